@@ -1,0 +1,89 @@
+//! The one error type: a code for programs and a sentence for people.
+
+use std::borrow::Cow;
+use std::fmt::{self, Display};
+use std::io;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    WouldBlock,
+    BadArgument,
+    Io,
+    Dns,
+    Internal,
+    Security,
+    Unable,
+    MessageTooBig,
+    Remote,
+    OutOfMemory,
+    Refused,
+    TimedOut,
+    Closed,
+}
+
+#[derive(Clone, Debug)]
+pub struct Error {
+    pub code: Code,
+    pub message: Cow<'static, str>,
+    /// One end rejected the other's certificate.
+    pub is_certificate: bool,
+}
+
+/// Returns early with an [`Error`] of the given [`Code`] and a formatted message.
+macro_rules! fail {
+    ($code:ident, $($message:tt)+) => {
+        return Err($crate::error::Error::new($crate::error::Code::$code, format!($($message)+)))
+    };
+}
+pub(crate) use fail;
+
+impl Error {
+    pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
+        Self { code, message: message.into(), is_certificate: false }
+    }
+
+    pub fn would_block() -> Self {
+        Self::new(Code::WouldBlock, "there is nothing to read yet")
+    }
+
+    pub fn is_would_block(&self) -> bool {
+        self.code == Code::WouldBlock
+    }
+
+    /// Says what was being done, in front of the cause.
+    pub fn during(mut self, action: impl Display) -> Self {
+        self.message = format!("{action}: {}", self.message).into();
+        self
+    }
+
+    pub fn with_code(mut self, code: Code) -> Self {
+        self.code = code;
+        self
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let code = match error.raw_os_error() {
+            Some(libc::ECONNREFUSED) => Code::Refused,
+            Some(libc::ECONNRESET | libc::EPIPE) => Code::Remote,
+            Some(libc::ETIMEDOUT) => Code::TimedOut,
+            Some(libc::ENOMEM) => Code::OutOfMemory,
+            Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT) => Code::Unable,
+            Some(libc::EMSGSIZE) => Code::MessageTooBig,
+            _ => Code::Io,
+        };
+        let text = error.to_string();
+        let mut letters = text.split(" (os error").next().unwrap_or_default().chars();
+        let first = letters.next().map(|letter| letter.to_ascii_lowercase());
+        Self::new(code, first.into_iter().chain(letters).collect::<String>())
+    }
+}

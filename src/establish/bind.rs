@@ -1,0 +1,159 @@
+//! Binds a listener: every eligible transport, on every local endpoint, on one port number.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::Environment;
+use super::connector::service_port;
+use super::gather::{allowed_interfaces, unspecified};
+use super::resolve::Resolver;
+use super::select::{Selection, Stack};
+use crate::error::{Code, Error, Result, fail};
+use crate::properties::endpoint::Endpoint;
+use crate::properties::{Id, Preference, PropertySet};
+use crate::reactor::Waker;
+use crate::sys::interfaces;
+use crate::transport::{Acceptor, Setup};
+
+/// The port that the kernel picks for one socket may be taken for the next.
+const PORT_ATTEMPTS: usize = 32;
+
+pub type Door = (Stack, Box<dyn Acceptor>);
+
+pub struct Binder {
+    stacks: Vec<Stack>,
+    resolver: Resolver,
+    addresses: Vec<SocketAddr>,
+    devices: Vec<Option<String>>,
+    /// The addresses were not named, so a family that the host lacks is no error.
+    is_wildcard: bool,
+}
+
+impl Binder {
+    pub fn new(
+        environment: &Rc<Environment>,
+        properties: &PropertySet,
+        port: u16,
+        service: Option<&str>,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Self> {
+        if !properties.list(Id::RemoteEndpoints).is_empty() {
+            fail!(Unable, "a listener cannot act on \"remoteEndpoints\"");
+        }
+        let port = match (port, service, properties.number(Id::LocalPort)) {
+            (0, Some(service), _) => service_port(service)?,
+            (0, None, Some(local)) => local as u16,
+            (_, _, Some(local)) if local != u64::from(port) => {
+                fail!(BadArgument, "\"localPort\" names one port and the call another, {port}")
+            }
+            _ => port,
+        };
+        let restricts = |(_, wish): &(String, Preference)| {
+            matches!(wish, Preference::Require | Preference::Prohibit)
+        };
+        let devices = match allowed_interfaces(properties)? {
+            Some(allowed) if properties.ranked(Id::Interface).iter().any(restricts) => {
+                allowed.into_iter().map(|(interface, _)| Some(interface.name)).collect()
+            }
+            _ => vec![None],
+        };
+        let mut binder = Self {
+            stacks: Selection::new(&environment.transports, properties).into_stacks()?,
+            resolver: Resolver::new(environment, properties, owner),
+            addresses: Vec::new(),
+            devices,
+            is_wildcard: properties.list(Id::LocalIps).is_empty(),
+        };
+        for text in properties.list(Id::LocalIps) {
+            binder.resolver.resolve(&Endpoint::parse(text)?.or_port(port), now);
+        }
+        if binder.is_wildcard {
+            binder.addresses = [false, true].map(|ipv6| (unspecified(ipv6), port).into()).into();
+        }
+        Ok(binder)
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        self.resolver.deadline(now)
+    }
+
+    /// Returns the sockets once every name is resolved.
+    pub fn poll(
+        &mut self,
+        properties: &Rc<PropertySet>,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Option<Vec<Door>>> {
+        for found in self.resolver.poll(now) {
+            if !self.addresses.contains(&found.address) {
+                self.addresses.push(found.address);
+            }
+        }
+        if !self.resolver.is_done() {
+            return Ok(None);
+        }
+        if let Some(error) = self.resolver.failures().pop() {
+            return Err(error.during("cannot listen"));
+        }
+        self.apply_temporary(properties.preference(Id::UseTemporaryLocalAddress))?;
+        let any_port = self.addresses.iter().any(|address| address.port() == 0);
+        let mut attempts =
+            (0..if any_port { PORT_ATTEMPTS } else { 1 }).map(|_| self.bind(properties, owner));
+        let first = attempts.next().unwrap_or(Ok(Vec::new()));
+        first.or_else(|error| attempts.find(Result::is_ok).unwrap_or(Err(error))).map(Some)
+    }
+
+    /// Narrows the addresses to the temporary ones, or to the others.
+    fn apply_temporary(&mut self, wish: Preference) -> Result<()> {
+        if !matches!(wish, Preference::Require | Preference::Prohibit) {
+            return Ok(());
+        }
+        if self.is_wildcard {
+            let port = self.addresses[0].port();
+            self.addresses.retain(SocketAddr::is_ipv4);
+            for interface in interfaces::list()? {
+                for ip in interface.addresses {
+                    if let std::net::IpAddr::V6(ip) = ip {
+                        let zone = if ip.is_unicast_link_local() { interface.index } else { 0 };
+                        self.addresses.push(std::net::SocketAddrV6::new(ip, port, 0, zone).into());
+                    }
+                }
+            }
+        }
+        let temporary = interfaces::temporary_addresses();
+        self.addresses.retain(|address| wish.allows(temporary.contains(&address.ip())));
+        if self.addresses.is_empty() {
+            fail!(Unable, "no local address meets useTemporaryLocalAddress ({})", wish.name());
+        }
+        Ok(())
+    }
+
+    fn bind(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<Vec<Door>> {
+        let (mut doors, mut chosen) = (Vec::new(), 0);
+        let mut skipped = Error::new(Code::Io, "cannot listen: there is no local address");
+        for stack in &self.stacks {
+            for (mut local, device) in
+                self.addresses.iter().flat_map(|&a| self.devices.iter().map(move |d| (a, d)))
+            {
+                let any_port = local.port() == 0;
+                local.set_port(if any_port { chosen } else { local.port() });
+                let setup = Setup { owner, properties, source: None, device: device.as_deref() };
+                match stack.transport.listen(local, &setup) {
+                    Ok(acceptor) => {
+                        chosen = if any_port { acceptor.local().port() } else { chosen };
+                        doors.push((stack.clone(), acceptor));
+                    }
+                    Err(error) => {
+                        skipped = error.during(format_args!("cannot listen on {stack} {local}"));
+                        if !(self.is_wildcard && skipped.code == Code::Unable) {
+                            return Err(skipped);
+                        }
+                    }
+                }
+            }
+        }
+        if doors.is_empty() { Err(skipped) } else { Ok(doors) }
+    }
+}

@@ -1,0 +1,346 @@
+//! Runs a race: feeds it addresses, starts the candidates that it names, and records what happens.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::Environment;
+use super::explain::{Candidate, Fate, Record, no_answer};
+use super::gather::{Path, Paths};
+use super::outcomes::{Key, Standing};
+use super::race::{Entrant, Race, Step};
+use super::rank::AddressRank;
+use super::resolve::{Found, Resolver};
+use super::select::{Selection, Stack, stages};
+use crate::error::{Code, Error, Result, fail};
+use crate::properties::endpoint::{Endpoint, Host};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::sys;
+use crate::text::quoted;
+use crate::transport::{Channel, Setup};
+
+const MAX_CANDIDATES: usize = 256;
+
+/// Where `taps_open` was asked to go.
+pub struct Destination {
+    endpoint: Endpoint,
+    /// The name of an SRV record set that gives the real endpoints.
+    service: Option<String>,
+}
+
+impl Destination {
+    pub fn new(host: &str, port: u16, service: Option<&str>) -> Result<Self> {
+        let mut endpoint = Endpoint::parse(host)?;
+        if port != 0 && endpoint.port != 0 && port != endpoint.port {
+            fail!(BadArgument, "{} names one port and the call another, {port}", quoted(host));
+        }
+        endpoint = endpoint.or_port(port);
+        let service = match (service, &endpoint.host) {
+            (Some(service), Host::Name(name)) if service.starts_with('_') => {
+                Some(Endpoint::parse(&format!("{service}.{name}"))?.host.to_string())
+            }
+            (Some(service), _) if endpoint.port == 0 => {
+                endpoint.port = service_port(service)?;
+                None
+            }
+            _ if endpoint.port == 0 => {
+                fail!(BadArgument, "cannot connect to port 0; give a port or TAPS_TAG_SERVICE_NAME")
+            }
+            _ => None,
+        };
+        Ok(Self { endpoint, service })
+    }
+}
+
+pub fn service_port(name: &str) -> Result<u16> {
+    let unknown =
+        || Error::new(Code::BadArgument, format!("unknown service name {}", quoted(name)));
+    sys::service_port(name).ok_or_else(unknown)
+}
+
+pub struct Connector {
+    environment: Rc<Environment>,
+    properties: Rc<PropertySet>,
+    owner: Waker,
+    destination: Destination,
+    others: Vec<Endpoint>,
+    stacks: Vec<Stack>,
+    paths: Paths,
+    resolver: Resolver,
+    race: Race,
+    record: Record,
+    /// For each candidate, its source address, where there was a choice to make.
+    networks: Vec<Option<IpAddr>>,
+    attempts: Vec<(usize, Box<dyn Channel>)>,
+    begun: bool,
+    next_step: Option<Instant>,
+}
+
+impl Connector {
+    /// Checks all that can be checked without the network. The race begins at the first `poll`.
+    pub fn new(
+        environment: &Rc<Environment>,
+        properties: &Rc<PropertySet>,
+        destination: Destination,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Self> {
+        let stacks = Selection::new(&environment.transports, properties).into_stacks()?;
+        let other = |text: &String| match Endpoint::parse(text)?.or_port(destination.endpoint.port)
+        {
+            Endpoint { port: 0, .. } => {
+                fail!(BadArgument, "the remote endpoint {} needs a port", quoted(text))
+            }
+            endpoint => Ok(endpoint),
+        };
+        let host = destination.endpoint.host.to_string().into();
+        Ok(Self {
+            environment: environment.clone(),
+            properties: properties.clone(),
+            owner: owner.clone(),
+            others: properties
+                .list(Id::RemoteEndpoints)
+                .iter()
+                .map(other)
+                .collect::<Result<_>>()?,
+            destination,
+            stacks,
+            paths: Paths::new(properties)?,
+            resolver: Resolver::new(environment, properties, owner),
+            race: Race::new(properties.time(Id::RaceDelay).unwrap_or_default()),
+            record: Record { host, began: now, lookups: Vec::new(), candidates: Vec::new() },
+            networks: Vec::new(),
+            attempts: Vec::new(),
+            begun: false,
+            next_step: None,
+        })
+    }
+
+    pub fn port(&self) -> u16 {
+        self.destination.endpoint.port
+    }
+
+    /// The longest write that some candidate could carry.
+    pub fn max_message(&self) -> Option<usize> {
+        self.stacks
+            .iter()
+            .try_fold(0, |most, stack| Some(stack.capabilities().max_message?.max(most)))
+    }
+
+    pub fn record(&self) -> Record {
+        Record { lookups: self.resolver.lookups.clone(), ..self.record.clone() }
+    }
+
+    /// Ends the race, and closes what still runs.
+    pub fn finish(mut self, now: Instant) -> Record {
+        for (index, _) in std::mem::take(&mut self.attempts) {
+            self.settle(index, Fate::Cancelled, now);
+        }
+        self.record.candidates.shrink_to_fit();
+        Record { lookups: self.resolver.lookups, ..self.record }
+    }
+
+    pub fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()> {
+        self.attempts
+            .iter_mut()
+            .try_for_each(|(_, channel)| channel.configure(&self.properties, new))?;
+        self.properties = new.clone();
+        Ok(())
+    }
+
+    fn give_up_at(&self) -> Option<Instant> {
+        self.properties.time(Id::InitiateTimeout).map(|timeout| self.record.began + timeout)
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let attempts = self.attempts.iter().map(|(_, channel)| channel.deadline());
+        attempts
+            .chain([self.next_step, self.give_up_at(), self.resolver.deadline(now)])
+            .flatten()
+            .min()
+    }
+
+    /// Returns the winner, once there is one.
+    pub fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
+        if !std::mem::replace(&mut self.begun, true) {
+            self.record.began = now;
+            match &self.destination.service {
+                Some(name) => self.resolver.resolve_service(name, now),
+                None => self.resolver.resolve(&self.destination.endpoint, now),
+            }
+            self.others.iter().for_each(|endpoint| self.resolver.resolve(endpoint, now));
+        }
+        let found = self.resolver.poll(now);
+        let is_only = self.resolver.is_done() && self.networks.is_empty() && found.len() == 1;
+        found.into_iter().for_each(|found| self.add(found, is_only, now));
+        if self.resolver.is_done() {
+            self.race.seal();
+        }
+        let mut next = 0;
+        loop {
+            while let Some((index, channel)) = self.attempts.get_mut(next) {
+                let index = *index;
+                match channel.drive(now) {
+                    Ok(false) => next += 1,
+                    Ok(true) => return Ok(Some(self.crown(next, now))),
+                    Err(error) => {
+                        self.attempts.remove(next);
+                        self.fail(index, error, now);
+                    }
+                }
+            }
+            if self.give_up_at().is_some_and(|deadline| deadline <= now) {
+                return Err(self.give_up(true, now));
+            }
+            match self.race.step(now) {
+                Step::Start(index) => self.start(index, now),
+                Step::Lost => return Err(self.give_up(false, now)),
+                Step::Wait(until) => {
+                    self.next_step = until;
+                    return Ok(None);
+                }
+            }
+        }
+    }
+
+    /// Adds the candidates for one address.
+    fn add(&mut self, found: Found, is_only: bool, now: Instant) {
+        let remote = found.address;
+        if self.record.candidates.iter().any(|candidate| candidate.remote == remote) {
+            return;
+        }
+        let paths: Vec<Result<Path>> = match self.paths.to(remote) {
+            Ok(paths) => paths.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        };
+        // With one candidate there is nothing to rank or remember, so spare the system calls.
+        let has_choice = !is_only || paths.len() * self.stacks.len() > 1;
+        for path in paths {
+            let network = match &path {
+                Ok(path) if has_choice => self.paths.source(remote, path).map(Some),
+                Ok(_) => Ok(None),
+                Err(error) => Err(error.clone()),
+            };
+            let path = path.ok().filter(|path| path.source.is_some() || path.device.is_some());
+            for (stack, stage) in stages(&self.stacks).into_iter().enumerate() {
+                let index = self.record.candidates.len();
+                if index == MAX_CANDIDATES {
+                    return;
+                }
+                self.networks.push(network.clone().ok().flatten());
+                self.record.candidates.push(Candidate {
+                    stack: self.stacks[stack].clone(),
+                    remote,
+                    path: path.clone().map(Box::new),
+                    standing: Standing::Unknown,
+                    fate: Fate::Untried,
+                    started: None,
+                    ended: None,
+                });
+                let standing = self
+                    .key(index)
+                    .map(|key| self.environment.outcomes.borrow().standing(&key, now))
+                    .unwrap_or_default();
+                self.record.candidates[index].standing = standing;
+                self.race.add(Entrant {
+                    stage,
+                    standing,
+                    tier: (path.as_ref().map_or(0, |path| path.rank), found.priority),
+                    stack,
+                    endpoint: found.endpoint,
+                    address: self.networks[index]
+                        .map(|source| AddressRank::new(remote.ip(), source))
+                        .unwrap_or_default(),
+                    ipv6: remote.is_ipv6(),
+                });
+                if let Err(error) = &network {
+                    self.exclude(index, error.clone());
+                }
+            }
+        }
+    }
+
+    fn exclude(&mut self, index: usize, why: Error) {
+        self.race.withdraw(index);
+        self.record.candidates[index].fate = Fate::Excluded(why.into());
+    }
+
+    fn key(&self, index: usize) -> Option<Key> {
+        let Candidate { stack, remote, .. } = &self.record.candidates[index];
+        let network = self.networks[index].filter(|_| !self.properties.flag(Id::IsolateSession))?;
+        Some(Key { remote: *remote, network, transport: stack.name(), secure: stack.secure })
+    }
+
+    fn start(&mut self, index: usize, now: Instant) {
+        let started = Some(self.record.offset(now));
+        let candidate = &mut self.record.candidates[index];
+        (candidate.started, candidate.fate) = (started, Fate::Running);
+        log::debug!("trying {} {}", candidate.stack, candidate.remote);
+        let path = candidate.path.as_deref();
+        let setup = Setup {
+            owner: &self.owner,
+            properties: &self.properties,
+            source: path.and_then(|path| path.source),
+            device: path.and_then(|path| path.device.as_deref()),
+        };
+        match candidate.stack.transport.connect(candidate.remote, &setup) {
+            Ok(channel) => self.attempts.push((index, channel)),
+            Err(error) => self.fail(index, error, now),
+        }
+    }
+
+    fn settle(&mut self, index: usize, fate: Fate, now: Instant) {
+        let ended = Some(self.record.offset(now));
+        let candidate = &mut self.record.candidates[index];
+        (candidate.ended, candidate.fate) = (ended, fate);
+    }
+
+    fn memory_ends(&self, now: Instant) -> Option<Instant> {
+        self.properties.time(Id::OutcomeCacheLifetime).map(|lifetime| now + lifetime)
+    }
+
+    fn remember_failure(&self, index: usize, now: Instant) {
+        if let Some((key, expiry)) = self.key(index).zip(self.memory_ends(now)) {
+            self.environment.outcomes.borrow_mut().failed(key, expiry);
+        }
+    }
+
+    fn fail(&mut self, index: usize, error: Error, now: Instant) {
+        let Candidate { stack, remote, .. } = &self.record.candidates[index];
+        log::debug!("{stack} {remote} failed: {error}");
+        self.race.failed(index);
+        // A certificate's fate depends on this flow's settings, not on the path.
+        if !error.is_certificate {
+            self.remember_failure(index, now);
+        }
+        self.settle(index, Fate::Failed(error.into()), now);
+    }
+
+    fn crown(&mut self, place: usize, now: Instant) -> (Stack, Box<dyn Channel>) {
+        let (index, channel) = self.attempts.remove(place);
+        // Those that started earlier and are still silent have as good as failed.
+        self.attempts[..place]
+            .iter()
+            .for_each(|&(overtaken, _)| self.remember_failure(overtaken, now));
+        let after_failure =
+            place > 0 || self.record.candidates.iter().any(|c| matches!(c.fate, Fate::Failed(_)));
+        if let Some((key, expiry)) = self.key(index).zip(self.memory_ends(now)) {
+            self.environment.outcomes.borrow_mut().won(key, after_failure, now, expiry);
+        }
+        self.settle(index, Fate::Won, now);
+        (self.record.candidates[index].stack.clone(), channel)
+    }
+
+    fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
+        for (index, _) in std::mem::take(&mut self.attempts) {
+            self.fail(
+                index,
+                no_answer(&self.record.candidates[index], self.record.offset(now)),
+                now,
+            );
+        }
+        let error = self.record.failure(self.resolver.failures(), timed_out);
+        error.during(format_args!("cannot connect to {}", self.destination.endpoint))
+    }
+}

@@ -1,0 +1,162 @@
+//! The record of a race, and its account as JSON or as a failure message.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use serde_json::{Value as Json, json};
+
+use super::Environment;
+use super::gather::Path;
+use super::outcomes::Standing;
+use super::resolve::Kind;
+use super::select::{Selection, Stack};
+use crate::error::{Code, Error, Result};
+use crate::properties::PropertySet;
+use crate::text;
+
+#[derive(Clone)]
+pub struct Lookup {
+    pub name: String,
+    pub kind: Kind,
+    pub source: &'static str,
+    pub started: Instant,
+    pub outcome: Option<(Instant, Result<Vec<String>>)>,
+}
+
+#[derive(Clone)]
+pub enum Fate {
+    Untried,
+    Running,
+    Won,
+    Cancelled,
+    Failed(Box<Error>),
+    Excluded(Box<Error>),
+}
+
+#[derive(Clone)]
+pub struct Candidate {
+    pub stack: Stack,
+    pub remote: SocketAddr,
+    /// `None` where nothing constrains the local end.
+    pub path: Option<Box<Path>>,
+    pub standing: Standing,
+    pub fate: Fate,
+    /// In microseconds from the start of the race.
+    pub started: Option<u64>,
+    pub ended: Option<u64>,
+}
+
+impl Candidate {
+    fn label(&self) -> String {
+        let device = self.path.as_ref().and_then(|path| path.device.as_ref());
+        let via = device.map(|device| format!(" via {device}")).unwrap_or_default();
+        format!("{} {}{via}", self.stack, self.remote)
+    }
+
+    fn to_json(&self) -> Json {
+        let (state, cause) = match &self.fate {
+            Fate::Untried => ("untried", None),
+            Fate::Running => ("running", None),
+            Fate::Won => ("won", None),
+            Fate::Cancelled => ("cancelled", None),
+            Fate::Failed(error) => ("failed", Some(error)),
+            Fate::Excluded(error) => ("excluded", Some(error)),
+        };
+        let path = self.path.as_deref();
+        json!({
+            "transport": self.stack.name(),
+            "stack": self.stack.to_string(),
+            "secure": self.stack.secure,
+            "remote": self.remote.to_string(),
+            "local": path.and_then(|path| path.source).map(|source| source.to_string()),
+            "interface": path.and_then(|path| path.device.as_ref()),
+            "cached": match self.standing {
+                Standing::Won => Some("won"),
+                Standing::Unknown => None,
+                Standing::Failed => Some("failed"),
+            },
+            "state": state,
+            "startedMs": self.started.map(milliseconds),
+            "endedMs": self.ended.map(milliseconds),
+            "cause": cause.map(|error| error.to_string()),
+        })
+    }
+}
+
+fn milliseconds(microseconds: u64) -> f64 {
+    microseconds as f64 / 1000.0
+}
+
+#[derive(Clone)]
+pub struct Record {
+    /// As given to `taps_open`.
+    pub host: Box<str>,
+    pub began: Instant,
+    pub lookups: Vec<Lookup>,
+    pub candidates: Vec<Candidate>,
+}
+
+impl Record {
+    pub fn offset(&self, time: Instant) -> u64 {
+        time.saturating_duration_since(self.began).as_micros() as u64
+    }
+
+    /// Lists each cause, under the status that best sums them up.
+    pub fn failure(&self, mut causes: Vec<Error>, timed_out: bool) -> Error {
+        for candidate in &self.candidates {
+            if let Fate::Failed(error) | Fate::Excluded(error) = &candidate.fate {
+                let message = format!("{} {error}", candidate.label()).into();
+                causes.push(Error { message, ..(**error).clone() });
+            }
+        }
+        let has = |code: &Code| causes.iter().any(|cause| cause.code == *code);
+        let code = match causes.iter().any(|cause| cause.is_certificate) {
+            true => Code::Security,
+            false if timed_out => Code::TimedOut,
+            false => {
+                [Code::Security, Code::Refused, Code::TimedOut, Code::Io, Code::Unable, Code::Dns]
+                    .into_iter()
+                    .find(has)
+                    .unwrap_or(Code::Io)
+            }
+        };
+        Error::new(code, causes.iter().map(Error::to_string).collect::<Vec<_>>().join("; "))
+    }
+
+    fn lookup_json(&self, lookup: &Lookup) -> Json {
+        let result = lookup.outcome.as_ref().map(|(_, result)| result);
+        json!({
+            "name": lookup.name,
+            "type": format!("{:?}", lookup.kind).to_uppercase(),
+            "source": lookup.source,
+            "startedMs": milliseconds(self.offset(lookup.started)),
+            "endedMs": lookup.outcome.as_ref().map(|&(time, _)| milliseconds(self.offset(time))),
+            "answers": result.and_then(|result| result.as_ref().ok()),
+            "cause": result.and_then(|result| result.as_ref().err()).map(Error::to_string),
+        })
+    }
+}
+
+pub fn no_answer(candidate: &Candidate, offset: u64) -> Error {
+    let waited = std::time::Duration::from_micros(offset - candidate.started.unwrap_or(0));
+    Error::new(Code::TimedOut, format!("no answer after {}", text::duration(waited)))
+}
+
+/// The selection is worked out again, so that no flow has to keep it.
+pub fn explain(
+    environment: &Environment,
+    properties: &PropertySet,
+    record: Option<&Record>,
+) -> Json {
+    let selection = Selection::new(&environment.transports, properties);
+    let exclusion =
+        |(name, reason): &(String, String)| json!({"transport": name, "reason": reason});
+    let mut candidates: Vec<_> = record.iter().flat_map(|record| &record.candidates).collect();
+    candidates.sort_by_key(|candidate| candidate.started.unwrap_or(u64::MAX));
+    json!({
+        "eligible": selection.stacks.iter().map(Stack::to_string).collect::<Json>(),
+        "excluded": selection.excluded.iter().map(exclusion).collect::<Json>(),
+        "lookups": record.iter().flat_map(|r| r.lookups.iter().map(|l| r.lookup_json(l))).collect::<Json>(),
+        "candidates": candidates.into_iter().map(Candidate::to_json).collect::<Json>(),
+    })
+}

@@ -1,0 +1,260 @@
+//! Turns endpoints into addresses: literals, the hosts file, the cache, then DNS (RFC 8305 section 3).
+
+mod dns;
+
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::Environment;
+use super::explain::Lookup;
+use crate::error::{Code, Error, Result};
+use crate::expiring::ExpiringMap;
+use crate::properties::endpoint::{Endpoint, Host};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+pub use dns::Kind;
+use dns::{Dns, Records, Service};
+
+/// How long IPv4 addresses wait for IPv6 ones.
+const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
+const LONGEST_TTL: Duration = Duration::from_secs(3600);
+
+/// By servers, name and kind.
+pub type Cache = ExpiringMap<(Vec<String>, String, Kind), Records>;
+
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub address: SocketAddr,
+    /// The place of its endpoint among those resolved.
+    pub endpoint: usize,
+    /// Of the SRV record that led here.
+    pub priority: u16,
+}
+
+struct Query {
+    port: u16,
+    endpoint: usize,
+    priority: u16,
+}
+
+pub struct Resolver {
+    environment: Rc<Environment>,
+    owner: Waker,
+    servers: Vec<String>,
+    use_cache: bool,
+    dns: Option<Box<Dns>>,
+    endpoints: usize,
+    /// One for each of `lookups`.
+    queries: Vec<Query>,
+    pub lookups: Vec<Lookup>,
+    /// Each with the time until which it waits for the AAAA answer.
+    found: Vec<(Found, Option<Instant>)>,
+}
+
+impl Resolver {
+    pub fn new(environment: &Rc<Environment>, properties: &PropertySet, owner: &Waker) -> Self {
+        let server = |text: &String| Some(Endpoint::parse(text).ok()?.or_port(53).to_string());
+        Self {
+            environment: environment.clone(),
+            owner: owner.clone(),
+            servers: properties.list(Id::DnsServers).iter().filter_map(server).collect(),
+            use_cache: !properties.flag(Id::IsolateSession),
+            dns: None,
+            endpoints: 0,
+            queries: Vec::new(),
+            lookups: Vec::new(),
+            found: Vec::new(),
+        }
+    }
+
+    pub fn resolve(&mut self, endpoint: &Endpoint, now: Instant) {
+        self.resolve_at(endpoint, 0, now);
+    }
+
+    pub fn resolve_service(&mut self, name: &str, now: Instant) {
+        self.ask(name, Kind::Srv, Query { port: 0, endpoint: 0, priority: 0 }, now);
+    }
+
+    fn resolve_at(&mut self, target: &Endpoint, priority: u16, now: Instant) {
+        let (port, endpoint) = (target.port, self.endpoints);
+        self.endpoints += 1;
+        let Host::Name(name) = &target.host else {
+            return self.found.extend(
+                target.literal().map(|address| (Found { address, endpoint, priority }, None)),
+            );
+        };
+        // A name in the hosts file is settled there, for both families.
+        let known = dns::from_hosts_file(name.trim_end_matches('.')).unwrap_or_default();
+        for (kind, ipv6) in [(Kind::Aaaa, true), (Kind::A, false)] {
+            let query = Query { port, endpoint, priority };
+            if known.is_empty() {
+                self.ask(name, kind, query, now);
+            } else {
+                let addresses = known.iter().copied().filter(|ip| ip.is_ipv6() == ipv6).collect();
+                let id = self.begin(name, kind, "hosts file", query, now);
+                self.answer(id, Ok(Records { addresses, ..Records::default() }), now);
+            }
+        }
+    }
+
+    fn begin(
+        &mut self,
+        name: &str,
+        kind: Kind,
+        source: &'static str,
+        query: Query,
+        now: Instant,
+    ) -> usize {
+        self.queries.push(query);
+        self.lookups.push(Lookup {
+            name: name.to_owned(),
+            kind,
+            source,
+            started: now,
+            outcome: None,
+        });
+        self.lookups.len() - 1
+    }
+
+    fn ask(&mut self, name: &str, kind: Kind, query: Query, now: Instant) {
+        let key = (self.servers.clone(), name.to_owned(), kind);
+        let cached =
+            self.environment.addresses.borrow().get(&key, now).filter(|_| self.use_cache).cloned();
+        let id = self.begin(name, kind, if cached.is_some() { "cache" } else { "DNS" }, query, now);
+        if let Some(records) = cached {
+            return self.answer(id, Ok(records), now);
+        }
+        match self.dns.take().map_or_else(|| Dns::new(&self.servers, &self.owner).map(Box::new), Ok)
+        {
+            Ok(dns) => self.dns.insert(dns).ask(id, name, kind),
+            Err(error) => self.answer(id, Err(error), now),
+        }
+    }
+
+    fn answer(&mut self, id: usize, result: Result<Records>, now: Instant) {
+        let Query { port, endpoint, priority } = self.queries[id];
+        let outcome = result.map(|records| {
+            let hold = (self.lookups[id].kind == Kind::A).then(|| now + RESOLUTION_DELAY);
+            let found =
+                |&ip: &IpAddr| (Found { address: (ip, port).into(), endpoint, priority }, hold);
+            self.found.extend(records.addresses.iter().map(found));
+            let mut texts: Vec<_> = records.addresses.iter().map(IpAddr::to_string).collect();
+            for service in order_services(records.services) {
+                // "." says that the service is not offered; it does not parse.
+                let host = format!("{}.", service.host.trim_end_matches('.'));
+                if let Ok(target) =
+                    Endpoint::parse(&host).map(|target| target.or_port(service.port))
+                {
+                    texts.push(target.to_string());
+                    self.resolve_at(&target, service.priority, now);
+                }
+            }
+            texts
+        });
+        self.lookups[id].outcome = Some((now, outcome));
+    }
+
+    /// The addresses that have become available since the last call.
+    pub fn poll(&mut self, now: Instant) -> Vec<Found> {
+        // An SRV answer starts new queries, whose sockets need another round.
+        while let Some(answers) =
+            self.dns.as_mut().map(|dns| dns.poll()).filter(|answers| !answers.is_empty())
+        {
+            for (id, result) in answers {
+                if let Some(records) =
+                    result.as_ref().ok().filter(|records| self.use_cache && !records.ttl.is_zero())
+                {
+                    let key = (
+                        self.servers.clone(),
+                        self.lookups[id].name.clone(),
+                        self.lookups[id].kind,
+                    );
+                    let expiry = now + records.ttl.min(LONGEST_TTL);
+                    self.environment.addresses.borrow_mut().insert(key, records.clone(), expiry);
+                }
+                self.answer(id, result, now);
+            }
+        }
+        let (queries, lookups) = (&self.queries, &self.lookups);
+        let awaited = |endpoint| {
+            let pending =
+                queries.iter().zip(lookups).filter(|(_, lookup)| lookup.outcome.is_none());
+            pending
+                .into_iter()
+                .any(|(query, lookup)| query.endpoint == endpoint && lookup.kind == Kind::Aaaa)
+        };
+        let held = |(found, hold): &(Found, Option<Instant>)| {
+            hold.is_some_and(|until| until > now) && awaited(found.endpoint)
+        };
+        self.found.extract_if(.., |entry| !held(entry)).map(|(found, _)| found).collect()
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.found.is_empty() && self.lookups.iter().all(|lookup| lookup.outcome.is_some())
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let holds = self.found.iter().filter_map(|&(_, hold)| hold);
+        holds.chain(self.dns.as_ref().and_then(|dns| dns.deadline(now))).min()
+    }
+
+    /// For each name that gave nothing, why.
+    pub fn failures(&self) -> Vec<Error> {
+        let mut failures = Vec::new();
+        for lookups in self.lookups.chunk_by(|a, b| a.name == b.name) {
+            let outcomes =
+                || lookups.iter().map(|lookup| lookup.outcome.as_ref().map(|(_, outcome)| outcome));
+            if outcomes()
+                .flatten()
+                .any(|outcome| outcome.as_ref().is_ok_and(|found| !found.is_empty()))
+            {
+                continue;
+            }
+            let cause = match outcomes().flatten().find_map(|outcome| outcome.as_ref().err()) {
+                Some(error) => &error.message,
+                None if outcomes().any(|outcome| outcome.is_none()) => {
+                    "no answer from the name servers"
+                }
+                None if lookups[0].kind == Kind::Srv => "the service is not offered",
+                None => "the name has no address",
+            };
+            failures.push(Error::new(
+                Code::Dns,
+                format!("cannot resolve {}: {cause}", lookups[0].name),
+            ));
+        }
+        failures
+    }
+}
+
+/// By priority, then at random in proportion to weight (RFC 2782).
+fn order_services(services: Vec<Service>) -> Vec<Service> {
+    // The least of independent exponential variables is each in proportion to its rate.
+    let draw = |service: &Service| -fastrand::f64().ln() / f64::from(service.weight).max(0.01);
+    let mut drawn: Vec<_> = services.into_iter().map(|service| (draw(&service), service)).collect();
+    drawn.sort_by(|(a, first), (b, second)| {
+        first.priority.cmp(&second.priority).then(a.total_cmp(b))
+    });
+    drawn.into_iter().map(|(_, service)| service).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn services_go_by_priority_and_then_in_proportion_to_weight() {
+        fastrand::seed(1);
+        let service =
+            |priority, weight, port| Service { priority, weight, host: String::new(), port };
+        let firsts: Vec<_> = (0..4000)
+            .map(|_| {
+                order_services(vec![service(2, 900, 1), service(1, 30, 2), service(1, 10, 3)])[0]
+                    .port
+            })
+            .collect();
+        assert!(!firsts.contains(&1));
+        assert!((2850..3150).contains(&firsts.iter().filter(|&&port| port == 2).count()));
+    }
+}

@@ -1,0 +1,195 @@
+//! Compares properties with capabilities (RFC 9623 section 4.1.3). It names no protocol.
+
+use std::cmp::Reverse;
+use std::fmt::{self, Display};
+use std::rc::Rc;
+
+use crate::error::{Result, fail};
+use crate::properties::{Id, Preference, PropertySet};
+use crate::transport::{Capabilities, Transport};
+
+/// The selection properties that describe a transport.
+pub const SELECTION: [Id; 13] = [
+    Id::Reliability,
+    Id::PreserveMsgBoundaries,
+    Id::PerMsgReliability,
+    Id::PreserveOrder,
+    Id::ZeroRttMsg,
+    Id::Multistreaming,
+    Id::FullChecksumSend,
+    Id::FullChecksumRecv,
+    Id::CongestionControl,
+    Id::KeepAlive,
+    Id::SoftErrorNotify,
+    Id::ActiveReadBeforeSend,
+    Id::Multihoming,
+];
+
+/// A transport, with or without security.
+#[derive(Clone)]
+pub struct Stack {
+    pub transport: Rc<dyn Transport>,
+    pub secure: bool,
+}
+
+impl Stack {
+    pub fn capabilities(&self) -> &Capabilities {
+        self.transport.capabilities()
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.capabilities().name
+    }
+
+    /// Whether connecting shows that someone is there.
+    pub fn has_handshake(&self) -> bool {
+        self.secure || !self.capabilities().connectionless
+    }
+
+    fn can_have(&self, id: Id) -> bool {
+        let Capabilities { provides, offers, .. } = self.capabilities();
+        provides.contains(&id) || offers.contains(&id)
+    }
+
+    fn must_have(&self, id: Id) -> bool {
+        self.capabilities().provides.contains(&id)
+    }
+}
+
+impl Display for Stack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+#[derive(Default)]
+pub struct Selection {
+    /// Best first.
+    pub stacks: Vec<Stack>,
+    /// Each transport that cannot be used, and why.
+    pub excluded: Vec<(String, String)>,
+}
+
+impl Selection {
+    pub fn new(transports: &[Rc<dyn Transport>], properties: &PropertySet) -> Self {
+        let listed = properties.list(Id::Transport);
+        let place = |name: &str| listed.iter().position(|listed| listed == name);
+        let mut selection = Self::default();
+        for name in
+            listed.iter().filter(|name| !transports.iter().any(|t| t.capabilities().name == *name))
+        {
+            selection.excluded.push((name.clone(), "is not available on this host".into()));
+        }
+        for transport in transports {
+            let stack = Stack { transport: transport.clone(), secure: false };
+            let objection = match place(stack.name()) {
+                None if !listed.is_empty() => Some("is not in the transport list".into()),
+                _ if properties.preference(Id::Security) == Preference::Require => {
+                    Some("lacks security, which is required".into())
+                }
+                _ => conflicts(&stack, properties),
+            };
+            match objection {
+                Some(reason) => selection.excluded.push((stack.name().into(), reason)),
+                None => selection.stacks.push(stack),
+            }
+        }
+        let met = |stack: &Stack, wanted: Preference| {
+            let holds = |id| if wanted.wants() { stack.can_have(id) } else { !stack.must_have(id) };
+            Reverse(
+                SELECTION
+                    .iter()
+                    .filter(|&&id| properties.preference(id) == wanted && holds(id))
+                    .count(),
+            )
+        };
+        selection.stacks.sort_by_key(|stack| {
+            (place(stack.name()), met(stack, Preference::Prefer), met(stack, Preference::Avoid))
+        });
+        selection
+    }
+
+    pub fn into_stacks(self) -> Result<Vec<Stack>> {
+        if self.stacks.is_empty() {
+            let reasons: Vec<_> =
+                self.excluded.iter().map(|(name, reason)| format!("{name} {reason}")).collect();
+            fail!(Unable, "no transport fits the properties: {}", reasons.join("; "));
+        }
+        Ok(self.stacks)
+    }
+}
+
+fn conflicts(stack: &Stack, properties: &PropertySet) -> Option<String> {
+    let listed = !properties.list(Id::Transport).is_empty();
+    let mut found: Vec<(&str, &str, Vec<&str>)> = vec![
+        ("lacks", "required", Vec::new()),
+        ("has", "prohibited", Vec::new()),
+        ("lacks", "required by default", Vec::new()),
+        ("has", "prohibited by default", Vec::new()),
+    ];
+    for id in SELECTION.into_iter().filter(|&id| !listed || properties.is_explicit(id)) {
+        let kind = match properties.preference(id) {
+            Preference::Require if !stack.can_have(id) => 0,
+            Preference::Prohibit if stack.must_have(id) => 1,
+            _ => continue,
+        };
+        found[kind + if properties.is_explicit(id) { 0 } else { 2 }].2.push(id.name());
+    }
+    found.retain(|(_, _, names)| !names.is_empty());
+    let clauses: Vec<_> = found
+        .iter()
+        .map(|(verb, why, names)| format!("{verb} {} ({why})", names.join(", ")))
+        .collect();
+    let subject = if listed { "is in the transport list but " } else { "" };
+    (!clauses.is_empty()).then(|| format!("{subject}{}", clauses.join(" and ")))
+}
+
+/// For each stack, its stage: a stage starts only when all before it have failed. A stack with no
+/// handshake would win at once, so it has a stage to itself.
+pub fn stages(stacks: &[Stack]) -> Vec<usize> {
+    let together =
+        |a: &Stack, b: &Stack| a.has_handshake() && b.has_handshake() && a.secure == b.secure;
+    stacks
+        .chunk_by(together)
+        .enumerate()
+        .flat_map(|(stage, chunk)| chunk.iter().map(move |_| stage))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::properties::Value;
+    use crate::transport::built_in;
+
+    #[test]
+    fn no_selected_stack_breaks_a_requirement_and_every_transport_is_accounted_for() {
+        let (transports, mut chosen) = (built_in(), 0);
+        for seed in 0..20_000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut properties = PropertySet::default();
+            for id in SELECTION.into_iter().chain([Id::Security]) {
+                if random.u8(..4) == 0 {
+                    properties.set(id, Value::Pref(Preference::ALL[random.usize(..5)]));
+                }
+            }
+            let selection = Selection::new(&transports, &properties);
+            for stack in &selection.stacks {
+                chosen += 1;
+                assert!(properties.preference(Id::Security).allows(stack.secure), "seed {seed}");
+                for id in SELECTION {
+                    match properties.preference(id) {
+                        Preference::Require => assert!(stack.can_have(id), "seed {seed}"),
+                        Preference::Prohibit => assert!(!stack.must_have(id), "seed {seed}"),
+                        _ => {}
+                    }
+                }
+            }
+            for name in transports.iter().map(|transport| transport.capabilities().name) {
+                let used = selection.stacks.iter().any(|stack| stack.name() == name);
+                assert_ne!(used, selection.excluded.iter().any(|(n, _)| n == name), "seed {seed}");
+            }
+        }
+        assert!(chosen > 1000);
+    }
+}

@@ -1,0 +1,186 @@
+//! A flow's callbacks, and calling them.
+
+use std::any::Any;
+use std::cell::UnsafeCell;
+use std::ffi::{c_char, c_int, c_uchar, c_void};
+use std::rc::Rc;
+
+use super::context::taps_ctx;
+use super::errors::{TAPS_OK, status, taps_error_code};
+use super::flow::taps_flow;
+use super::guard::{call, present};
+use crate::error::{Code, fail};
+use crate::flow::{Event, Handler, Wants};
+
+/// Most callbacks. The result is ignored.
+pub type taps_flow_operations_fx =
+    Option<unsafe extern "C" fn(ops: *mut taps_flow_operations) -> taps_error_code>;
+/// For on_send_failure.
+pub type taps_cb_send_failure_t = Option<
+    unsafe extern "C" fn(ops: *mut taps_flow_operations, context: c_int, unsent: *const c_uchar),
+>;
+/// For on_slowdown.
+pub type taps_cb_flow_slowdown_t =
+    Option<unsafe extern "C" fn(ops: *mut taps_flow_operations, ecn: c_int, rate: u32)>;
+/// For on_rate_hint.
+pub type taps_cb_flow_rate_hint_t =
+    Option<unsafe extern "C" fn(ops: *mut taps_flow_operations, new_rate: u32)>;
+/// For on_sent and on_expired.
+pub type taps_cb_message_t =
+    Option<unsafe extern "C" fn(ops: *mut taps_flow_operations, context: c_int)>;
+/// For on_local_candidate.
+pub type taps_cb_local_candidate_t =
+    Option<unsafe extern "C" fn(ops: *mut taps_flow_operations, candidate: *const c_char)>;
+
+/// A flow's callbacks. Zero it, set those you need, and pass it to taps_set_operations.
+///
+/// A callback gets the flow's own copy, which stays at one address until on_close returns; edits to
+/// it take effect. Callbacks never nest, and may make any call. In one pass the order is
+/// on_connected, on_all_written, on_writable, on_readable.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct taps_flow_operations {
+    /// Yours. An accepted flow starts with its listener's.
+    pub userData: *mut c_void,
+    /// TAPS_OK, or the failure that the callback reports; taps_last_error has the cause.
+    pub status: taps_error_code,
+    /// The stream that the event concerns; 0 on a flow with one stream.
+    pub stream_id: c_int,
+    /// The flow's context. The library sets it.
+    pub ctx: *mut taps_ctx,
+    /// The flow. The library sets it.
+    pub flow: *mut taps_flow,
+    /// The flow is established. On a listener, it fires for each accepted flow, with that flow's ops.
+    pub on_connected: taps_flow_operations_fx,
+    /// The flow failed, and on_close follows. It also stands in for a NULL on_aborted or on_timeout.
+    pub on_error: taps_flow_operations_fx,
+    /// taps_read has data or the end of data; it fires in every pass until that is read. Set it to
+    /// NULL to make the peer slow down.
+    pub on_readable: taps_flow_operations_fx,
+    /// The send queue is empty and the transport has room; it fires in every pass while that holds.
+    pub on_writable: taps_flow_operations_fx,
+    /// All that was written has gone to the transport. It fires once for each run of writes.
+    pub on_all_written: taps_flow_operations_fx,
+    /// The flow's path changed. TCP and UDP flows keep one path.
+    pub on_network_status_changed: taps_flow_operations_fx,
+    /// The peer reset the flow, and on_close follows. What arrived before can still be read.
+    pub on_aborted: taps_flow_operations_fx,
+    /// One of the flow's timeouts passed, and on_close follows.
+    pub on_timeout: taps_flow_operations_fx,
+    /// The last callback of every flow that was opened, accepted or listening. `status` is TAPS_OK
+    /// only if all that was written was delivered. The handle dies when it returns.
+    pub on_close: taps_flow_operations_fx,
+    /// A write will not be sent. `context` is its TAPS_TAG_CONTEXT; the property "unsentLength" is
+    /// the length of `unsent`. Set it before the write.
+    pub on_send_failure: taps_cb_send_failure_t,
+    /// Reserved for rate feedback; never called by this version.
+    pub on_slowdown: taps_cb_flow_slowdown_t,
+    /// Reserved for rate feedback; never called by this version.
+    pub on_rate_hint: taps_cb_flow_rate_hint_t,
+    /// A write has gone to the transport. `context` is its TAPS_TAG_CONTEXT. Set it before the write.
+    pub on_sent: taps_cb_message_t,
+    /// Reserved for messages with a lifetime; never called by this version.
+    pub on_expired: taps_cb_message_t,
+    /// A datagram was not delivered, as `status` says. The flow goes on.
+    pub on_soft_error: taps_flow_operations_fx,
+    /// Reserved for rendezvous; never called by this version.
+    pub on_local_candidate: taps_cb_local_candidate_t,
+    /// Room for later callbacks. It must be zero.
+    pub reserved: [*mut c_void; 8],
+}
+
+/// C writes to `ops` whenever it likes, so Rust holds no reference into it across a call.
+pub(super) struct Callbacks {
+    ops: UnsafeCell<taps_flow_operations>,
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+}
+
+impl Callbacks {
+    pub(super) fn none(ctx: *mut taps_ctx, handle: u64) -> Rc<dyn Handler> {
+        // SAFETY: every member may be zero.
+        Self::with(unsafe { std::mem::zeroed() }, ctx, handle)
+    }
+
+    fn with(ops: taps_flow_operations, ctx: *mut taps_ctx, handle: u64) -> Rc<dyn Handler> {
+        let flow = handle as *mut taps_flow;
+        Rc::new(Self { ops: UnsafeCell::new(taps_flow_operations { ctx, flow, ..ops }), ctx, flow })
+    }
+}
+
+impl Handler for Callbacks {
+    fn wants(&self) -> Wants {
+        // SAFETY: no C code runs on this thread while the reference lives.
+        let ops = unsafe { &*self.ops.get() };
+        Wants {
+            readable: ops.on_readable.is_some(),
+            writable: ops.on_writable.is_some(),
+            all_written: ops.on_all_written.is_some(),
+            reports: ops.on_sent.is_some() || ops.on_send_failure.is_some(),
+        }
+    }
+
+    fn inherit(&self, handle: u64) -> Rc<dyn Handler> {
+        // SAFETY: as above.
+        Self::with(unsafe { *self.ops.get() }, self.ctx, handle)
+    }
+
+    fn deliver(&self, event: &Event) {
+        let ops = self.ops.get();
+        // SAFETY: the dispatcher keeps `self` alive, and the functions are the application's.
+        unsafe {
+            ((*ops).ctx, (*ops).flow, (*ops).stream_id) = (self.ctx, self.flow, 0);
+            (*ops).status = event.error().map_or(TAPS_OK, |error| status(error.code));
+            let callback = match event {
+                Event::Connected => (*ops).on_connected,
+                Event::AllWritten => (*ops).on_all_written,
+                Event::Writable => (*ops).on_writable,
+                Event::Readable => (*ops).on_readable,
+                Event::SoftError(_) => (*ops).on_soft_error,
+                Event::Closed(_) => (*ops).on_close,
+                Event::Failed(error) => match error.code {
+                    Code::Remote => (*ops).on_aborted,
+                    Code::TimedOut => (*ops).on_timeout,
+                    _ => None,
+                }
+                .or((*ops).on_error),
+                Event::Sent { context } => {
+                    return (*ops).on_sent.map_or((), |callback| callback(ops, *context));
+                }
+                Event::SendFailure { context, unsent, .. } => {
+                    return (*ops)
+                        .on_send_failure
+                        .map_or((), |callback| callback(ops, *context, unsent.as_ptr()));
+                }
+            };
+            if let Some(callback) = callback {
+                callback(ops);
+            }
+        }
+    }
+}
+
+/// Copies `ops` into the flow's own, apart from `ctx` and `flow`. It may be called at any time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_set_operations(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    ops: *const taps_flow_operations,
+) -> taps_error_code {
+    unsafe {
+        call(ctx, |context| {
+            let new = *present(ops.as_ref(), "ops")?;
+            if new.reserved.iter().any(|slot| !slot.is_null()) {
+                fail!(
+                    BadArgument,
+                    "the reserved members of ops are not zero; zero the struct before use"
+                );
+            }
+            context.edit_handler(flow as u64, |handler| {
+                if let Some(own) = (handler as &dyn Any).downcast_ref::<Callbacks>() {
+                    *own.ops.get() = taps_flow_operations { ctx, flow, ..new };
+                }
+            })
+        })
+    }
+}

@@ -1,0 +1,254 @@
+//! Optional arguments.
+
+use std::ffi::{c_char, c_int, c_uint};
+
+use super::guard::{slice, slice_mut, string};
+use crate::error::{Code, Error, Result, fail};
+use crate::flow::WriteOptions;
+use crate::properties::endpoint::Endpoint;
+use crate::properties::{Change, Id};
+use crate::text::quoted;
+use crate::transport::Received;
+
+/// Says which optional argument a value is: a TAPS_TAG_ constant.
+pub type taps_tlv_tag = c_int;
+/// Integer. Write: the stream to send on. Read: the stream that the data came on.
+pub const TAPS_TAG_STREAM_ID: taps_tlv_tag = 1;
+/// Integer, 1 to 65535. Open, accept: how many streams the flow has, where the transport has any.
+pub const TAPS_TAG_STREAM_COUNT: taps_tlv_tag = 2;
+/// Integer. Open: flows with the same number and destination may share a connection.
+pub const TAPS_TAG_FLOW_GROUP: taps_tlv_tag = 3;
+/// Float, 0.1 to 1.0; higher goes first. Open, accept: sets "connPriority" to 50 divided by it.
+pub const TAPS_TAG_PRIORITY: taps_tlv_tag = 4;
+/// String. Open, accept: sets "congestionAlgorithm".
+pub const TAPS_TAG_CC_ALGORITHM: taps_tlv_tag = 5;
+/// String. Open: the address to connect from. Accept: the address or name to listen on.
+pub const TAPS_TAG_LOCAL_NAME: taps_tlv_tag = 6;
+/// String. Open, accept: a service such as "https", which stands in for port 0. On open, one such
+/// as "_imap._tcp" is looked up in the host's SRV records.
+pub const TAPS_TAG_SERVICE_NAME: taps_tlv_tag = 7;
+/// Integer. Write: handed back to on_sent and on_send_failure.
+pub const TAPS_TAG_CONTEXT: taps_tlv_tag = 8;
+/// Integer. Write: how a partly reliable transport may give a message up. Others ignore it.
+pub const TAPS_TAG_PARTIAL_RELIABILITY_METHOD: taps_tlv_tag = 9;
+/// Integer. Write: the limit for that method. The two come together.
+pub const TAPS_TAG_PARTIAL_RELIABILITY_VALUE: taps_tlv_tag = 10;
+/// Integer. Read: 1 if the data is only part of its message.
+pub const TAPS_TAG_PARTIAL_MESSAGE_RECEIVED: taps_tlv_tag = 11;
+/// Integer. Read: which part of its message the data is, from 0.
+pub const TAPS_TAG_PARTIAL_SEQNUM: taps_tlv_tag = 12;
+/// Integer. Write: 1 lets the message overtake others. Read: 1 if it may have.
+pub const TAPS_TAG_UNORDERED: taps_tlv_tag = 13;
+/// Integer. Read: the transport's number for an unordered message; 0 if it gives none.
+pub const TAPS_TAG_UNORDERED_SEQNUM: taps_tlv_tag = 14;
+/// String. Write: the address of the peer to send to. Any but its own gives TAPS_ERROR_UNABLE.
+pub const TAPS_TAG_DESTINATION_IP_ADDRESS: taps_tlv_tag = 15;
+/// Integer. Write: 1 ends sending after this message. Read: 1 at the peer's end of data.
+pub const TAPS_TAG_FINAL: taps_tlv_tag = 16;
+/// Integer. Read: passing it allows a message to come in parts; it is 1 on the last. A byte stream is
+/// one message, which ends with FINAL. Write: 0 says that the message goes on in the next write.
+pub const TAPS_TAG_END_OF_MESSAGE: taps_tlv_tag = 17;
+
+/// What the macros put in the last place of an array that is too short.
+const OVERFULL: taps_tlv_tag = -1;
+
+/// Says which member of the value is used: a TAPS_TYPE_ constant.
+pub type taps_tlv_type = c_int;
+/// `value.integer`.
+pub const TAPS_TYPE_INTEGER: taps_tlv_type = 0;
+/// `value.real`.
+pub const TAPS_TYPE_FLOAT: taps_tlv_type = 1;
+/// `value.string`.
+pub const TAPS_TYPE_STRING: taps_tlv_type = 2;
+
+/// The value of an optional argument.
+#[repr(C)]
+pub union taps_tlv_value {
+    /// For TAPS_TYPE_INTEGER.
+    pub integer: c_int,
+    /// For TAPS_TYPE_STRING. It is copied during the call.
+    pub string: *const c_char,
+    /// For TAPS_TYPE_FLOAT.
+    pub real: f32,
+}
+
+/// One optional argument; the TAPS_OPTARG macros build an array of them. An unknown tag, a wrong type
+/// or a tag that the call does not take gives TAPS_ERROR_BAD_ARGUMENT. One that the transport has no
+/// use for is ignored.
+#[repr(C)]
+pub struct taps_tlv {
+    /// Which argument.
+    pub tag: taps_tlv_tag,
+    /// Its type.
+    pub r#type: taps_tlv_type,
+    /// Its value.
+    pub value: taps_tlv_value,
+}
+
+macro_rules! names {
+    ($tag:expr; $($name:ident)+) => {
+        match $tag { $($name => Some(stringify!($name)),)+ _ => None }
+    };
+}
+
+impl taps_tlv {
+    fn known_name(&self) -> Option<&'static str> {
+        names! { self.tag;
+            TAPS_TAG_STREAM_ID TAPS_TAG_STREAM_COUNT TAPS_TAG_FLOW_GROUP TAPS_TAG_PRIORITY
+            TAPS_TAG_CC_ALGORITHM TAPS_TAG_LOCAL_NAME TAPS_TAG_SERVICE_NAME TAPS_TAG_CONTEXT
+            TAPS_TAG_PARTIAL_RELIABILITY_METHOD TAPS_TAG_PARTIAL_RELIABILITY_VALUE
+            TAPS_TAG_PARTIAL_MESSAGE_RECEIVED TAPS_TAG_PARTIAL_SEQNUM TAPS_TAG_UNORDERED
+            TAPS_TAG_UNORDERED_SEQNUM TAPS_TAG_DESTINATION_IP_ADDRESS TAPS_TAG_FINAL
+            TAPS_TAG_END_OF_MESSAGE
+        }
+    }
+
+    fn name(&self) -> &'static str {
+        self.known_name().unwrap_or_default()
+    }
+
+    fn misplaced(&self, call: &str) -> Error {
+        let message = match self.known_name() {
+            Some(name) => format!("{call} does not take {name}"),
+            None if self.tag == OVERFULL => {
+                "there are more optional arguments than TAPS_OPTARGS_DECLARE made room for".into()
+            }
+            None => format!("{} is not a tag", self.tag),
+        };
+        Error::new(Code::BadArgument, message)
+    }
+
+    fn expect(&self, wanted: taps_tlv_type, what: &str) -> Result<()> {
+        if self.r#type != wanted {
+            fail!(BadArgument, "{} must be {what}", self.name());
+        }
+        Ok(())
+    }
+
+    fn integer(&self, least: c_int, most: c_int) -> Result<c_int> {
+        self.expect(TAPS_TYPE_INTEGER, "an integer")?;
+        // SAFETY: the type says which member is set; the same holds below.
+        let value = unsafe { self.value.integer };
+        if !(least..=most).contains(&value) {
+            fail!(BadArgument, "{} must be from {least} to {most}, but is {value}", self.name());
+        }
+        Ok(value)
+    }
+
+    fn flag(&self) -> Result<bool> {
+        self.integer(c_int::MIN, c_int::MAX).map(|value| value != 0)
+    }
+
+    fn real(&self) -> Result<f32> {
+        self.expect(TAPS_TYPE_FLOAT, "a float").map(|()| unsafe { self.value.real })
+    }
+
+    unsafe fn text<'a>(&self) -> Result<&'a str> {
+        self.expect(TAPS_TYPE_STRING, "a string")?;
+        unsafe { string(self.value.string, self.name()) }
+    }
+}
+
+/// The tags of `taps_open` and `taps_accept`.
+#[derive(Default)]
+pub(super) struct StartTags<'a> {
+    pub change: Change,
+    pub service: Option<&'a str>,
+}
+
+impl StartTags<'_> {
+    pub unsafe fn parse(optional: *const taps_tlv, count: c_uint, call: &str) -> Result<Self> {
+        let mut tags = Self::default();
+        for tlv in unsafe { slice(optional, count as usize, "optional") }? {
+            let mut imply = |id, value| tags.change.imply(id, &value, tlv.name());
+            match tlv.tag {
+                TAPS_TAG_SERVICE_NAME => tags.service = Some(unsafe { tlv.text() }?),
+                TAPS_TAG_LOCAL_NAME => imply(Id::LocalIps, unsafe { tlv.text() }?.into())?,
+                TAPS_TAG_CC_ALGORITHM => {
+                    imply(Id::CongestionAlgorithm, unsafe { tlv.text() }?.into())?
+                }
+                TAPS_TAG_PRIORITY => match tlv.real()? {
+                    share @ 0.1..=1.0 => imply(Id::ConnPriority, (50.0 / share).round().into())?,
+                    share => fail!(
+                        BadArgument,
+                        "TAPS_TAG_PRIORITY must be from 0.1 to 1.0, but is {share}"
+                    ),
+                },
+                TAPS_TAG_STREAM_COUNT => drop(tlv.integer(1, 65_535)?),
+                TAPS_TAG_FLOW_GROUP => drop(tlv.integer(0, c_int::MAX)?),
+                _ => return Err(tlv.misplaced(call)),
+            }
+        }
+        Ok(tags)
+    }
+}
+
+pub(super) unsafe fn write_options(
+    optional: *const taps_tlv,
+    count: c_uint,
+) -> Result<WriteOptions> {
+    let (mut options, mut method, mut limit) = (WriteOptions::default(), None, None);
+    for tlv in unsafe { slice(optional, count as usize, "optional") }? {
+        match tlv.tag {
+            TAPS_TAG_CONTEXT => options.context = tlv.integer(c_int::MIN, c_int::MAX)?,
+            TAPS_TAG_FINAL => options.is_final = tlv.flag()?,
+            TAPS_TAG_END_OF_MESSAGE => options.unfinished = !tlv.flag()?,
+            TAPS_TAG_STREAM_ID => drop(tlv.integer(0, 65_535)?),
+            TAPS_TAG_UNORDERED => drop(tlv.flag()?),
+            TAPS_TAG_PARTIAL_RELIABILITY_METHOD => method = Some(tlv.integer(0, c_int::MAX)?),
+            TAPS_TAG_PARTIAL_RELIABILITY_VALUE => limit = Some(tlv.integer(0, c_int::MAX)?),
+            TAPS_TAG_DESTINATION_IP_ADDRESS => {
+                let text = unsafe { tlv.text() }?;
+                let Some(address) = Endpoint::parse(text)?.literal() else {
+                    fail!(
+                        BadArgument,
+                        "{} must be an IP address, but is {}",
+                        tlv.name(),
+                        quoted(text)
+                    );
+                };
+                options.destination = Some(address.ip());
+            }
+            _ => return Err(tlv.misplaced("taps_write")),
+        }
+    }
+    if method.is_some() != limit.is_some() {
+        fail!(BadArgument, "TAPS_TAG_PARTIAL_RELIABILITY_METHOD and _VALUE must come together");
+    }
+    Ok(options)
+}
+
+/// The tags of `taps_read`, checked before the read so that a bad one loses no data.
+pub(super) struct ReadTags<'a> {
+    tags: &'a mut [taps_tlv],
+    pub in_parts: bool,
+}
+
+fn read_value(tag: taps_tlv_tag, received: &Received) -> Option<c_int> {
+    Some(match tag {
+        TAPS_TAG_FINAL => received.is_final.into(),
+        TAPS_TAG_END_OF_MESSAGE => (!received.unfinished).into(),
+        TAPS_TAG_PARTIAL_MESSAGE_RECEIVED => (received.unfinished || received.part > 0).into(),
+        TAPS_TAG_PARTIAL_SEQNUM => received.part as c_int,
+        TAPS_TAG_UNORDERED => received.unordered.into(),
+        TAPS_TAG_STREAM_ID | TAPS_TAG_UNORDERED_SEQNUM => 0,
+        _ => return None,
+    })
+}
+
+impl ReadTags<'_> {
+    pub unsafe fn parse(optional: *mut taps_tlv, count: c_uint) -> Result<Self> {
+        let tags = unsafe { slice_mut(optional, count as usize, "optional") }?;
+        for tlv in &*tags {
+            read_value(tlv.tag, &Received::FINAL).ok_or_else(|| tlv.misplaced("taps_read"))?;
+            tlv.expect(TAPS_TYPE_INTEGER, "an integer")?;
+        }
+        Ok(Self { in_parts: tags.iter().any(|tlv| tlv.tag == TAPS_TAG_END_OF_MESSAGE), tags })
+    }
+
+    pub fn fill(self, received: &Received) {
+        for tlv in self.tags {
+            tlv.value.integer = read_value(tlv.tag, received).unwrap_or_default();
+        }
+    }
+}

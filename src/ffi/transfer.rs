@@ -1,0 +1,70 @@
+//! Reading and writing.
+
+use std::ffi::{c_uchar, c_uint};
+
+use super::context::taps_ctx;
+use super::errors::taps_error_code;
+use super::flow::taps_flow;
+use super::guard::{call, present, slice, slice_mut};
+use super::tags::{ReadTags, taps_tlv, write_options};
+
+/// Reads up to `amount` bytes, from at most one message, and sets `*actual` to their number (0 on an
+/// error). With nothing to read, it gives TAPS_ERROR_WOULD_BLOCK.
+///
+/// The peer's end of data is one read of 0 bytes with the FINAL tag set; an empty datagram is one
+/// without. The flow then closes itself once its queue is empty and on_writable is NULL, unless
+/// "allowHalfClose" is set.
+///
+/// A message longer than `amount` gives TAPS_ERROR_MESSAGE_TOO_BIG and stays queued; pass the
+/// END_OF_MESSAGE tag to read it in parts.
+///
+/// Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
+/// STREAM_ID, UNORDERED, UNORDERED_SEQNUM.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_read(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    buffer: *mut c_uchar,
+    amount: u32,
+    actual: *mut u32,
+    optional: *mut taps_tlv,
+    opt_count: c_uint,
+) -> taps_error_code {
+    unsafe {
+        call(ctx, |context| {
+            let actual = present(actual.as_mut(), "actual")?;
+            *actual = 0;
+            let tags = ReadTags::parse(optional, opt_count)?;
+            let received = context.read(
+                flow as u64,
+                slice_mut(buffer, amount as usize, "buffer")?,
+                tags.in_parts,
+            )?;
+            *actual = received.length as u32;
+            tags.fill(&received);
+            Ok(())
+        })
+    }
+}
+
+/// Sends `amount` bytes as one message. It copies all of them or none, at any time from taps_open on.
+/// Past "sendQueueLimit" it gives TAPS_ERROR_WOULD_BLOCK; wait for on_all_written.
+///
+/// Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
+/// DESTINATION_IP_ADDRESS.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_write(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    buffer: *const c_uchar,
+    amount: u32,
+    optional: *mut taps_tlv,
+    opt_count: c_uint,
+) -> taps_error_code {
+    unsafe {
+        call(ctx, |context| {
+            let options = write_options(optional, opt_count)?;
+            context.write(flow as u64, slice(buffer, amount as usize, "buffer")?, &options)
+        })
+    }
+}

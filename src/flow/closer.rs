@@ -1,0 +1,110 @@
+//! Decides when a graceful close is complete, or has stalled. No I/O and no clock.
+
+use std::time::{Duration, Instant};
+
+/// Closing a socket that the peer still sends to resets the connection, and the peer may then drop
+/// what it has not read. So after the last acknowledgement, wait until it has been quiet this long,
+const QUIET: Duration = Duration::from_millis(250);
+/// but no longer than this in all.
+const LINGER: Duration = Duration::from_secs(5);
+/// Acknowledgements of data raise no event, so they are looked for.
+const LOOK_AGAIN: Duration = Duration::from_secs(1);
+
+pub struct Sighting {
+    /// The bytes that are queued or unacknowledged.
+    pub outstanding: u64,
+    /// The peer may still be reading, and a reset could cost it data.
+    pub must_linger: bool,
+    /// Input arrived since the last look.
+    pub heard: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Done,
+    Stalled,
+    Wait(Instant),
+}
+
+pub struct Closer {
+    outstanding: u64,
+    progress_at: Instant,
+    heard_at: Instant,
+}
+
+impl Closer {
+    pub fn new(now: Instant) -> Self {
+        Self { outstanding: u64::MAX, progress_at: now, heard_at: now }
+    }
+
+    pub fn assess(
+        &mut self,
+        sighting: &Sighting,
+        timeout: Option<Duration>,
+        now: Instant,
+    ) -> Verdict {
+        if sighting.outstanding < self.outstanding {
+            self.progress_at = now;
+        }
+        self.outstanding = sighting.outstanding;
+        if sighting.heard {
+            self.heard_at = now;
+        }
+        if self.outstanding == 0 {
+            let longest = timeout.map_or(LINGER, |timeout| timeout.min(LINGER));
+            let until =
+                (self.progress_at.max(self.heard_at) + QUIET).min(self.progress_at + longest);
+            return if sighting.must_linger && now < until {
+                Verdict::Wait(until)
+            } else {
+                Verdict::Done
+            };
+        }
+        match timeout {
+            Some(timeout) if now >= self.progress_at + timeout => Verdict::Stalled,
+            Some(timeout) => {
+                Verdict::Wait((now + LOOK_AGAIN.min(timeout / 4)).min(self.progress_at + timeout))
+            }
+            None => Verdict::Wait(now + LOOK_AGAIN),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Follows the closer's own deadlines, and returns its verdict with the time in milliseconds.
+    fn run(sighting: impl Fn(u64) -> Sighting) -> (Verdict, u64) {
+        let zero = Instant::now();
+        let (mut closer, mut now) = (Closer::new(zero), zero);
+        loop {
+            let elapsed = (now - zero).as_millis() as u64;
+            match closer.assess(&sighting(elapsed), Some(Duration::from_secs(30)), now) {
+                Verdict::Wait(until) => now = until,
+                verdict => return (verdict, elapsed),
+            }
+        }
+    }
+
+    #[test]
+    fn a_silent_peer_stalls_the_close_at_the_timeout() {
+        let stuck = |_| Sighting { outstanding: 5, must_linger: true, heard: true };
+        assert_eq!(run(stuck), (Verdict::Stalled, 30_000));
+    }
+
+    #[test]
+    fn a_slow_peer_may_take_longer_than_the_timeout() {
+        let slow =
+            |ms| Sighting { outstanding: 10 - ms / 20_000, must_linger: false, heard: false };
+        assert_eq!(run(slow), (Verdict::Done, 200_000));
+    }
+
+    #[test]
+    fn lingering_ends_with_quiet_or_at_its_limit() {
+        let talking =
+            |until| move |ms| Sighting { outstanding: 0, must_linger: true, heard: ms <= until };
+        assert_eq!(run(talking(500)), (Verdict::Done, 750));
+        assert_eq!(run(talking(u64::MAX)), (Verdict::Done, 5000));
+    }
+}

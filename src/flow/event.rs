@@ -1,0 +1,49 @@
+//! What a flow tells the application, and the application's side of that.
+
+use std::any::Any;
+use std::rc::Rc;
+
+use crate::error::{Error, Result};
+
+pub enum Event {
+    Connected,
+    AllWritten,
+    Writable,
+    Readable,
+    SoftError(Error),
+    Sent { context: i32 },
+    SendFailure { context: i32, unsent: Vec<u8>, cause: Error },
+    Failed(Error),
+    Closed(Result<()>),
+}
+
+impl Event {
+    pub fn error(&self) -> Option<&Error> {
+        match self {
+            Self::SoftError(error) | Self::Failed(error) | Self::Closed(Err(error)) => Some(error),
+            Self::SendFailure { cause, .. } => Some(cause),
+            _ => None,
+        }
+    }
+}
+
+/// Which of the callbacks that steer a flow are set.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Wants {
+    pub readable: bool,
+    pub writable: bool,
+    pub all_written: bool,
+    /// Any of those that report the fate of a single message.
+    pub reports: bool,
+}
+
+/// A flow's callbacks. The application may change them at any time.
+pub trait Handler: Any {
+    fn wants(&self) -> Wants;
+
+    /// A copy for the flow with the given handle.
+    fn inherit(&self, handle: u64) -> Rc<dyn Handler>;
+
+    /// Calls the application, so nothing may be borrowed.
+    fn deliver(&self, event: &Event);
+}

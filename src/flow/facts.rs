@@ -1,0 +1,210 @@
+//! Reading properties back: what was set, or what is so.
+
+use serde_json::{Map, Value as Json, json};
+
+use super::connection::{Connection, Link, Sending};
+use super::listener::Listener;
+use super::{Flow, Role};
+use crate::error::{Result, fail};
+use crate::establish::{Environment, SELECTION, Stack, explain};
+use crate::properties::endpoint::address_text;
+use crate::properties::{Id, PropertySet, When};
+use crate::sys::interfaces;
+use crate::text::quoted;
+use crate::transport::Channel;
+
+const STATISTICS: [Id; 14] = [
+    Id::Role,
+    Id::ConnState,
+    Id::Transport,
+    Id::LocalAddress,
+    Id::LocalPort,
+    Id::RemoteAddress,
+    Id::RemotePort,
+    Id::BytesSent,
+    Id::BytesReceived,
+    Id::BytesQueued,
+    Id::PathStats,
+    Id::Listening,
+    Id::HandshakeFailures,
+    Id::ConnPriority,
+];
+
+impl Flow {
+    /// `*` stands for all of them.
+    pub fn property(&self, environment: &Environment, name: &str) -> Result<Json> {
+        if name == "*" {
+            let mut all = self.collect(environment, Id::ALL);
+            all.extend(self.properties.all_own());
+            return Ok(all.into());
+        }
+        if let Some(own) = self.properties.own(name).filter(|_| name.starts_with('_')) {
+            return Ok(own.clone());
+        }
+        match Id::find(name).map(|id| (id, self.value(environment, id))) {
+            Some((id, Json::Null)) => {
+                fail!(Unable, "\"{}\" has no value on this flow ({})", id.name(), self.state())
+            }
+            Some((_, value)) => Ok(value),
+            None if name.starts_with('_') => {
+                fail!(Unable, "{} was not set on this flow", quoted(name))
+            }
+            None => fail!(BadArgument, "unknown property {}; {}", quoted(name), Id::suggest(name)),
+        }
+    }
+
+    pub fn statistics(&self, environment: &Environment) -> Map<String, Json> {
+        self.collect(environment, &STATISTICS)
+    }
+
+    /// Bytes sent, bytes received and handshakes failed.
+    pub fn counts(&self) -> [u64; 3] {
+        match &self.role {
+            Role::Connection(connection) => [connection.bytes_sent, connection.bytes_received, 0],
+            Role::Listener(listener) => [0, 0, listener.failures()],
+            Role::Preconnection => [0; 3],
+        }
+    }
+
+    fn collect(&self, environment: &Environment, ids: &[Id]) -> Map<String, Json> {
+        let values = ids.iter().map(|&id| (id.name().to_owned(), self.value(environment, id)));
+        values.filter(|(_, value)| !value.is_null()).collect()
+    }
+
+    fn state(&self) -> &'static str {
+        match &self.role {
+            _ if self.ending.is_some() => "closed",
+            Role::Preconnection => "preconnection",
+            Role::Listener(listener) if listener.lobby().is_some() => "listening",
+            Role::Connection(connection) if connection.is_closing => "closing",
+            Role::Connection(connection) if connection.channel().is_some() => "established",
+            _ => "establishing",
+        }
+    }
+
+    /// Null if the property has no value here.
+    fn value(&self, environment: &Environment, id: Id) -> Json {
+        let properties = &*self.properties;
+        let known = match (id, &self.role) {
+            (Id::ConnState, _) => Some(self.state().into()),
+            (Id::Interfaces, _) => interfaces_json(),
+            (Id::UnsentLength, _) => self.ending.as_ref().map(|ending| ending.unsent_length.into()),
+            (
+                Id::Explanation,
+                Role::Connection(Connection { link: Link::Racing(connector), .. }),
+            ) => Some(explain(environment, properties, Some(&connector.record()))),
+            (Id::Explanation, Role::Connection(connection)) => {
+                Some(explain(environment, properties, connection.record.as_deref()))
+            }
+            (Id::Explanation, _) => Some(explain(environment, properties, None)),
+            (_, Role::Connection(connection)) => {
+                connection_fact(connection, properties, self.ending.is_some(), id)
+            }
+            (Id::CanSend | Id::CanReceive, _) => Some(false.into()),
+            (_, Role::Listener(listener)) => listener_fact(listener, properties, id),
+            (_, Role::Preconnection) => None,
+        };
+        match known {
+            Some(value) => value,
+            None if id.definition().when == When::ReadOnly => Json::Null,
+            None => properties.effective(id).to_json(),
+        }
+    }
+}
+
+fn interfaces_json() -> Option<Json> {
+    let describe = |interface: &interfaces::Interface| {
+        let addresses: Json = interface.addresses.iter().map(ToString::to_string).collect();
+        json!({"name": interface.name, "type": interface.kind, "addresses": addresses})
+    };
+    Some(interfaces::list().ok()?.iter().map(describe).collect())
+}
+
+fn listener_fact(listener: &Listener, properties: &PropertySet, id: Id) -> Option<Json> {
+    Some(match id {
+        Id::Role => "listener".into(),
+        Id::NewConnectionLimit => listener.allowance?.into(),
+        Id::Port | Id::LocalPort => listener.lobby()?.port().into(),
+        Id::LocalAddress => address_text(listener.lobby()?.local()).into(),
+        Id::Listening => listener.lobby()?.describe(),
+        Id::HandshakeFailures => listener.failures().into(),
+        // RFC 9622 gives listeners other defaults.
+        Id::UseTemporaryLocalAddress if !properties.is_set(id) => "avoid".into(),
+        Id::Multipath if !properties.is_set(id) => "passive".into(),
+        _ => return None,
+    })
+}
+
+fn connection_fact(
+    connection: &Connection,
+    properties: &PropertySet,
+    is_over: bool,
+    id: Id,
+) -> Option<Json> {
+    let can_send = connection.sending == Sending::Open
+        && connection.failure.is_none()
+        && properties.can_send();
+    let can_receive =
+        !(is_over || connection.is_closing || connection.got_final) && properties.can_receive();
+    let longest = |limit: usize| connection.max_message().unwrap_or(u32::MAX as usize).min(limit);
+    Some(match (id, &connection.link) {
+        (Id::Role, _) => if connection.is_client { "client" } else { "server" }.into(),
+        (Id::CanSend, _) => can_send.into(),
+        (Id::CanReceive, _) => can_receive.into(),
+        (Id::SendMsgMaxLen, _) => {
+            longest(if can_send { properties.limit(Id::SendQueueLimit) } else { 0 }).into()
+        }
+        (Id::RecvMsgMaxLen, _) => longest(if can_receive { usize::MAX } else { 0 }).into(),
+        (Id::BytesSent, _) => connection.bytes_sent.into(),
+        (Id::BytesReceived, _) => connection.bytes_received.into(),
+        (Id::BytesQueued, _) => connection.queued().into(),
+        (Id::IdleTimeout, _) => (connection.idle_timeout(properties)?.as_millis() as u64).into(),
+        (Id::DomainName, Link::Racing(connector)) => (*connector.record().host).into(),
+        (Id::DomainName, _) => (*connection.record.as_ref()?.host).into(),
+        (Id::Port, Link::Racing(connector)) => connector.port().into(),
+        (Id::Port, Link::Up(_, channel)) => {
+            if connection.is_client { channel.remote() } else { channel.local() }?.port().into()
+        }
+        (_, Link::Up(stack, channel)) => return channel_fact(stack, &**channel, properties, id),
+        _ => return None,
+    })
+}
+
+fn channel_fact(
+    stack: &Stack,
+    channel: &dyn Channel,
+    properties: &PropertySet,
+    id: Id,
+) -> Option<Json> {
+    if id == Id::SoftErrorNotify && properties.preference(id).shuns() {
+        return Some(false.into());
+    }
+    if let Some(fact) = channel.fact(id) {
+        return Some(fact);
+    }
+    Some(match id {
+        Id::Transport => stack.name().into(),
+        Id::TransportType => {
+            if channel.max_message().is_some() { "message" } else { "stream" }.into()
+        }
+        Id::Security => stack.secure.into(),
+        Id::Multipath => "disabled".into(),
+        Id::LocalAddress => address_text(channel.local()?).into(),
+        Id::LocalPort => channel.local()?.port().into(),
+        Id::RemoteAddress => address_text(channel.remote()?).into(),
+        Id::RemotePort => channel.remote()?.port().into(),
+        Id::UseTemporaryLocalAddress => {
+            interfaces::temporary_addresses().contains(&channel.local()?.ip()).into()
+        }
+        Id::Interface => {
+            let ip = channel.local()?.ip();
+            // All of 127/8 is local, although only one address is assigned.
+            let owns = |i: &interfaces::Interface| {
+                i.addresses.contains(&ip) || ip.is_loopback() && i.kind == "loopback"
+            };
+            interfaces::list().ok()?.into_iter().find(owns)?.name.into()
+        }
+        _ if SELECTION.contains(&id) => stack.capabilities().provides.contains(&id).into(),
+        _ => return None,
+    })
+}

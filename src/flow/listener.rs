@@ -1,0 +1,94 @@
+//! A flow that accepts others.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use crate::error::Result;
+use crate::establish::{Arrival, Binder, Lobby};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+
+enum State {
+    Resolving(Box<Binder>),
+    Listening(Lobby),
+    /// With the count of failed handshakes.
+    Stopped(u64),
+}
+
+pub struct Listener {
+    state: State,
+    /// What is left of `newConnectionLimit`.
+    pub allowance: Option<u64>,
+}
+
+impl Listener {
+    pub fn new(
+        binder: Binder,
+        properties: &Rc<PropertySet>,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Self> {
+        let allowance = properties.number(Id::NewConnectionLimit);
+        let mut listener = Self { state: State::Resolving(Box::new(binder)), allowance };
+        listener.bind(properties, owner, now)?;
+        Ok(listener)
+    }
+
+    fn bind(&mut self, properties: &Rc<PropertySet>, owner: &Waker, now: Instant) -> Result<()> {
+        if let State::Resolving(binder) = &mut self.state
+            && let Some(doors) = binder.poll(properties, owner, now)?
+        {
+            let lobby = Lobby::new(doors, owner);
+            log::info!("listening on {}", lobby.describe());
+            self.state = State::Listening(lobby);
+        }
+        Ok(())
+    }
+
+    pub fn next(
+        &mut self,
+        properties: &Rc<PropertySet>,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Option<Arrival>> {
+        self.bind(properties, owner, now)?;
+        let arrival = match &mut self.state {
+            State::Listening(lobby) if self.allowance != Some(0) => lobby.next(properties, now),
+            _ => None,
+        };
+        self.allowance = self.allowance.map(|left| left - u64::from(arrival.is_some()));
+        Ok(arrival)
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        match &self.state {
+            State::Resolving(binder) => binder.deadline(now),
+            State::Listening(lobby) if self.allowance != Some(0) => lobby.deadline(),
+            _ => None,
+        }
+    }
+
+    pub fn lobby(&self) -> Option<&Lobby> {
+        if let State::Listening(lobby) = &self.state { Some(lobby) } else { None }
+    }
+
+    pub fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        if let State::Listening(lobby) = &mut self.state {
+            lobby.configure(old, new)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn stop(&mut self) {
+        self.state = State::Stopped(self.failures());
+    }
+
+    pub fn failures(&self) -> u64 {
+        match &self.state {
+            State::Resolving(_) => 0,
+            State::Listening(lobby) => lobby.failures(),
+            State::Stopped(failures) => *failures,
+        }
+    }
+}

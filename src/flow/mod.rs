@@ -1,0 +1,218 @@
+//! One flow: a Preconnection, until it becomes a Connection or a Listener.
+
+mod closer;
+mod connection;
+mod event;
+mod facts;
+mod listener;
+mod queue;
+mod turn;
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use crate::error::{Code, Error, Result, fail};
+use crate::establish::{Arrival, Binder, Connector, Destination, Environment};
+use crate::properties::{Change, Id, PropertySet};
+use crate::reactor::Task;
+use crate::transport::Received;
+use connection::Connection;
+pub use event::{Event, Handler, Wants};
+use listener::Listener;
+pub use queue::{Spare, WriteOptions};
+pub use turn::{Next, Turn};
+
+enum Role {
+    Preconnection,
+    Listener(Box<Listener>),
+    Connection(Connection),
+}
+
+pub struct Flow {
+    pub handler: Rc<dyn Handler>,
+    pub task: Task,
+    properties: Rc<PropertySet>,
+    role: Role,
+    /// The callbacks that were set at the end of the last turn.
+    seen: Wants,
+    /// Set once nothing is left but the last callbacks.
+    ending: Option<Box<turn::Ending>>,
+}
+
+impl Flow {
+    pub fn new(handler: Rc<dyn Handler>, task: Task, properties: Rc<PropertySet>) -> Self {
+        Self {
+            handler,
+            task,
+            properties,
+            role: Role::Preconnection,
+            seen: Wants::default(),
+            ending: None,
+        }
+    }
+
+    pub fn properties(&self) -> &Rc<PropertySet> {
+        &self.properties
+    }
+
+    pub fn is_started(&self) -> bool {
+        !matches!(self.role, Role::Preconnection)
+    }
+
+    pub fn is_listener(&self) -> bool {
+        matches!(self.role, Role::Listener(_))
+    }
+
+    /// Whether callbacks were edited in place, unannounced.
+    pub fn was_edited(&self) -> bool {
+        self.is_started() && self.handler.wants() != self.seen
+    }
+
+    /// The properties to start with, once the call's tags are added.
+    fn starting(&self, tags: &Change) -> Result<Rc<PropertySet>> {
+        if self.is_started() {
+            fail!(
+                BadArgument,
+                "the flow was already opened or is listening; taps_copy_flow makes another like it"
+            );
+        }
+        Ok(if tags.settings.is_empty() {
+            self.properties.clone()
+        } else {
+            Rc::new(self.properties.merged(tags, false)?)
+        })
+    }
+
+    pub fn open(
+        &mut self,
+        environment: &Rc<Environment>,
+        destination: Destination,
+        tags: &Change,
+        now: Instant,
+    ) -> Result<()> {
+        let properties = self.starting(tags)?;
+        let connector = Connector::new(environment, &properties, destination, &self.task, now)?;
+        (self.role, self.properties) =
+            (Role::Connection(Connection::racing(connector, now)), properties);
+        Ok(())
+    }
+
+    pub fn listen(
+        &mut self,
+        environment: &Rc<Environment>,
+        port: u16,
+        service: Option<&str>,
+        tags: &Change,
+        now: Instant,
+    ) -> Result<()> {
+        let properties = self.starting(tags)?;
+        let binder = Binder::new(environment, &properties, port, service, &self.task, now)?;
+        let listener = Listener::new(binder, &properties, &self.task, now)?;
+        (self.role, self.properties) = (Role::Listener(Box::new(listener)), properties);
+        Ok(())
+    }
+
+    pub fn accept(&mut self, Arrival { stack, mut channel }: Arrival, now: Instant) {
+        channel.set_owner(&self.task);
+        self.role = Role::Connection(Connection::accepted(stack, channel, now));
+    }
+
+    pub fn set_properties(&mut self, change: &Change, now: Instant) -> Result<()> {
+        let new = Rc::new(self.properties.merged(change, self.is_started())?);
+        let mut apply = |old: &Rc<PropertySet>, new: &Rc<PropertySet>| match &mut self.role {
+            Role::Preconnection => Ok(()),
+            Role::Listener(listener) => listener.configure(old, new),
+            Role::Connection(connection) => connection.configure(old, new, now),
+        };
+        if let Err(error) = apply(&self.properties, &new) {
+            // Undo what did take effect. If that fails too, the first error is the one to report.
+            let _ = apply(&new, &self.properties);
+            return Err(error.during("cannot apply the properties"));
+        }
+        if let Role::Listener(listener) = &mut self.role
+            && change.touches(Id::NewConnectionLimit)
+        {
+            listener.allowance = new.number(Id::NewConnectionLimit);
+        }
+        self.properties = new;
+        Ok(())
+    }
+
+    fn connection(&mut self) -> Result<(&mut Connection, &PropertySet)> {
+        match &mut self.role {
+            Role::Connection(connection) => Ok((connection, &self.properties)),
+            Role::Listener(_) => fail!(
+                BadArgument,
+                "a listener carries no data; use the flow that on_connected gives"
+            ),
+            Role::Preconnection => fail!(BadArgument, "the flow is not open; call taps_open first"),
+        }
+    }
+
+    pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        let (connection, properties) = self.connection()?;
+        connection.read(properties, buffer, in_parts)
+    }
+
+    /// With `may_batch`, the caller promises to finish this flow's turn soon.
+    pub fn write(
+        &mut self,
+        data: &[u8],
+        options: &WriteOptions,
+        may_batch: bool,
+        spare: &mut Spare,
+    ) -> Result<()> {
+        let tracked = self.handler.wants().reports;
+        let (connection, properties) = self.connection()?;
+        connection.write(properties, data, options, queue::Handling { tracked, may_batch }, spare)
+    }
+
+    pub fn shutdown(&mut self) -> Result<()> {
+        self.connection().map(|(connection, _)| connection.shutdown())
+    }
+
+    pub fn close(&mut self, now: Instant) {
+        match &mut self.role {
+            Role::Connection(connection) if connection.has_purpose() => connection.close(),
+            _ => self.end(Ok(()), now),
+        }
+    }
+
+    pub fn abort(&mut self, now: Instant) {
+        let outcome = match self.role {
+            Role::Connection(_) => {
+                Err(Error::new(Code::Closed, "the flow was aborted by taps_abort"))
+            }
+            _ => Ok(()),
+        };
+        if self.ending.is_none() {
+            self.end(outcome, now);
+            // The application asked for this, so it is no failure.
+            self.ending.iter_mut().for_each(|ending| ending.is_reported = true);
+        }
+    }
+
+    /// Ends the flow at once, as its context goes.
+    pub fn hand_over(&mut self, now: Instant) {
+        let outcome = match &mut self.role {
+            Role::Connection(connection) if self.ending.is_none() => {
+                connection.hand_over(self.task.reactor(), now)
+            }
+            _ => Ok(()),
+        };
+        self.end(outcome, now);
+    }
+
+    fn end(&mut self, outcome: Result<()>, now: Instant) {
+        if self.ending.is_some() {
+            return;
+        }
+        match &mut self.role {
+            Role::Connection(connection) => connection.end(&outcome, now),
+            Role::Listener(listener) => listener.stop(),
+            Role::Preconnection => {}
+        }
+        self.ending =
+            Some(Box::new(turn::Ending { outcome, is_reported: false, unsent_length: 0 }));
+    }
+}

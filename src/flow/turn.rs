@@ -1,0 +1,210 @@
+//! One flow's share of a pass: which callbacks are due, in which order.
+
+use std::time::Instant;
+
+use super::connection::{Connection, Link};
+use super::event::{Event, Wants};
+use super::queue::Spare;
+use super::{Flow, Role};
+use crate::error::{Code, Error, Result};
+use crate::establish::Arrival;
+use crate::properties::{Id, PropertySet};
+use crate::transport::Notice;
+
+/// The most accepts, reports or messages in one turn.
+const SHARE: u8 = 64;
+
+#[derive(Clone, Copy, Default)]
+enum Step {
+    #[default]
+    Drive,
+    Notices,
+    Reports,
+    AllWritten,
+    Writable,
+    Readable,
+    ReadableAgain,
+    Settle,
+}
+
+/// How far a turn has come.
+#[derive(Default)]
+pub struct Turn {
+    step: Step,
+    count: u8,
+}
+
+impl Turn {
+    fn go(&mut self, step: Step) {
+        *self = Self { step, count: 0 };
+    }
+
+    fn has_share(&mut self) -> bool {
+        self.count += 1;
+        self.count <= SHARE
+    }
+}
+
+pub enum Next {
+    Call(Event),
+    Accept(Arrival),
+    Done,
+}
+
+pub struct Ending {
+    pub outcome: Result<()>,
+    pub is_reported: bool,
+    /// Of the message whose failure is being reported.
+    pub unsent_length: usize,
+}
+
+impl Flow {
+    /// Anything may change between two calls, so each looks afresh.
+    pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, now: Instant) -> Next {
+        if self.ending.is_none() {
+            self.seen = self.handler.wants();
+            let outcome = match &mut self.role {
+                Role::Preconnection => None,
+                Role::Listener(_) if !turn.has_share() => {
+                    self.task.wake();
+                    None
+                }
+                Role::Listener(listener) => {
+                    match listener.next(&self.properties, &self.task, now) {
+                        Ok(Some(arrival)) => return Next::Accept(arrival),
+                        Ok(None) => {
+                            self.task.wake_at(listener.deadline(now));
+                            None
+                        }
+                        Err(error) => Some(Err(error)),
+                    }
+                }
+                Role::Connection(connection) => {
+                    if let Some(event) = due(connection, turn, &self.properties, self.seen, now) {
+                        return Next::Call(event);
+                    }
+                    let outcome = connection.settle(&self.properties, self.seen, &self.task, now);
+                    if let Some(mut queue) =
+                        connection.queue.take_if(|queue| queue.is_empty() && !queue.has_reports())
+                    {
+                        queue.trim();
+                        *spare = Some(queue);
+                    }
+                    outcome
+                }
+            };
+            let Some(outcome) = outcome else { return Next::Done };
+            self.end(outcome, now);
+        }
+        self.last_event().map_or(Next::Done, Next::Call)
+    }
+
+    /// The fate of each message, then the failure if there was one, then the close.
+    fn last_event(&mut self) -> Option<Event> {
+        let ending = self.ending.as_mut()?;
+        if let Role::Connection(Connection { queue: Some(queue), .. }) = &mut self.role {
+            if let Some(context) = queue.pop_sent() {
+                return Some(Event::Sent { context });
+            }
+            if let Some((context, unsent)) = queue.pop_unsent() {
+                let cause = ending
+                    .outcome
+                    .clone()
+                    .err()
+                    .unwrap_or(Error::new(Code::Closed, "the flow has ended"));
+                ending.unsent_length = unsent.len();
+                return Some(Event::SendFailure { context, unsent, cause });
+            }
+        }
+        ending.unsent_length = 0;
+        Some(match &ending.outcome {
+            Err(error) if !std::mem::replace(&mut ending.is_reported, true) => {
+                Event::Failed(error.clone())
+            }
+            outcome => Event::Closed(outcome.clone()),
+        })
+    }
+}
+
+fn due(
+    connection: &mut Connection,
+    turn: &mut Turn,
+    properties: &PropertySet,
+    wants: Wants,
+    now: Instant,
+) -> Option<Event> {
+    loop {
+        match turn.step {
+            Step::Drive => {
+                connection.drive(now);
+                connection.did_read = false;
+                turn.go(Step::Notices);
+                let Link::Up(stack, channel) = &connection.link else { return None };
+                if !std::mem::replace(&mut connection.is_announced, true) {
+                    log::info!(
+                        "connected: {stack} with {}",
+                        channel.remote().map(|r| r.to_string()).unwrap_or_default()
+                    );
+                    return Some(Event::Connected);
+                }
+            }
+            Step::Notices => match connection.channel_mut()?.notice() {
+                Some(Notice::SoftError(error)) => {
+                    log::debug!("{error}");
+                    if !turn.has_share() || connection.is_closing {
+                        turn.go(Step::Reports);
+                    }
+                    if !properties.preference(Id::SoftErrorNotify).shuns() {
+                        return Some(Event::SoftError(error));
+                    }
+                }
+                None => turn.go(Step::Reports),
+            },
+            Step::Reports => {
+                if turn.count == 0 {
+                    connection.flush();
+                }
+                match connection
+                    .queue
+                    .as_mut()
+                    .filter(|_| turn.has_share())
+                    .and_then(|queue| queue.pop_sent())
+                {
+                    Some(context) => return Some(Event::Sent { context }),
+                    None => turn.go(Step::AllWritten),
+                }
+            }
+            Step::AllWritten => {
+                turn.go(Step::Writable);
+                if wants.all_written && connection.is_all_written() {
+                    connection.owes_all_written = false;
+                    return Some(Event::AllWritten);
+                }
+            }
+            Step::Writable => {
+                turn.go(Step::Readable);
+                let must_wait = wants.all_written && connection.owes_all_written;
+                if wants.writable && !must_wait && properties.can_send() && connection.is_writable()
+                {
+                    return Some(Event::Writable);
+                }
+            }
+            Step::Readable | Step::ReadableAgain => {
+                // A read takes one message, and a shared socket brings many in a pass.
+                let again = matches!(turn.step, Step::ReadableAgain);
+                let goes_on = !again
+                    || connection.max_message().is_some()
+                        && std::mem::take(&mut connection.did_read);
+                turn.step = Step::ReadableAgain;
+                let is_wanted =
+                    wants.readable && !connection.is_closing && properties.can_receive();
+                if goes_on && is_wanted && turn.has_share() && connection.is_readable() {
+                    return Some(Event::Readable);
+                }
+                connection.did_read |= again && goes_on;
+                turn.go(Step::Settle);
+            }
+            Step::Settle => return None,
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! IETF Transport Services (RFC 9621-9623) for C programs.
+//!
+//! The layers, top first: `ffi`, `runtime`, `flow`, `establish`, `transport`, `security`,
+//! `properties`, `reactor`, `sys`. Each imports only from those after it. The remaining modules
+//! are leaves that any layer may use.
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("libtaps needs 64-bit Linux");
+
+mod error;
+mod establish;
+mod expiring;
+#[allow(unsafe_code)]
+mod ffi;
+mod flow;
+#[cfg(test)]
+mod generated;
+mod logging;
+mod properties;
+mod reactor;
+mod runtime;
+#[allow(unsafe_code)]
+mod sys;
+mod text;
+mod transport;

@@ -1,0 +1,296 @@
+//! The one table of properties. Parsing, reading back and docs/properties.md all come from it.
+
+use super::endpoint;
+use super::value::Preference::{Ignore, Prefer, Require};
+use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
+use crate::error::Result;
+use crate::text;
+
+/// Checks one string of a property's value.
+pub type Check = fn(&str) -> Result<()>;
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Preference,
+    Flag,
+    /// Least, most, and a word that may stand in place of a number.
+    Integer(i64, i64, Option<&'static str>),
+    /// The same, in milliseconds.
+    Time(i64, i64, Option<&'static str>),
+    Choice(&'static [&'static str]),
+    Text(Check),
+    List(Check),
+    /// Names, each with a preference.
+    Ranked,
+    Transports,
+    /// Read-only, with a description of its type.
+    Fact(#[cfg_attr(not(test), expect(dead_code, reason = "for the manual"))] &'static str),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum When {
+    /// Until `taps_open` or `taps_accept`.
+    Before,
+    Always,
+    /// No transport can act on any value but the default.
+    DefaultOnly,
+    ReadOnly,
+}
+
+pub struct Definition {
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    pub kind: Kind,
+    pub default: Value,
+    pub when: When,
+    #[cfg(test)]
+    pub section: &'static str,
+    #[cfg(test)]
+    pub doc: &'static str,
+}
+
+macro_rules! table {
+    ($([$section:literal] $(
+        $id:ident $name:literal $(| $alias:literal)*, $kind:expr, $default:expr, $when:ident, $doc:literal;
+    )+)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Id { $($($id,)+)+ }
+
+        impl Id {
+            pub const ALL: &[Id] = &[$($(Id::$id,)+)+];
+        }
+
+        static TABLE: [Definition; Id::ALL.len()] = [$($(Definition {
+            name: $name,
+            aliases: &[$($alias),*],
+            kind: $kind,
+            default: $default,
+            when: When::$when,
+            #[cfg(test)]
+            section: $section,
+            #[cfg(test)]
+            doc: $doc,
+        },)+)+];
+    };
+}
+
+impl Id {
+    pub fn definition(self) -> &'static Definition {
+        &TABLE[self as usize]
+    }
+
+    pub fn name(self) -> &'static str {
+        self.definition().name
+    }
+
+    pub fn find(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|id| {
+            let Definition { name: canonical, aliases, .. } = id.definition();
+            std::iter::once(canonical).chain(*aliases).any(|known| text::same_name(known, name))
+        })
+    }
+
+    /// A hint to end the message about a name that [`Id::find`] does not know.
+    pub fn suggest(name: &str) -> String {
+        let nearest = text::nearest(name, Self::ALL.iter().map(|id| id.name()));
+        format!("did you mean \"{}\"?", nearest.unwrap_or_default())
+    }
+}
+
+use Kind::{Choice, Fact, Flag, Integer, List, Preference, Ranked, Text, Time, Transports};
+
+const KIB: i64 = 1024;
+const MIB: i64 = 1024 * KIB;
+/// The kernel takes times as an int of milliseconds.
+const LONGEST: i64 = i32::MAX as i64;
+const TIMEOUT: Kind = Time(1, LONGEST, Some("disabled"));
+const AMOUNT: Kind = Integer(1, i64::MAX, Some("unlimited"));
+const COUNT: Kind = Integer(0, i64::MAX, Some("unlimited"));
+const UNLIMITED: Value = Word("unlimited");
+const DISABLED: Value = Word("disabled");
+const EMPTY: Value = Value::List(Vec::new());
+const NO_NAMES: Value = Value::Ranked(Vec::new());
+const CAPACITY_PROFILES: Kind = Choice(&[
+    "default",
+    "scavenger",
+    "low latency/interactive",
+    "low latency/non-interactive",
+    "constant-rate streaming",
+    "capacity-seeking",
+]);
+const SCHEDULERS: Kind = Choice(&[
+    "first come first served",
+    "round robin",
+    "round robin per packet",
+    "priority",
+    "fair capacity",
+    "weighted fair queueing",
+]);
+
+fn any(_: &str) -> Result<()> {
+    Ok(())
+}
+
+table! {
+    ["Choosing a transport"]
+    Transport "transport", Transports, EMPTY, Before,
+        "The transports that may be used, best first. It overrides the defaults below, but not values that you set. Once connected, it reads as the one in use.";
+    TransportType "transport_type", Choice(&["stream", "message"]), Word("stream"), Before,
+        "\"message\" requires `preserveMsgBoundaries`.";
+    Profile "profile", Choice(&["reliable-inorder-stream", "reliable-message", "unreliable-datagram"]), Unset, Before,
+        "Sets the properties of a profile of RFC 9622, appendix B.2. Others in the same set take priority.";
+    Reliability "reliability", Preference, Pref(Require), Before,
+        "Data arrives once, or the flow fails.";
+    PreserveMsgBoundaries "preserveMsgBoundaries", Preference, Pref(Ignore), Before,
+        "One write is one read.";
+    PerMsgReliability "perMsgReliability", Preference, Pref(Ignore), Before,
+        "Each message can choose to be reliable or not.";
+    PreserveOrder "preserveOrder", Preference, Pref(Require), Before,
+        "Data arrives in the order sent.";
+    ZeroRttMsg "zeroRttMsg", Preference, Pref(Ignore), Before,
+        "Replayable data may be sent with the handshake.";
+    Multistreaming "multistreaming", Preference, Pref(Prefer), Before,
+        "The flows of a group share one connection.";
+    FullChecksumSend "fullChecksumSend", Preference, Pref(Require), Before,
+        "A checksum covers all that is sent.";
+    FullChecksumRecv "fullChecksumRecv", Preference, Pref(Require), Before,
+        "A checksum covers all that is received.";
+    CongestionControl "congestionControl", Preference, Pref(Require), Before,
+        "The transport adapts its rate to the network.";
+    KeepAlive "keepAlive", Preference, Pref(Ignore), Before,
+        "An idle flow sends keep-alive packets; see `keepAliveTimeout`.";
+    SoftErrorNotify "softErrorNotify", Preference, Pref(Ignore), Before,
+        "ICMP errors reach `on_soft_error`. Avoiding or prohibiting it silences them.";
+    ActiveReadBeforeSend "activeReadBeforeSend", Preference, Pref(Ignore), Before,
+        "The accepting end may speak first.";
+    Multihoming "multihoming", Preference, Pref(Ignore), Before,
+        "One connection may use several local addresses.";
+    Multipath "multipath", Choice(&["disabled", "active", "passive"]), DISABLED, Before,
+        "Other values prefer a transport that can use several paths. Once connected, it reads as what was achieved.";
+    AdvertisesAltaddr "advertisesAltaddr", Flag, Bool(false), DefaultOnly,
+        "Tell the peer of other local addresses.";
+    Direction "direction", Choice(&["bidirectional", "unidirectional send", "unidirectional receive"]), Word("bidirectional"), Before,
+        "A flow that only sends discards its input; one that only receives refuses writes.";
+    Security "security", Preference, Pref(Ignore), Before,
+        "Encrypt and authenticate.";
+
+    ["Endpoints and paths"]
+    RemoteEndpoints "remoteEndpoints", List(endpoint::check), EMPTY, Before,
+        "More endpoints for the same service, as \"host\" or \"host:port\". They race after the one given to `taps_open`.";
+    LocalIps "local_ips" | "localEndpoints", List(endpoint::check), EMPTY, Before,
+        "The local endpoints to connect from or listen on, as \"address\" or \"address:port\". A listener also takes names.";
+    LocalPort "localPort", Integer(1, 65535, Some("any")), Word("any"), Before,
+        "The port to connect from. It reads as the port in use.";
+    Interface "interface", Ranked, NO_NAMES, Before,
+        "Interfaces by name or type (loopback, ethernet, wifi, cellular, tunnel, other), as in `{\"wifi\": \"prefer\", \"eth1\": \"prohibit\"}`. A bare name is required; of several required, any will do. Once connected, it reads as the name in use.";
+    Pvd "pvd", Ranked, NO_NAMES, DefaultOnly,
+        "Provisioning domains, in the same form.";
+    UseTemporaryLocalAddress "useTemporaryLocalAddress", Preference, Pref(Prefer), Before,
+        "Use an IPv6 privacy address. Requiring one rules out IPv4. A listener binds every address unless this is required or prohibited.";
+    DnsServers "dnsServers", List(endpoint::check_literal), EMPTY, Before,
+        "Name servers, as \"address\" or \"address:port\", in place of the system's.";
+    RaceDelay "raceDelay" | "__he_delay", Time(0, LONGEST, None), Int(250), Before,
+        "The time between the starts of two candidates.";
+    InitiateTimeout "initiateTimeout", TIMEOUT, Int(30_000), Before,
+        "The deadline for resolving and racing.";
+    HandshakeTimeout "handshakeTimeout", TIMEOUT, Int(10_000), Before,
+        "The deadline for one security handshake, on either end.";
+    OutcomeCacheLifetime "outcomeCacheLifetime", TIMEOUT, Int(600_000), Before,
+        "How long a candidate that failed in this flow's race is tried last.";
+    IsolateSession "isolateSession", Flag, Bool(false), Before,
+        "Neither use nor add to the context's caches.";
+
+    ["Connections"]
+    ConnTimeout "connTimeout", TIMEOUT, DISABLED, Always,
+        "How long sent data may go unacknowledged before the flow times out. Reliable transports only.";
+    KeepAliveTimeout "keepAliveTimeout", Time(1, 32_767_000, Some("disabled")), DISABLED, Always,
+        "The idle time before a keep-alive packet; TCP rounds it up to seconds. A value turns keep-alive on, unless `keepAlive` shuns it or `connTimeout` is shorter.";
+    IdleTimeout "idleTimeout", TIMEOUT, DISABLED, Always,
+        "The flow times out after this long with no data read or written. For a flow that a connectionless listener accepted, the default is 60 s.";
+    CloseTimeout "closeTimeout", TIMEOUT, Int(30_000), Always,
+        "How long a closing flow waits for a peer that makes no progress.";
+    AllowHalfClose "allowHalfClose", Flag, Bool(false), Always,
+        "Stay open after the peer's end of data, until `taps_close`.";
+    SendQueueLimit "sendQueueLimit", AMOUNT, Int(64 * MIB), Always,
+        "The bytes that may wait to be sent. A write that would pass it gives `WOULD_BLOCK`.";
+    RecvQueueLimit "recvQueueLimit", AMOUNT, Int(MIB), Always,
+        "The bytes of unread datagrams that a flow on a shared socket keeps; more are dropped.";
+    ConnCapacityProfile "connCapacityProfile" | "capacityProfile", CAPACITY_PROFILES, Word("default"), Always,
+        "Sets the defaults of `dscp`, `tcp.noDelay` and `congestionAlgorithm`; see [transports](transports.md#capacity-profiles).";
+    Dscp "dscp", Integer(0, 63, None), Int(0), Always,
+        "The Differentiated Services code point of sent packets.";
+    CongestionAlgorithm "congestionAlgorithm", Text(any), Unset, Always,
+        "Such as \"cubic\" or \"bbr\"; the system's default stands in for one that is unavailable. It reads as the one in use.";
+    ConnPriority "connPriority" | "connPrio", Integer(0, i32::MAX as i64, None), Int(100), Always,
+        "The flow's rank within its group; lower goes first.";
+    ConnScheduler "connScheduler", SCHEDULERS, Word("weighted fair queueing"), DefaultOnly,
+        "How a group shares its capacity.";
+    GroupConnLimit "groupConnLimit", AMOUNT, UNLIMITED, Always,
+        "How many flows the peer may add to the group.";
+    MultipathPolicy "multipathPolicy", Choice(&["handover", "interactive", "aggregate"]), Word("handover"), DefaultOnly,
+        "How several paths are used.";
+    RecvChecksumLen "recvChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
+        "The least checksum coverage to accept. Full coverage meets any value.";
+    MinSendRate "minSendRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
+    MaxSendRate "maxSendRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
+    MinRecvRate "minRecvRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
+    MaxRecvRate "maxRecvRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
+    SafelyReplayable "safelyReplayable", Flag, Bool(false), Always,
+        "Declares that the flow's messages may arrive more than once.";
+
+    ["TCP"]
+    TcpNoDelay "tcp.noDelay", Flag, Bool(true), Always,
+        "False turns Nagle's algorithm on.";
+    TcpUserTimeoutValue "tcp.userTimeoutValue", Time(1, LONGEST, None), Unset, Always,
+        "TCP's user timeout, where `connTimeout` is disabled. Linux applies it locally and does not advertise it.";
+    TcpUserTimeoutEnabled "tcp.userTimeoutEnabled", Flag, Bool(false), Always,
+        "Whether `tcp.userTimeoutValue` applies. Giving a value makes true the default.";
+    TcpUserTimeoutChangeable "tcp.userTimeoutChangeable", Flag, Bool(true), Always,
+        "Whether the peer would be allowed to change the timeout; Linux never lets it. It is false once `connTimeout` is set.";
+
+    ["Listeners"]
+    ReusePort "reusePort", Flag, Bool(false), Before,
+        "Let several listeners share the port; the kernel spreads peers among them.";
+    NewConnectionLimit "newConnectionLimit", COUNT, UNLIMITED, Always,
+        "How many more flows to announce. It counts down; at 0, peers wait until it is raised.";
+    MaxHandshakes "maxHandshakes", AMOUNT, Int(1024), Always,
+        "The handshakes in progress at once; the oldest makes room for a new one.";
+    MaxPeers "maxPeers", AMOUNT, Int(65_536), Always,
+        "The peers that one shared socket serves at once; datagrams from more are dropped.";
+    SharedQueueLimit "sharedQueueLimit", AMOUNT, Int(32 * MIB), Always,
+        "The bytes of unread datagrams that all flows of one shared socket keep together.";
+
+    ["Facts"]
+    ConnState "connState", Fact("string"), Unset, ReadOnly,
+        "\"preconnection\", \"listening\", \"establishing\", \"established\", \"closing\" or \"closed\".";
+    Role "role", Fact("string"), Unset, ReadOnly, "\"client\", \"server\" or \"listener\".";
+    CanSend "canSend", Fact("boolean"), Unset, ReadOnly, "Whether `taps_write` may be called.";
+    CanReceive "canReceive", Fact("boolean"), Unset, ReadOnly, "Whether more data can arrive.";
+    SingularTransmissionMsgMaxLen "singularTransmissionMsgMaxLen", Fact("integer"), Unset, ReadOnly,
+        "The most bytes that fit in one packet.";
+    SendMsgMaxLen "sendMsgMaxLen", Fact("integer"), Unset, ReadOnly,
+        "The longest write; 0 if the flow cannot send.";
+    RecvMsgMaxLen "recvMsgMaxLen", Fact("integer"), Unset, ReadOnly,
+        "The longest message that can arrive; 0 if the flow cannot receive.";
+    DomainName "domain_name", Fact("string"), Unset, ReadOnly, "The host given to `taps_open`.";
+    Port "port", Fact("integer"), Unset, ReadOnly,
+        "The service's port: the remote one of a client, the bound one of a listener and its flows.";
+    Interfaces "interfaces", Fact("JSON"), Unset, ReadOnly,
+        "The interfaces that are up, with their types and addresses.";
+    LocalAddress "localAddress", Fact("string"), Unset, ReadOnly, "The local IP address.";
+    RemoteAddress "remoteAddress", Fact("string"), Unset, ReadOnly, "The peer's IP address.";
+    RemotePort "remotePort", Fact("integer"), Unset, ReadOnly, "The peer's port.";
+    Listening "listening", Fact("JSON"), Unset, ReadOnly,
+        "A listener's sockets: transport, address, port, and datagrams dropped.";
+    HandshakeFailures "handshakeFailures", Fact("integer"), Unset, ReadOnly,
+        "The handshakes that failed at a listener.";
+    BytesSent "bytesSent", Fact("integer"), Unset, ReadOnly, "The bytes handed to the transport.";
+    BytesReceived "bytesReceived", Fact("integer"), Unset, ReadOnly, "The bytes that reads returned.";
+    BytesQueued "bytesQueued", Fact("integer"), Unset, ReadOnly, "The bytes in the send queue.";
+    UnsentLength "unsentLength", Fact("integer"), Unset, ReadOnly,
+        "Inside `on_send_failure`, the length of `unsent`.";
+    PathStats "pathStats", Fact("JSON"), Unset, ReadOnly,
+        "What the transport has measured: `rttMs`, `congestionWindow` in bytes, and `retransmissions`.";
+    Explanation "explanation", Fact("JSON"), Unset, ReadOnly,
+        "What was considered, excluded and tried, and when; see [racing](racing.md#the-explanation).";
+}

@@ -1,0 +1,168 @@
+//! Turns descriptor events and deadlines into a queue of tasks that are ready to run.
+//!
+//! A wake-up is only a hint: every task checks for itself what there is to do. So an id that
+//! outlives its task is harmless.
+
+mod source;
+mod task;
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeSet, VecDeque};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use slab::Slab;
+
+use crate::sys::events::Alarm;
+pub use source::{Ready, Source};
+pub use task::{Driver, Job, Task, Waker};
+
+const DOORBELL: Token = Token(usize::MAX);
+const ALARM: Token = Token(usize::MAX - 1);
+const SCRATCH_SIZE: usize = 64 * 1024;
+
+struct TaskState {
+    job: Option<Job>,
+    queued: bool,
+    deadline: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Tables {
+    tasks: Slab<TaskState>,
+    /// The task that each descriptor wakes, and what the descriptor is ready for.
+    sources: Slab<(u32, Ready)>,
+    ready: VecDeque<u32>,
+    deadlines: BTreeSet<(Instant, u32)>,
+}
+
+impl Tables {
+    fn wake(&mut self, id: u32) {
+        if let Some(task) = self.tasks.get_mut(id as usize)
+            && !task.queued
+        {
+            task.queued = true;
+            self.ready.push_back(id);
+        }
+    }
+}
+
+pub struct Reactor {
+    poll: RefCell<(Poll, Events)>,
+    tables: RefCell<Tables>,
+    doorbell: Arc<mio::Waker>,
+    alarm: Alarm,
+    alarm_at: Cell<Option<Instant>>,
+    /// The last poll filled its array, so the kernel may hold more events.
+    was_full: Cell<bool>,
+    scratch: RefCell<Vec<Vec<u8>>>,
+}
+
+impl Reactor {
+    pub fn new() -> io::Result<Rc<Self>> {
+        let poll = Poll::new()?;
+        let doorbell = Arc::new(mio::Waker::new(poll.registry(), DOORBELL)?);
+        let alarm = Alarm::new()?;
+        poll.registry().register(&mut SourceFd(&alarm.as_raw_fd()), ALARM, Interest::READABLE)?;
+        Ok(Rc::new(Self {
+            poll: RefCell::new((poll, Events::with_capacity(1024))),
+            tables: RefCell::default(),
+            doorbell,
+            alarm,
+            alarm_at: Cell::new(None),
+            was_full: Cell::new(false),
+            scratch: RefCell::default(),
+        }))
+    }
+
+    pub fn fd(&self) -> RawFd {
+        self.poll.borrow().0.as_raw_fd()
+    }
+
+    /// Ends a wait, from any thread.
+    pub fn doorbell(&self) -> &Arc<mio::Waker> {
+        &self.doorbell
+    }
+
+    pub fn has_ready(&self) -> bool {
+        self.was_full.get() || !self.tables.borrow().ready.is_empty()
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.tables.borrow().deadlines.first().map(|&(deadline, _)| deadline)
+    }
+
+    /// Collects events, waiting for one if `may_block`. Returns how many tasks are ready.
+    pub fn poll(&self, may_block: bool) -> io::Result<usize> {
+        let block = may_block && !self.has_ready();
+        if block {
+            self.set_alarm()?;
+        }
+        let (poll, events) = &mut *self.poll.borrow_mut();
+        match poll.poll(events, (!block).then_some(Duration::ZERO)) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => events.clear(),
+            result => result?,
+        }
+        let tables = &mut *self.tables.borrow_mut();
+        self.was_full.set(events.iter().count() == events.capacity());
+        for event in events.iter() {
+            if event.token() == ALARM {
+                self.alarm_at.set(None);
+            } else if let Some((task, ready)) = tables.sources.get_mut(event.token().0) {
+                *ready = *ready | Ready::from(event);
+                let task = *task;
+                tables.wake(task);
+            }
+        }
+        if !tables.deadlines.is_empty() {
+            let now = Instant::now();
+            while let Some(&(deadline, id)) = tables.deadlines.first()
+                && deadline <= now
+            {
+                tables.deadlines.pop_first();
+                tables.tasks[id as usize].deadline = None;
+                tables.wake(id);
+            }
+        }
+        Ok(tables.ready.len())
+    }
+
+    /// Brings the timer descriptor up to date with the earliest deadline.
+    pub fn set_alarm(&self) -> io::Result<()> {
+        let (wanted, set) = (self.next_deadline(), self.alarm_at.get());
+        // Deadlines mostly move later, with every packet. One early wake-up is cheaper than a
+        // system call for each move.
+        if wanted == set || wanted.zip(set).is_some_and(|(wanted, set)| set < wanted) {
+            return Ok(());
+        }
+        self.alarm_at.set(wanted);
+        self.alarm.set(wanted.map(|deadline| deadline.saturating_duration_since(Instant::now())))
+    }
+
+    /// Takes the next entry of the ready queue. Its task may be gone.
+    pub fn pop_ready(&self) -> Option<Job> {
+        let tables = &mut *self.tables.borrow_mut();
+        let id = tables.ready.pop_front()? as usize;
+        let task = &mut tables.tasks[id];
+        task.queued = false;
+        if task.job.is_none() {
+            tables.tasks.remove(id);
+            return None;
+        }
+        task.job.clone()
+    }
+
+    /// Lends a buffer that holds any datagram, so that no flow needs one of its own.
+    pub fn with_scratch<T>(&self, work: impl FnOnce(&mut [u8]) -> T) -> T {
+        let spare = self.scratch.borrow_mut().pop();
+        let mut buffer = spare.unwrap_or_else(|| vec![0; SCRATCH_SIZE]);
+        let result = work(&mut buffer);
+        self.scratch.borrow_mut().push(buffer);
+        result
+    }
+}

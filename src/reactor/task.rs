@@ -1,0 +1,93 @@
+//! Tasks: the things that the reactor wakes.
+
+use std::ops::Deref;
+use std::rc::{Rc, Weak};
+use std::time::Instant;
+
+use super::{Reactor, TaskState};
+
+/// Work that belongs to no single flow, such as a shared socket. It never calls the application.
+pub trait Driver {
+    fn drive(self: Rc<Self>, now: Instant);
+}
+
+/// What to run when a task is ready. The numbers are slots in the runtime's tables.
+#[derive(Clone)]
+pub enum Job {
+    Flow(u32),
+    Timer(u32),
+    Watch(u32),
+    Sweep,
+    Unassigned,
+    Driver(Weak<dyn Driver>),
+}
+
+/// Wakes a task without owning it.
+#[derive(Clone)]
+pub struct Waker {
+    pub(super) reactor: Rc<Reactor>,
+    pub(super) id: u32,
+}
+
+impl Waker {
+    pub fn wake(&self) {
+        self.reactor.tables.borrow_mut().wake(self.id);
+    }
+
+    pub fn reactor(&self) -> &Rc<Reactor> {
+        &self.reactor
+    }
+}
+
+pub struct Task(Waker);
+
+impl Task {
+    pub fn new(reactor: &Rc<Reactor>, job: Job) -> Self {
+        let state = TaskState { job: Some(job), queued: false, deadline: None };
+        let id = reactor.tables.borrow_mut().tasks.insert(state) as u32;
+        Self(Waker { reactor: reactor.clone(), id })
+    }
+
+    /// For a driver that does not exist yet, because it will own the task.
+    pub fn unassigned(reactor: &Rc<Reactor>) -> Self {
+        Self::new(reactor, Job::Unassigned)
+    }
+
+    pub fn assign<D: Driver + 'static>(&self, driver: &Rc<D>) {
+        let job = Job::Driver(Rc::<D>::downgrade(driver));
+        self.reactor.tables.borrow_mut().tasks[self.id as usize].job = Some(job);
+    }
+
+    /// Replaces the task's one deadline.
+    pub fn wake_at(&self, deadline: Option<Instant>) {
+        let tables = &mut *self.reactor.tables.borrow_mut();
+        let old = std::mem::replace(&mut tables.tasks[self.id as usize].deadline, deadline);
+        if old != deadline {
+            if let Some(old) = old {
+                tables.deadlines.remove(&(old, self.id));
+            }
+            tables.deadlines.extend(deadline.map(|deadline| (deadline, self.id)));
+        }
+    }
+}
+
+impl Deref for Task {
+    type Target = Waker;
+
+    fn deref(&self) -> &Waker {
+        &self.0
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.wake_at(None);
+        let tasks = &mut self.reactor.tables.borrow_mut().tasks;
+        let state = &mut tasks[self.id as usize];
+        // A slot in the ready queue is freed when it is popped, or its next user would run twice.
+        state.job = None;
+        if !state.queued {
+            tasks.remove(self.id as usize);
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The loop. Every callback is made from this file, with nothing borrowed.
+
+use std::time::Instant;
+
+use super::handles::Table;
+use super::{Context, Core, Phase};
+use crate::error::{Result, fail};
+use crate::establish::Arrival;
+use crate::flow::{Event, Flow, Next, Turn};
+use crate::reactor::{Job, Task};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Default,
+    Once,
+    NoWait,
+}
+
+impl Core {
+    fn is_active(&self) -> bool {
+        self.started > 0 || !self.timers.is_empty() || !self.watches.is_empty()
+    }
+}
+
+/// Leaves the loop usable if a pass unwinds.
+struct Running<'a>(&'a Context);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        if self.0.phase.get() == Phase::Running {
+            self.0.phase.set(Phase::Idle);
+            self.0.alert_foreign_loop();
+        }
+    }
+}
+
+impl Context {
+    pub fn run(&self, mode: Mode) -> Result<()> {
+        if self.phase.get() != Phase::Idle || self.core.try_borrow_mut().is_err() {
+            fail!(Unable, "the loop cannot be run from inside a callback");
+        }
+        self.phase.set(Phase::Running);
+        let _running = Running(self);
+        self.core.borrow_mut().sweep.is_due = true;
+        self.sweep();
+        loop {
+            let may_block =
+                mode != Mode::NoWait && self.core.borrow().is_active() && !self.remote.has_work();
+            self.pass(may_block)?;
+            if self.is_doomed() || self.remote.take_stop() || mode != Mode::Default {
+                return Ok(());
+            }
+            if !self.core.borrow().is_active() && !self.remote.has_work() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Whether a callback has asked for the context to be freed.
+    pub fn is_doomed(&self) -> bool {
+        self.phase.get() == Phase::Doomed
+    }
+
+    fn sweep(&self) {
+        let core = &mut *self.core.borrow_mut();
+        core.sweep.look_now_or_later(&core.flows);
+    }
+
+    /// Runs each task that is ready now, once. What they wake waits for the next pass.
+    fn pass(&self, may_block: bool) -> Result<()> {
+        for _ in 0..self.reactor.poll(may_block)? {
+            match self.reactor.pop_ready() {
+                Some(Job::Flow(slot)) => self.serve(slot),
+                Some(Job::Timer(slot)) => {
+                    let callback = self.core.borrow_mut().expire_timer(slot);
+                    callback.inspect(|callback| self.call(|| callback()));
+                }
+                Some(Job::Watch(fd)) => {
+                    let ready = self.core.borrow_mut().watches.take_ready(fd);
+                    ready.inspect(|(callback, interest)| self.call(|| callback(*interest)));
+                }
+                Some(Job::Driver(driver)) => {
+                    // Drivers may call hooks, which must find the core borrowed.
+                    let _core = self.core.borrow_mut();
+                    driver.upgrade().into_iter().for_each(|driver| driver.drive(Instant::now()));
+                }
+                Some(Job::Sweep | Job::Unassigned) | None => {}
+            }
+            if self.is_doomed() {
+                return Ok(());
+            }
+        }
+        self.remote.take_posted(false).into_iter().for_each(|work| self.call(work));
+        self.sweep();
+        Ok(())
+    }
+
+    fn call(&self, callback: impl FnOnce()) {
+        callback();
+        self.core.borrow_mut().sweep.is_due = true;
+    }
+
+    /// Gives one flow its turn.
+    fn serve(&self, slot: u32) {
+        let (mut turn, mut now) = (Turn::default(), Instant::now());
+        while !self.is_doomed() {
+            let mut guard = self.core.borrow_mut();
+            let core = &mut *guard;
+            let Some(flow) = core.flows.at(slot) else { break };
+            core.current = Some(slot);
+            match flow.next(&mut turn, &mut core.spare, now) {
+                Next::Done => break,
+                Next::Accept(arrival) => self.admit(core, slot, arrival, now),
+                Next::Call(event) => {
+                    let handler = flow.handler.clone();
+                    drop(guard);
+                    event.error().inspect(|error| self.set_last_error(error));
+                    self.call(|| handler.deliver(&event));
+                    if let Event::Closed(outcome) = event {
+                        self.core.borrow_mut().retire(slot, &outcome);
+                        break;
+                    }
+                    now = Instant::now();
+                }
+            }
+        }
+        self.core.borrow_mut().current = None;
+    }
+
+    fn admit(&self, core: &mut Core, listener: u32, arrival: Arrival, now: Instant) {
+        let Some(listener) = core.flows.at(listener) else { return };
+        let (handler, properties) = (listener.handler.clone(), listener.properties().clone());
+        let inserted = core.flows.insert(|handle| {
+            let task = Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle)));
+            task.wake();
+            let mut flow = Flow::new(handler.inherit(handle), task, properties);
+            flow.accept(arrival, now);
+            flow
+        });
+        match inserted {
+            Ok(_) => core.count_started(true),
+            Err(error) => log::warn!("cannot accept a flow: {error}"),
+        }
+    }
+
+    /// Asks for the context to be freed. Returns whether the caller is to do that, with `finish`.
+    pub fn begin_freeing(&self) -> bool {
+        match self.phase.get() {
+            Phase::Idle if self.core.try_borrow_mut().is_ok() => return true,
+            Phase::Idle => log::error!("taps_free_ctx is not allowed inside a hook"),
+            Phase::Running => self.phase.set(Phase::Doomed),
+            Phase::Doomed | Phase::Freeing => {}
+        }
+        false
+    }
+
+    /// Makes the last callbacks. Every flow is ended first, so that none of them can add data.
+    pub fn finish(&self) {
+        self.phase.set(Phase::Freeing);
+        self.remote.take_posted(true).into_iter().for_each(|work| work());
+        let mut slots = Vec::new();
+        {
+            let flows = &mut self.core.borrow_mut().flows;
+            slots.extend(
+                flows
+                    .iter()
+                    .filter(|(_, flow)| flow.is_started())
+                    .map(|(handle, _)| Table::<Flow>::slot(handle)),
+            );
+            for &slot in &slots {
+                flows.at(slot).into_iter().for_each(|flow| flow.hand_over(Instant::now()));
+            }
+        }
+        // Listeners go last: their flows may share their userData.
+        slots.sort_by_key(|&slot| {
+            self.core.borrow_mut().flows.at(slot).is_some_and(|flow| flow.is_listener())
+        });
+        slots.into_iter().for_each(|slot| self.serve(slot));
+        self.remote.wait_for_visitors();
+    }
+}

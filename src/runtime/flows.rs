@@ -1,0 +1,158 @@
+//! The calls on flows: finding the flow, and waking it afterwards.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
+
+use super::handles::Table;
+use super::{Context, Core};
+use crate::error::{Code, Error, Result};
+use crate::establish::Destination;
+use crate::flow::{Flow, Handler, Spare, WriteOptions};
+use crate::properties::{self, Change, PropertySet};
+use crate::reactor::{Job, Task};
+use crate::transport::{self, Received};
+
+fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
+    flows.get(handle).ok_or_else(|| match handle {
+        0 => Error::new(Code::BadArgument, "the flow is NULL"),
+        _ => Error::new(Code::BadArgument, "the flow has closed, or belongs to another context"),
+    })
+}
+
+impl Core {
+    /// Runs `work`, which is told whether it is the flow's turn, and sees that a turn follows.
+    fn change<T>(
+        &mut self,
+        handle: u64,
+        work: impl FnOnce(&mut Flow, bool, &mut Spare) -> Result<T>,
+    ) -> Result<T> {
+        let flow = find(&mut self.flows, handle)?;
+        let is_current = self.current == Some(Table::<Flow>::slot(handle));
+        let result = work(flow, is_current, &mut self.spare);
+        if !is_current
+            && flow.is_started()
+            && result.as_ref().err().is_none_or(|error| !error.is_would_block())
+        {
+            flow.task.wake();
+        }
+        result
+    }
+}
+
+impl Context {
+    fn add_flow(
+        &self,
+        core: &mut Core,
+        properties: Rc<PropertySet>,
+        handler: impl FnOnce(u64) -> Rc<dyn Handler>,
+    ) -> Result<u64> {
+        self.check_alive()?;
+        core.flows.insert(|handle| {
+            Flow::new(
+                handler(handle),
+                Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle))),
+                properties,
+            )
+        })
+    }
+
+    pub fn new_flow(&self, handler: impl FnOnce(u64) -> Rc<dyn Handler>) -> Result<u64> {
+        self.with_core(|core| self.add_flow(core, self.defaults.clone(), handler))
+    }
+
+    pub fn copy_flow(&self, original: u64) -> Result<u64> {
+        self.with_core(|core| {
+            let original = find(&mut core.flows, original)?;
+            let (handler, properties) = (original.handler.clone(), original.properties().clone());
+            self.add_flow(core, properties, |handle| handler.inherit(handle))
+        })
+    }
+
+    pub fn edit_handler(&self, handle: u64, edit: impl FnOnce(&dyn Handler)) -> Result<()> {
+        self.with_core(|core| {
+            core.change(handle, |flow, _, _| {
+                edit(&*flow.handler);
+                Ok(())
+            })
+        })
+    }
+
+    pub fn parse_properties(&self, text: &str) -> Result<Change> {
+        properties::parse(text, transport::NAMES)
+    }
+
+    pub fn set_properties(&self, handle: u64, change: &Change) -> Result<()> {
+        self.with_core(|core| {
+            core.change(handle, |flow, _, _| flow.set_properties(change, Instant::now()))
+        })
+    }
+
+    pub fn property(&self, handle: u64, name: &str) -> Result<Json> {
+        self.with_core(|core| find(&mut core.flows, handle)?.property(&self.environment, name))
+    }
+
+    fn start(&self, handle: u64, start: impl FnOnce(&mut Flow) -> Result<()>) -> Result<()> {
+        self.check_alive()?;
+        self.with_core(|core| {
+            core.change(handle, |flow, _, _| start(flow))?;
+            core.count_started(false);
+            Ok(())
+        })
+    }
+
+    pub fn open(&self, handle: u64, destination: Destination, tags: &Change) -> Result<()> {
+        self.start(handle, |flow| flow.open(&self.environment, destination, tags, Instant::now()))
+    }
+
+    pub fn listen(
+        &self,
+        handle: u64,
+        port: u16,
+        service: Option<&str>,
+        tags: &Change,
+    ) -> Result<()> {
+        self.start(handle, |flow| {
+            flow.listen(&self.environment, port, service, tags, Instant::now())
+        })
+    }
+
+    pub fn read(&self, handle: u64, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        self.with_core(|core| core.change(handle, |flow, _, _| flow.read(buffer, in_parts)))
+    }
+
+    pub fn write(&self, handle: u64, data: &[u8], options: &WriteOptions) -> Result<()> {
+        self.with_core(|core| {
+            core.change(handle, |flow, is_current, spare| {
+                flow.write(data, options, is_current, spare)
+            })
+        })
+    }
+
+    pub fn shutdown(&self, handle: u64) -> Result<()> {
+        self.with_core(|core| core.change(handle, |flow, _, _| flow.shutdown()))
+    }
+
+    pub fn close(&self, handle: u64) -> Result<()> {
+        self.end(handle, Flow::close)
+    }
+
+    pub fn abort(&self, handle: u64) -> Result<()> {
+        self.end(handle, Flow::abort)
+    }
+
+    /// A Preconnection just goes, with no callback.
+    fn end(&self, handle: u64, end: fn(&mut Flow, Instant)) -> Result<()> {
+        self.with_core(|core| {
+            if !find(&mut core.flows, handle)?.is_started() {
+                core.flows.remove(Table::<Flow>::slot(handle));
+                return Ok(());
+            }
+            core.change(handle, |flow, _, _| {
+                end(flow, Instant::now());
+                Ok(())
+            })
+        })
+    }
+}

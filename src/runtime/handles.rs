@@ -1,0 +1,64 @@
+//! A slab whose entries are named by handles that go stale with them.
+
+use slab::Slab;
+
+use crate::error::{Result, fail};
+use crate::sys;
+
+const SLOT_BITS: u32 = 24;
+
+/// A handle is a slot and a 40-bit generation. Generations count up from a random start, which is
+/// what tells one context's handles from another's.
+pub struct Table<T> {
+    entries: Slab<(u64, T)>,
+    generation: u64,
+}
+
+impl<T> Table<T> {
+    pub fn new() -> Result<Self> {
+        Ok(Self { entries: Slab::new(), generation: u64::from_ne_bytes(sys::random()?) })
+    }
+
+    pub fn slot(handle: u64) -> u32 {
+        (handle & ((1 << SLOT_BITS) - 1)) as u32
+    }
+
+    /// `make` gets the new entry's handle.
+    pub fn insert(&mut self, make: impl FnOnce(u64) -> T) -> Result<u64> {
+        let slot = self.entries.vacant_key() as u64;
+        if slot >> SLOT_BITS != 0 {
+            fail!(OutOfMemory, "a context holds at most {slot} flows, and as many timers");
+        }
+        // Generation 0 is skipped, so that no handle is NULL.
+        self.generation = (self.generation.wrapping_add(1) & (u64::MAX >> SLOT_BITS)).max(1);
+        let handle = self.generation << SLOT_BITS | slot;
+        self.entries.insert((handle, make(handle)));
+        Ok(handle)
+    }
+
+    pub fn get(&mut self, handle: u64) -> Option<&mut T> {
+        let (known, entry) = self.entries.get_mut(Self::slot(handle) as usize)?;
+        (*known == handle).then_some(entry)
+    }
+
+    pub fn at(&mut self, slot: u32) -> Option<&mut T> {
+        self.entries.get_mut(slot as usize).map(|(_, entry)| entry)
+    }
+
+    pub fn remove(&mut self, slot: u32) -> Option<T> {
+        self.entries.try_remove(slot as usize).map(|(_, entry)| entry)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// What it costs to visit every entry.
+    pub fn capacity(&self) -> usize {
+        self.entries.capacity()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
+        self.entries.iter().map(|(_, (handle, entry))| (*handle, entry))
+    }
+}

@@ -1,0 +1,168 @@
+//! The context: its tables, its loop, and the one place from which the application is called.
+
+mod dispatch;
+mod flows;
+mod handles;
+mod remote;
+mod stats;
+mod sweep;
+mod timers;
+mod watches;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Instant;
+
+use crate::error::{Code, Error, Result};
+use crate::establish::Environment;
+use crate::flow::{Flow, Spare};
+use crate::properties::PropertySet;
+use crate::reactor::Reactor;
+pub use dispatch::Mode;
+use handles::Table;
+pub use remote::Remote;
+pub use watches::Interest;
+
+/// All that calls can change. It is never borrowed during a callback.
+struct Core {
+    flows: Table<Flow>,
+    /// The flows that were opened, accepted or are listening.
+    started: usize,
+    /// The flow whose turn it is.
+    current: Option<u32>,
+    spare: Spare,
+    timers: Table<timers::Timer>,
+    watches: watches::Watches,
+    sweep: sweep::Sweep,
+    totals: stats::Totals,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Idle,
+    Running,
+    /// A callback has freed the context.
+    Doomed,
+    Freeing,
+}
+
+pub struct Context {
+    pub remote: Remote,
+    core: RefCell<Core>,
+    environment: Rc<Environment>,
+    defaults: Rc<PropertySet>,
+    reactor: Rc<Reactor>,
+    phase: Cell<Phase>,
+    /// A foreign loop watches the backend descriptor.
+    is_embedded: Cell<bool>,
+    last_error: RefCell<LastError>,
+}
+
+/// Its room never moves, so a pointer to it cannot dangle.
+struct LastError(String);
+
+impl LastError {
+    const ROOM: usize = 8 * 1024;
+}
+
+impl Context {
+    pub fn new() -> Result<Self> {
+        crate::logging::init();
+        let reactor = Reactor::new()?;
+        let core = Core {
+            flows: Table::new()?,
+            started: 0,
+            current: None,
+            spare: None,
+            timers: Table::new()?,
+            watches: watches::Watches::default(),
+            sweep: sweep::Sweep::new(&reactor),
+            totals: stats::Totals::default(),
+        };
+        let mut last_error = String::with_capacity(LastError::ROOM);
+        last_error.push('\0');
+        Ok(Self {
+            remote: Remote::new(reactor.doorbell().clone()),
+            core: RefCell::new(core),
+            environment: Environment::new(),
+            defaults: Rc::default(),
+            reactor,
+            phase: Cell::new(Phase::Idle),
+            is_embedded: Cell::new(false),
+            last_error: RefCell::new(LastError(last_error)),
+        })
+    }
+
+    /// Runs one call of the API.
+    fn with_core<T>(&self, work: impl FnOnce(&mut Core) -> Result<T>) -> Result<T> {
+        let in_hook = |_| Error::new(Code::Unable, "this call is not allowed inside a hook");
+        let result = work(&mut *self.core.try_borrow_mut().map_err(in_hook)?);
+        if self.phase.get() == Phase::Idle {
+            self.alert_foreign_loop();
+        }
+        result
+    }
+
+    /// For calls that would leave something to clean up.
+    fn check_alive(&self) -> Result<()> {
+        match self.phase.get() {
+            Phase::Doomed | Phase::Freeing => {
+                Err(Error::new(Code::Closed, "the context is being freed"))
+            }
+            Phase::Idle | Phase::Running => Ok(()),
+        }
+    }
+
+    /// Makes the backend descriptor readable when there is work, or will be.
+    fn alert_foreign_loop(&self) {
+        if self.is_embedded.get() {
+            let alerted = if self.reactor.has_ready() {
+                self.reactor.doorbell().wake()
+            } else {
+                self.reactor.set_alarm()
+            };
+            if let Err(error) = alerted {
+                log::error!("cannot signal the backend descriptor: {error}");
+            }
+        }
+    }
+
+    pub fn backend_fd(&self) -> i32 {
+        self.is_embedded.set(true);
+        self.alert_foreign_loop();
+        self.reactor.fd()
+    }
+
+    /// In milliseconds, rounded up; -1 for none.
+    pub fn backend_timeout(&self) -> Result<i32> {
+        self.with_core(|core| {
+            core.sweep.look_if_cheap(&core.flows);
+            if self.reactor.has_ready() || self.remote.has_work() {
+                return Ok(0);
+            }
+            let left = |deadline: Instant| {
+                deadline.saturating_duration_since(Instant::now()).as_micros().div_ceil(1000)
+            };
+            Ok(self
+                .reactor
+                .next_deadline()
+                .map_or(-1, |deadline| left(deadline).min(i32::MAX as u128) as i32))
+        })
+    }
+
+    pub fn set_last_error(&self, error: &Error) {
+        let text = &mut self.last_error.borrow_mut().0;
+        text.clear();
+        // The margin is for the one escape that ends a piece, and for the NUL.
+        for piece in error.message.split_inclusive(char::is_control) {
+            let room = (LastError::ROOM - 16).saturating_sub(text.len());
+            crate::text::printable(&piece[..piece.floor_char_boundary(room)], text);
+        }
+        text.push('\0');
+    }
+
+    /// NUL-terminated, and valid as long as the context.
+    pub fn last_error(&self) -> *const u8 {
+        self.last_error.borrow().0.as_ptr()
+    }
+}

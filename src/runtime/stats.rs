@@ -1,0 +1,64 @@
+//! A context's statistics.
+
+use serde_json::{Value as Json, json};
+
+use super::{Context, Core};
+use crate::error::Result;
+
+#[derive(Default)]
+pub struct Totals {
+    started: u64,
+    accepted: u64,
+    failed: u64,
+    /// The sum of `Flow::counts` over the flows that are gone.
+    retired: [u64; 3],
+}
+
+fn add(a: [u64; 3], b: [u64; 3]) -> [u64; 3] {
+    std::array::from_fn(|i| a[i] + b[i])
+}
+
+impl Core {
+    pub(super) fn count_started(&mut self, is_accepted: bool) {
+        self.started += 1;
+        self.totals.started += 1;
+        self.totals.accepted += u64::from(is_accepted);
+    }
+
+    /// Removes a flow after its last callback.
+    pub(super) fn retire(&mut self, slot: u32, outcome: &Result<()>) {
+        let Some(flow) = self.flows.remove(slot) else { return };
+        self.started -= 1;
+        self.totals.failed += u64::from(outcome.is_err());
+        self.totals.retired = add(self.totals.retired, flow.counts());
+        match outcome {
+            Ok(()) => log::debug!("closed"),
+            Err(error) => log::info!("closed: {error}"),
+        }
+    }
+}
+
+impl Context {
+    pub fn statistics(&self) -> Result<Json> {
+        self.with_core(|core| {
+            let live = || core.flows.iter().filter(|(_, flow)| flow.is_started());
+            let [sent, received, handshakes] =
+                live().map(|(_, flow)| flow.counts()).fold(core.totals.retired, add);
+            let describe = |(handle, flow): (u64, &crate::flow::Flow)| {
+                let mut statistics = flow.statistics(&self.environment);
+                statistics.insert("handle".into(), format!("{handle:#x}").into());
+                Json::from(statistics)
+            };
+            Ok(json!({
+                "flowsActive": core.started,
+                "flowsStarted": core.totals.started,
+                "flowsAccepted": core.totals.accepted,
+                "flowsFailed": core.totals.failed,
+                "handshakeFailures": handshakes,
+                "bytesSent": sent,
+                "bytesReceived": received,
+                "flows": live().map(describe).collect::<Json>(),
+            }))
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! The application's own descriptors, watched level-triggered.
+
+use std::collections::HashMap;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::rc::Rc;
+
+use super::Context;
+use crate::error::{Code, Error, Result};
+use crate::reactor::{Job, Ready, Source, Task};
+use crate::sys;
+
+#[derive(Clone, Copy)]
+pub struct Interest {
+    pub read: bool,
+    pub write: bool,
+}
+
+type Callback = Rc<dyn Fn(Interest)>;
+
+struct Watch {
+    /// With a copy of its own, a watch cannot hit a descriptor that reuses the number.
+    copy: OwnedFd,
+    /// `None` for a file that epoll refuses, which is always ready.
+    source: Option<Source>,
+    task: Task,
+    interest: Interest,
+    callback: Callback,
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if let Some(Err(error)) =
+            self.source.as_ref().map(|source| source.deregister(self.copy.as_raw_fd()))
+        {
+            log::warn!("cannot end a watch: {error}");
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Watches(HashMap<RawFd, Watch>);
+
+impl Watches {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn take_ready(&mut self, fd: u32) -> Option<(Callback, Interest)> {
+        let watch = self.0.get(&(fd as RawFd))?;
+        let mut ready = watch.interest;
+        match &watch.source {
+            None => watch.task.wake(),
+            Some(source) => {
+                // epoll reports errors and hang-ups unasked; the next read or write tells of them.
+                let unasked = source.is(Ready::ERROR) || !ready.read && source.is(Ready::READ);
+                ready.read &= unasked || source.is(Ready::READ);
+                ready.write &= unasked || source.is(Ready::WRITE);
+                source.clear(Ready::READ | Ready::WRITE | Ready::ERROR);
+            }
+        }
+        (ready.read || ready.write).then(|| (watch.callback.clone(), ready))
+    }
+}
+
+impl Context {
+    pub fn watch(&self, fd: RawFd, interest: Interest, callback: Callback) -> Result<()> {
+        self.check_alive()?;
+        self.with_core(|core| {
+            let failed = |error: std::io::Error| {
+                let code = if error.raw_os_error() == Some(libc::EBADF) {
+                    Code::BadArgument
+                } else {
+                    Code::Io
+                };
+                Error::from(error)
+                    .during(format_args!("cannot watch descriptor {fd}"))
+                    .with_code(code)
+            };
+            let copy = sys::events::duplicate(fd).map_err(failed)?;
+            let task = Task::new(&self.reactor, Job::Watch(fd as u32));
+            let source = match Source::level(copy.as_raw_fd(), &task, interest.read, interest.write)
+            {
+                Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
+                    task.wake();
+                    None
+                }
+                source => Some(source.map_err(failed)?),
+            };
+            core.watches.0.insert(fd, Watch { copy, source, task, interest, callback });
+            Ok(())
+        })
+    }
+
+    pub fn unwatch(&self, fd: RawFd) -> Result<()> {
+        self.with_core(|core| {
+            core.watches.0.remove(&fd);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,161 @@
+//! Datagrams with their control messages: local address, traffic class, segments and errors.
+
+use std::io;
+use std::mem::{size_of, zeroed};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, c_int};
+use socket2::{SockAddr, Socket};
+
+use super::socket::{read_address, set_option};
+use super::{check, retry};
+
+/// Room for the control messages of one call, aligned for `cmsghdr`.
+type Control = [u64; 24];
+
+#[derive(Default)]
+pub struct Arrival {
+    pub length: usize,
+    /// The sender; for an entry of the error queue, the peer that could not be reached.
+    pub peer: Option<SocketAddr>,
+    /// The local address to reply from.
+    pub local: Option<IpAddr>,
+    pub error: Option<io::Error>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Departure {
+    /// `None` on a connected socket.
+    pub peer: Option<SocketAddr>,
+    pub local: Option<IpAddr>,
+    pub traffic_class: u8,
+}
+
+/// Asks for the local address of each datagram, and for ICMP errors.
+pub fn prepare(socket: &Socket, ipv6: bool) -> io::Result<()> {
+    let (level, names) = match ipv6 {
+        true => (IPPROTO_IPV6, [libc::IPV6_RECVPKTINFO, libc::IPV6_RECVERR]),
+        false => (IPPROTO_IP, [libc::IP_PKTINFO, libc::IP_RECVERR]),
+    };
+    names.into_iter().try_for_each(|name| set_option(socket, level, name, 1))
+}
+
+pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<Arrival> {
+    receive_with(socket, buffer, 0)
+}
+
+pub fn receive_error(socket: &Socket) -> io::Result<Arrival> {
+    receive_with(socket, &mut [], libc::MSG_ERRQUEUE)
+}
+
+fn receive_with(socket: &Socket, buffer: &mut [u8], flags: c_int) -> io::Result<Arrival> {
+    let mut control = Control::default();
+    let mut part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    // SAFETY: the header points to locals that outlive the call, with their true sizes. Each
+    // control message is read as the type that its level and name declare.
+    unsafe {
+        let mut name: libc::sockaddr_storage = zeroed();
+        let mut header: libc::msghdr = zeroed();
+        header.msg_name = (&raw mut name).cast();
+        header.msg_namelen = size_of::<libc::sockaddr_storage>() as _;
+        header.msg_iov = &mut part;
+        header.msg_iovlen = 1;
+        header.msg_control = control.as_mut_ptr().cast();
+        header.msg_controllen = size_of::<Control>() as _;
+        let length = retry(|| check(libc::recvmsg(socket.as_raw_fd(), &mut header, flags)))?;
+        let peer = read_address((&raw const name).cast());
+        let mut arrival = Arrival { length: length as usize, peer, ..Arrival::default() };
+        let mut next = libc::CMSG_FIRSTHDR(&header);
+        while !next.is_null() {
+            let data = libc::CMSG_DATA(next);
+            match ((*next).cmsg_level, (*next).cmsg_type) {
+                (IPPROTO_IP, libc::IP_PKTINFO) => {
+                    let info = data.cast::<libc::in_pktinfo>().read_unaligned();
+                    arrival.local = Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into());
+                }
+                (IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                    let info = data.cast::<libc::in6_pktinfo>().read_unaligned();
+                    arrival.local =
+                        Some(IpAddr::from(info.ipi6_addr.s6_addr)).filter(|ip| !ip.is_multicast());
+                }
+                (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
+                    let report = data.cast::<libc::sock_extended_err>().read_unaligned();
+                    arrival.error = Some(io::Error::from_raw_os_error(report.ee_errno as i32));
+                }
+                _ => {}
+            }
+            next = libc::CMSG_NXTHDR(&header, next);
+        }
+        Ok(arrival)
+    }
+}
+
+/// Control messages being put together.
+#[derive(Default)]
+struct Outgoing {
+    control: Control,
+    used: usize,
+}
+
+impl Outgoing {
+    fn push<T: Copy>(&mut self, level: c_int, name: c_int, value: T) {
+        // SAFETY: the assertion keeps the write inside `control`, and CMSG_SPACE keeps each header
+        // aligned.
+        unsafe {
+            let space = libc::CMSG_SPACE(size_of::<T>() as _) as usize;
+            assert!(self.used + space <= size_of::<Control>());
+            let header = self.control.as_mut_ptr().byte_add(self.used).cast::<libc::cmsghdr>();
+            (*header).cmsg_level = level;
+            (*header).cmsg_type = name;
+            (*header).cmsg_len = libc::CMSG_LEN(size_of::<T>() as _) as _;
+            libc::CMSG_DATA(header).cast::<T>().write_unaligned(value);
+            self.used += space;
+        }
+    }
+}
+
+pub fn send(socket: &Socket, ipv6: bool, data: &[u8], how: &Departure) -> io::Result<()> {
+    let mut out = Outgoing::default();
+    match how.local {
+        Some(IpAddr::V4(ip)) => {
+            let ipi_spec_dst = libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
+            let ipi_addr = libc::in_addr { s_addr: 0 };
+            let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr };
+            out.push(IPPROTO_IP, libc::IP_PKTINFO, info);
+        }
+        Some(IpAddr::V6(ip)) => {
+            let ipi6_addr = libc::in6_addr { s6_addr: ip.octets() };
+            let ipi6_ifindex = match how.peer {
+                Some(SocketAddr::V6(peer)) => peer.scope_id(),
+                _ => 0,
+            };
+            out.push(
+                IPPROTO_IPV6,
+                libc::IPV6_PKTINFO,
+                libc::in6_pktinfo { ipi6_addr, ipi6_ifindex },
+            );
+        }
+        None => {}
+    }
+    if how.traffic_class != 0 {
+        let (level, name) =
+            if ipv6 { (IPPROTO_IPV6, libc::IPV6_TCLASS) } else { (IPPROTO_IP, libc::IP_TOS) };
+        out.push(level, name, c_int::from(how.traffic_class));
+    }
+    let peer = how.peer.map(SockAddr::from);
+    let mut part = libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };
+    // SAFETY: the header points to locals that outlive the call, and sendmsg only reads them.
+    unsafe {
+        let mut header: libc::msghdr = zeroed();
+        if let Some(peer) = &peer {
+            header.msg_name = peer.as_ptr().cast_mut().cast();
+            header.msg_namelen = peer.len();
+        }
+        header.msg_iov = &mut part;
+        header.msg_iovlen = 1;
+        header.msg_control = out.control.as_mut_ptr().cast();
+        header.msg_controllen = out.used as _;
+        retry(|| check(libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_NOSIGNAL))).map(drop)
+    }
+}

@@ -1,0 +1,69 @@
+//! What the loop needs beside mio: a timer descriptor, and level-triggered registrations.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use super::check;
+
+/// Makes the epoll descriptor readable at a deadline, so that a foreign loop sees timers too.
+pub struct Alarm(OwnedFd);
+
+impl Alarm {
+    pub fn new() -> io::Result<Self> {
+        let flags = libc::TFD_NONBLOCK | libc::TFD_CLOEXEC;
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        unsafe {
+            Ok(Self(OwnedFd::from_raw_fd(check(libc::timerfd_create(
+                libc::CLOCK_MONOTONIC,
+                flags,
+            ))?)))
+        }
+    }
+
+    /// Sets or cancels the alarm. Either clears an earlier expiry, so it is never read.
+    pub fn set(&self, delay: Option<Duration>) -> io::Result<()> {
+        let delay = delay.map_or(Duration::ZERO, |delay| delay.max(Duration::from_nanos(1)));
+        let time = libc::itimerspec {
+            it_interval: libc::timespec { tv_sec: 0, tv_nsec: 0 },
+            it_value: libc::timespec {
+                tv_sec: delay.as_secs() as _,
+                tv_nsec: delay.subsec_nanos().into(),
+            },
+        };
+        // SAFETY: `time` outlives the call, and the old value is not asked for.
+        check(unsafe { libc::timerfd_settime(self.as_raw_fd(), 0, &time, std::ptr::null_mut()) })
+            .map(drop)
+    }
+}
+
+impl AsRawFd for Alarm {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+/// Adds or changes a level-triggered registration; mio offers only edges.
+pub fn watch_level(
+    epoll: RawFd,
+    fd: RawFd,
+    token: usize,
+    read: bool,
+    write: bool,
+) -> io::Result<()> {
+    let events = if read { libc::EPOLLIN } else { 0 } | if write { libc::EPOLLOUT } else { 0 };
+    let mut event = libc::epoll_event { events: events as u32, u64: token as u64 };
+    // SAFETY: `event` outlives the call.
+    let mut control = |action| check(unsafe { libc::epoll_ctl(epoll, action, fd, &mut event) });
+    match control(libc::EPOLL_CTL_ADD) {
+        Err(error) if error.raw_os_error() == Some(libc::EEXIST) => control(libc::EPOLL_CTL_MOD),
+        result => result,
+    }
+    .map(drop)
+}
+
+/// A private, close-on-exec copy of a descriptor that may not be valid.
+pub fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: fcntl rejects a bad descriptor, and the one it returns is new.
+    unsafe { Ok(OwnedFd::from_raw_fd(check(libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 3))?)) }
+}

@@ -1,0 +1,84 @@
+//! The host's network interfaces, with their types and addresses.
+
+use std::ffi::{CStr, CString};
+use std::net::{IpAddr, Ipv6Addr};
+use std::{fs, io};
+
+use super::check;
+use super::socket::read_address;
+
+pub struct Interface {
+    pub name: String,
+    pub index: u32,
+    pub kind: &'static str,
+    pub addresses: Vec<IpAddr>,
+}
+
+/// The interfaces that are up.
+pub fn list() -> io::Result<Vec<Interface>> {
+    let mut interfaces: Vec<Interface> = Vec::new();
+    let mut first = std::ptr::null_mut();
+    // SAFETY: the list is valid until it is freed. An AF_PACKET entry holds a sockaddr_ll, and
+    // those entries come before the addresses.
+    unsafe {
+        check(libc::getifaddrs(&mut first))?;
+        let mut next = first;
+        while let Some(entry) = next.as_ref() {
+            next = entry.ifa_next;
+            if entry.ifa_flags & libc::IFF_UP as u32 == 0 {
+                continue;
+            }
+            let label = CStr::from_ptr(entry.ifa_name).to_string_lossy();
+            // An IPv4 address can carry a label such as "eth0:1".
+            let name = label.split(':').next().unwrap_or_default();
+            let known = interfaces.iter_mut().find(|interface| interface.name == name);
+            match (known, read_address(entry.ifa_addr)) {
+                (Some(interface), Some(address)) => interface.addresses.push(address.ip()),
+                (None, None) => {
+                    let link = entry.ifa_addr.cast::<libc::sockaddr_ll>().as_ref();
+                    interfaces.push(Interface {
+                        name: name.to_owned(),
+                        index: index_of(name).unwrap_or_default(),
+                        kind: kind(name, link.map_or(libc::ARPHRD_NONE, |link| link.sll_hatype)),
+                        addresses: Vec::new(),
+                    });
+                }
+                _ => {}
+            }
+        }
+        libc::freeifaddrs(first);
+    }
+    Ok(interfaces)
+}
+
+fn kind(name: &str, hardware: u16) -> &'static str {
+    const ARPHRD_RAWIP: u16 = 519;
+    let device = fs::read_to_string(format!("/sys/class/net/{name}/uevent")).unwrap_or_default();
+    match (device.lines().find_map(|line| line.strip_prefix("DEVTYPE=")), hardware) {
+        (Some("wlan"), _) => "wifi",
+        (Some("wwan"), _) | (_, ARPHRD_RAWIP) => "cellular",
+        (_, libc::ARPHRD_LOOPBACK) => "loopback",
+        (_, libc::ARPHRD_ETHER) => "ethernet",
+        (_, libc::ARPHRD_NONE | libc::ARPHRD_PPP | libc::ARPHRD_SIT | libc::ARPHRD_IPGRE)
+        | (_, libc::ARPHRD_TUNNEL | libc::ARPHRD_TUNNEL6) => "tunnel",
+        _ => "other",
+    }
+}
+
+pub fn index_of(name: &str) -> Option<u32> {
+    let name = CString::new(name).ok()?;
+    // SAFETY: the name is NUL-terminated.
+    Some(unsafe { libc::if_nametoindex(name.as_ptr()) }).filter(|&index| index != 0)
+}
+
+/// This host's temporary addresses (RFC 8981).
+pub fn temporary_addresses() -> Vec<IpAddr> {
+    let table = fs::read_to_string("/proc/thread-self/net/if_inet6").unwrap_or_default();
+    let temporary = |line: &str| {
+        let mut fields = line.split_whitespace();
+        let address = u128::from_str_radix(fields.next()?, 16).ok()?;
+        let flags = u32::from_str_radix(fields.nth(3)?, 16).ok()?;
+        (flags & libc::IFA_F_TEMPORARY != 0).then(|| Ipv6Addr::from(address).into())
+    };
+    table.lines().filter_map(temporary).collect()
+}

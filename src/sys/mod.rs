@@ -1,0 +1,58 @@
+//! Everything that is specific to Linux, behind safe functions.
+
+pub mod datagram;
+pub mod events;
+pub mod interfaces;
+pub mod route;
+pub mod socket;
+
+use std::ffi::CString;
+use std::io;
+
+/// Turns a system call's -1 into its `errno`.
+fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
+    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// Repeats a system call that a signal interrupted.
+pub fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
+/// An environment variable, unless the program is set-uid and so cannot trust it.
+pub fn environment(name: &str) -> Option<String> {
+    // SAFETY: getauxval has no preconditions.
+    let privileged = unsafe { libc::getauxval(libc::AT_SECURE) } != 0;
+    std::env::var(name).ok().filter(|value| !privileged && !value.is_empty())
+}
+
+/// The port of a name in the services database.
+pub fn service_port(name: &str) -> Option<u16> {
+    let name = CString::new(name).ok()?;
+    // SAFETY: all zeroes is a valid addrinfo. With no host name, getaddrinfo asks no DNS server,
+    // and with AF_INET each result holds a sockaddr_in.
+    unsafe {
+        let hints = libc::addrinfo { ai_family: libc::AF_INET, ..std::mem::zeroed() };
+        let mut list = std::ptr::null_mut();
+        if libc::getaddrinfo(std::ptr::null(), name.as_ptr(), &hints, &mut list) != 0 {
+            return None;
+        }
+        let port = socket::read_address((*list).ai_addr).map(|address| address.port());
+        libc::freeaddrinfo(list);
+        port
+    }
+}
+
+/// Bytes from the kernel's cryptographic generator.
+pub fn random<const N: usize>() -> io::Result<[u8; N]> {
+    const { assert!(N <= 256, "getrandom may cut longer requests short") };
+    let mut bytes = [0; N];
+    // SAFETY: the buffer holds N bytes.
+    retry(|| check(unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), N, 0) }))?;
+    Ok(bytes)
+}

@@ -1,0 +1,117 @@
+//! Socket calls and options that socket2 lacks.
+
+use std::io::{self, IoSlice};
+use std::mem::{size_of, zeroed};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::os::fd::AsRawFd;
+
+use libc::c_int;
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::{check, retry};
+
+const FLAGS: c_int = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
+
+/// A non-blocking, close-on-exec socket of the family of `address`.
+pub fn open(address: SocketAddr, kind: Type, protocol: Option<Protocol>) -> io::Result<Socket> {
+    Socket::new_raw(Domain::for_address(address), (c_int::from(kind) | FLAGS).into(), protocol)
+}
+
+pub fn accept(listener: &Socket) -> io::Result<(Socket, Option<SocketAddr>)> {
+    retry(|| listener.accept4(FLAGS)).map(|(socket, peer)| (socket, peer.as_socket()))
+}
+
+pub fn receive(socket: &Socket, buffer: &mut [u8], peek: bool) -> io::Result<usize> {
+    let flags = if peek { libc::MSG_PEEK } else { 0 };
+    // SAFETY: the kernel writes at most `buffer.len()` bytes.
+    retry(|| {
+        check(unsafe {
+            libc::recv(socket.as_raw_fd(), buffer.as_mut_ptr().cast(), buffer.len(), flags)
+        })
+    })
+    .map(|length| length as usize)
+}
+
+/// Sends on a stream without raising SIGPIPE.
+pub fn send(socket: &Socket, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+    retry(|| match parts {
+        [only] => socket.send_with_flags(only, libc::MSG_NOSIGNAL),
+        _ => socket.send_vectored_with_flags(parts, libc::MSG_NOSIGNAL),
+    })
+}
+
+pub(super) fn set_option(
+    socket: &Socket,
+    level: c_int,
+    name: c_int,
+    value: c_int,
+) -> io::Result<()> {
+    let (pointer, size) = ((&raw const value).cast(), size_of::<c_int>() as _);
+    // SAFETY: `pointer` is valid for `size` bytes.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, size) }).map(drop)
+}
+
+/// # Safety
+/// Every bit pattern must be a valid `T`.
+unsafe fn option<T>(socket: &Socket, level: c_int, name: c_int) -> io::Result<T> {
+    let mut size = size_of::<T>() as libc::socklen_t;
+    // SAFETY: the kernel writes at most `size` bytes.
+    unsafe {
+        let mut value: T = zeroed();
+        check(libc::getsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw mut value).cast(),
+            &mut size,
+        ))?;
+        Ok(value)
+    }
+}
+
+/// The bytes of a stream that the peer has not acknowledged. A FIN counts as one.
+pub fn unacknowledged(socket: &Socket) -> io::Result<u64> {
+    let mut count: c_int = 0;
+    // SAFETY: this request writes one int.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut count) })?;
+    Ok(count as u64)
+}
+
+pub fn path_mtu(socket: &Socket, ipv6: bool) -> io::Result<usize> {
+    let (level, name) =
+        if ipv6 { (libc::IPPROTO_IPV6, libc::IPV6_MTU) } else { (libc::IPPROTO_IP, libc::IP_MTU) };
+    // SAFETY: an int has no invalid values.
+    unsafe { option::<c_int>(socket, level, name) }.map(|mtu| mtu as usize)
+}
+
+/// Steers the choice of an IPv6 source address (RFC 5014).
+pub fn prefer_temporary_source(socket: &Socket, temporary: bool) -> io::Result<()> {
+    let choice = if temporary { libc::IPV6_PREFER_SRC_TMP } else { libc::IPV6_PREFER_SRC_PUBLIC };
+    set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_ADDR_PREFERENCES, choice)
+}
+
+pub fn tcp_info(socket: &Socket) -> io::Result<libc::tcp_info> {
+    // SAFETY: tcp_info holds only integers.
+    unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }
+}
+
+/// # Safety
+/// `address` must be NULL, or point to a socket address that is whole for its family.
+pub(super) unsafe fn read_address(address: *const libc::sockaddr) -> Option<SocketAddr> {
+    // SAFETY: the family says which structure this is.
+    unsafe {
+        match c_int::from(address.as_ref()?.sa_family) {
+            libc::AF_INET => {
+                let v4 = address.cast::<libc::sockaddr_in>().read_unaligned();
+                let ip = Ipv4Addr::from(v4.sin_addr.s_addr.to_ne_bytes());
+                Some((ip, u16::from_be(v4.sin_port)).into())
+            }
+            libc::AF_INET6 => {
+                let v6 = address.cast::<libc::sockaddr_in6>().read_unaligned();
+                let ip = Ipv6Addr::from(v6.sin6_addr.s6_addr);
+                Some(SocketAddrV6::new(ip, u16::from_be(v6.sin6_port), 0, v6.sin6_scope_id).into())
+            }
+            _ => None,
+        }
+    }
+}

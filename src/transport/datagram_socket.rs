@@ -1,0 +1,108 @@
+//! A datagram socket that ICMP errors cannot stop.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+
+use socket2::Socket;
+
+use super::local_address;
+use crate::reactor::{Ready, Source, Waker};
+use crate::sys;
+use crate::sys::datagram::{Arrival, Departure};
+
+/// The kernel fails one call for each ICMP error, whichever peer it concerns.
+const ATTEMPTS: usize = 4;
+const ERRORS_PER_PASS: usize = 64;
+
+pub struct DatagramSocket {
+    socket: Socket,
+    source: Source,
+    owner: Waker,
+    pub local: SocketAddr,
+}
+
+impl DatagramSocket {
+    /// Takes a socket that is bound or connected.
+    pub fn new(socket: Socket, owner: &Waker) -> io::Result<Self> {
+        let local = local_address(&socket)?;
+        sys::datagram::prepare(&socket, local.is_ipv6())?;
+        let source = Source::edge(&socket, owner)?;
+        source.set(Ready::WRITE);
+        Ok(Self { socket, source, owner: owner.clone(), local })
+    }
+
+    pub fn set_owner(&mut self, owner: &Waker) {
+        self.source.set_owner(owner);
+        self.owner = owner.clone();
+    }
+
+    pub fn wake(&self) {
+        self.owner.wake();
+    }
+
+    /// Asks for buffers of `size` bytes; the kernel cuts that down to its own limit.
+    pub fn enlarge(&self, size: usize) -> io::Result<()> {
+        self.socket.set_recv_buffer_size(size)?;
+        self.socket.set_send_buffer_size(size)
+    }
+
+    /// Passes up to `most` datagrams to `deliver`, and returns whether more may be waiting.
+    pub fn receive(&self, most: usize, mut deliver: impl FnMut(&[u8], &Arrival)) -> bool {
+        let (mut left, mut failures) = (most, 0);
+        while left > 0 && self.source.is(Ready::READ) {
+            self.source.reactor().with_scratch(|buffer| {
+                match sys::datagram::receive(&self.socket, buffer) {
+                    Ok(arrival) => {
+                        deliver(&buffer[..arrival.length], &arrival);
+                        left -= 1;
+                    }
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        self.source.clear(Ready::READ)
+                    }
+                    Err(_) => failures += 1,
+                }
+            });
+            if failures == ATTEMPTS {
+                self.owner.wake();
+                break;
+            }
+        }
+        self.source.is(Ready::READ)
+    }
+
+    /// Passes each queued ICMP error to `report`, with the peer that it concerns.
+    pub fn errors(&self, mut report: impl FnMut(SocketAddr, io::Error)) {
+        if !self.source.is(Ready::ERROR) {
+            return;
+        }
+        for _ in 0..ERRORS_PER_PASS {
+            match sys::datagram::receive_error(&self.socket) {
+                Ok(Arrival { peer: Some(peer), error: Some(error), .. }) => report(peer, error),
+                Ok(_) => {}
+                Err(_) => return self.source.clear(Ready::ERROR),
+            }
+        }
+        self.owner.wake();
+    }
+
+    pub fn writable(&self) -> bool {
+        self.source.is(Ready::WRITE)
+    }
+
+    /// Returns false if the socket is full. An error means that this datagram cannot be sent.
+    pub fn send(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            match sys::datagram::send(&self.socket, self.local.is_ipv6(), data, how) {
+                Ok(()) => return Ok(true),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.source.clear(Ready::WRITE);
+                    return Ok(false);
+                }
+                Err(error) if attempts == ATTEMPTS => return Err(error),
+                Err(_) => {}
+            }
+        }
+    }
+}

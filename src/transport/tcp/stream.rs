@@ -1,0 +1,254 @@
+//! A TCP connection.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::{Shutdown, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value as Json, json};
+use socket2::Socket;
+
+use super::options::Options;
+use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::{Ready, Source, Waker};
+use crate::sys;
+use crate::transport::{Channel, Received, Setup, local_address};
+
+pub struct Stream {
+    socket: Socket,
+    source: Source,
+    remote: SocketAddr,
+    /// Set until the handshake ends.
+    connecting: Option<Rc<PropertySet>>,
+    /// The last read may have taken the last byte, so `READ` is only a guess.
+    unsure: bool,
+    fin_sent: bool,
+    /// The kernel reports an error once. It is kept, or a reset would later pass for a clean end.
+    errno: Option<i32>,
+}
+
+impl Stream {
+    fn new(socket: Socket, remote: SocketAddr, owner: &Waker) -> io::Result<Self> {
+        let source = Source::edge(&socket, owner)?;
+        Ok(Self {
+            socket,
+            source,
+            remote,
+            connecting: None,
+            unsure: false,
+            fin_sent: false,
+            errno: None,
+        })
+    }
+
+    pub fn accepted(socket: Socket, remote: SocketAddr, owner: &Waker) -> io::Result<Self> {
+        let stream = Self::new(socket, remote, owner)?;
+        stream.source.set(Ready::WRITE);
+        Ok(stream)
+    }
+
+    pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> io::Result<Self> {
+        handshake_options(setup.properties).apply(&socket, remote.is_ipv6(), &Options::KERNEL)?;
+        match socket.connect(&remote.into()) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
+            _ => {}
+        }
+        let mut stream = Self::new(socket, remote, setup.owner)?;
+        stream.connecting = Some(setup.properties.clone());
+        Ok(stream)
+    }
+
+    fn finish_connecting(&mut self) -> Result<bool> {
+        match self.errno {
+            // The peer accepted and then reset; what it sent in between can be read.
+            Some(libc::ECONNRESET | libc::EPIPE) => {}
+            Some(errno) => return Err(io::Error::from_raw_os_error(errno).into()),
+            None if !self.source.is(Ready::WRITE) => return Ok(false),
+            None => match self.socket.peer_addr() {
+                // With nothing listening, a port in the ephemeral range can connect to itself.
+                Ok(peer) if peer.as_socket() == self.local() => {
+                    self.abort();
+                    return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into());
+                }
+                Ok(_) => {}
+                Err(_) => {
+                    self.source.clear(Ready::WRITE);
+                    return Ok(false);
+                }
+            },
+        }
+        if let Some(properties) = self.connecting.take() {
+            let (wanted, current) = (Options::of(&properties), handshake_options(&properties));
+            wanted.apply(&self.socket, self.remote.is_ipv6(), &current)?;
+        }
+        Ok(true)
+    }
+
+    /// 0 is a clean end of data.
+    fn receive(&mut self, buffer: &mut [u8], peek: bool) -> Result<usize> {
+        match (sys::socket::receive(&self.socket, buffer, peek), self.errno) {
+            // EPIPE is a reset that came after the peer's FIN.
+            (Ok(0), Some(errno)) if errno != libc::EPIPE => Err(failure(errno)),
+            (Ok(length), _) => Ok(length),
+            (Err(error), errno) if error.kind() == ErrorKind::WouldBlock => {
+                self.unsure = false;
+                self.source.clear(Ready::READ);
+                Err(errno.map_or_else(Error::would_block, failure))
+            }
+            (Err(error), _) => {
+                self.source.clear(Ready::READ);
+                Err(self.note(&error))
+            }
+        }
+    }
+
+    fn note(&mut self, error: &io::Error) -> Error {
+        failure(*self.errno.get_or_insert(error.raw_os_error().unwrap_or(libc::EIO)))
+    }
+}
+
+/// The user timeout would also cut the handshake short, which is the race's business.
+fn handshake_options(properties: &PropertySet) -> Options<'_> {
+    let mut options = Options::of(properties);
+    options.user_timeout = None;
+    options
+}
+
+fn failure(errno: i32) -> Error {
+    match errno {
+        libc::ECONNRESET | libc::EPIPE => Error::new(Code::Remote, "the peer reset the connection"),
+        libc::ETIMEDOUT => Error::new(Code::TimedOut, "the peer acknowledged nothing in time"),
+        // On a timeout, the kernel reports the last ICMP error instead, if there was one.
+        libc::EHOSTUNREACH | libc::ENETUNREACH | libc::ECONNREFUSED => {
+            let cause = Error::from(io::Error::from_raw_os_error(errno));
+            cause.during("the peer acknowledged nothing in time").with_code(Code::TimedOut)
+        }
+        _ => io::Error::from_raw_os_error(errno).into(),
+    }
+}
+
+impl Channel for Stream {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.source.set_owner(owner);
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        if self.source.take(Ready::ERROR)
+            && let Some(error) = self.socket.take_error()?
+        {
+            self.note(&error);
+        }
+        if self.connecting.is_some() {
+            return self.finish_connecting();
+        }
+        self.errno.map_or(Ok(true), |errno| Err(failure(errno)))
+    }
+
+    fn readable(&mut self) -> bool {
+        if std::mem::take(&mut self.unsure) || self.errno.is_some() {
+            return self.receive(&mut [0], true).is_ok();
+        }
+        self.source.is(Ready::READ)
+    }
+
+    fn read(&mut self, buffer: &mut [u8], _: bool) -> Result<Received> {
+        let room = buffer.len();
+        let length =
+            if room == 0 { self.receive(&mut [0], true) } else { self.receive(buffer, false) }?;
+        if length == 0 {
+            return Ok(Received::FINAL);
+        }
+        // A short read empties the socket (epoll(7)), which saves asking again.
+        self.unsure = length >= room || self.source.is(Ready::MARK);
+        if self.unsure {
+            self.source.set(Ready::READ)
+        } else {
+            self.source.clear(Ready::READ)
+        }
+        Ok(Received::bytes(length.min(room)))
+    }
+
+    fn writable(&self) -> bool {
+        self.source.is(Ready::WRITE)
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+        let sent = match sys::socket::send(&self.socket, parts) {
+            Ok(length) => Some(length),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+            Err(error) => return Err(self.note(&error)),
+        };
+        // Only EAGAIN promises a later event; a short write can have other causes.
+        if sent.is_none() {
+            self.source.clear(Ready::WRITE);
+        }
+        Ok(sent)
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        match self.socket.shutdown(Shutdown::Write) {
+            Ok(()) => self.fin_sent = true,
+            Err(error) => {
+                let cause = self.socket.take_error()?.unwrap_or(error);
+                return Err(self.note(&cause));
+            }
+        }
+        Ok(())
+    }
+
+    fn unacknowledged(&self) -> u64 {
+        sys::socket::unacknowledged(&self.socket)
+            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
+    }
+
+    fn lingers(&self) -> bool {
+        true
+    }
+
+    fn abort(&mut self) {
+        if let Err(error) = self.socket.set_linger(Some(Duration::ZERO)) {
+            log::warn!("cannot reset the connection to {}: {error}", self.remote);
+        }
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        let options =
+            |set| if self.connecting.is_some() { handshake_options(set) } else { Options::of(set) };
+        options(new).apply(&self.socket, self.remote.is_ipv6(), &options(old))?;
+        if let Some(properties) = &mut self.connecting {
+            *properties = new.clone();
+        }
+        Ok(())
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        local_address(&self.socket).ok()
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        Some(self.remote)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        let socket = &self.socket;
+        Some(match id {
+            Id::KeepAlive => socket.keepalive().ok()?.into(),
+            Id::TcpNoDelay => socket.tcp_nodelay().ok()?.into(),
+            Id::ActiveReadBeforeSend => true.into(),
+            Id::CongestionAlgorithm => String::from_utf8_lossy(&socket.tcp_congestion().ok()?)
+                .trim_end_matches('\0')
+                .into(),
+            Id::SingularTransmissionMsgMaxLen => socket.tcp_mss().ok()?.into(),
+            Id::PathStats => {
+                let info = sys::socket::tcp_info(socket).ok()?;
+                json!({
+                    "rttMs": f64::from(info.tcpi_rtt) / 1000.0,
+                    "congestionWindow": u64::from(info.tcpi_snd_cwnd) * u64::from(info.tcpi_snd_mss),
+                    "retransmissions": info.tcpi_total_retrans,
+                })
+            }
+            _ => return None,
+        })
+    }
+}

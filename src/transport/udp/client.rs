@@ -1,0 +1,101 @@
+//! A UDP flow with a socket of its own.
+
+use std::io::IoSlice;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
+
+use super::soft_error;
+use crate::error::{Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::sys::datagram::Departure;
+use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Channel, Notice, Received};
+
+pub struct Client {
+    socket: DatagramSocket,
+    remote: SocketAddr,
+    /// Holds the next datagram only; the rest wait in the kernel.
+    inbox: Inbox,
+    soft_error: Option<Error>,
+    traffic_class: u8,
+}
+
+impl Client {
+    pub fn new(socket: DatagramSocket, remote: SocketAddr, properties: &PropertySet) -> Self {
+        let traffic_class = properties.traffic_class();
+        Self { socket, remote, inbox: Inbox::default(), soft_error: None, traffic_class }
+    }
+}
+
+impl Channel for Client {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.socket.set_owner(owner);
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        self.socket.errors(|peer, error| self.soft_error = Some(soft_error(peer, error)));
+        Ok(true)
+    }
+
+    fn readable(&mut self) -> bool {
+        if self.inbox.is_empty() {
+            self.socket.receive(1, |datagram, _| self.inbox.push(datagram));
+        }
+        !self.inbox.is_empty()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        self.readable();
+        self.inbox.read(buffer, in_parts)
+    }
+
+    fn writable(&self) -> bool {
+        self.socket.writable()
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+        let how = Departure { traffic_class: self.traffic_class, ..Departure::default() };
+        let taken = self.socket.send(&parts[0], &how).unwrap_or_else(|error| {
+            self.soft_error = Some(soft_error(self.remote, error));
+            self.socket.wake();
+            true
+        });
+        Ok(taken.then_some(parts[0].len()))
+    }
+
+    fn max_message(&self) -> Option<usize> {
+        Some(super::max_message(self.remote))
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn abort(&mut self) {}
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.soft_error.take().map(Notice::SoftError)
+    }
+
+    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.traffic_class = new.traffic_class();
+        Ok(())
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        Some(self.socket.local)
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        Some(self.remote)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        super::fact(id, self.remote)
+    }
+}

@@ -1,0 +1,172 @@
+//! A listener's socket, which sorts datagrams by peer. It lives as long as any of its flows.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::Instant;
+
+use socket2::Socket;
+
+use super::peer::{Mailbox, Peer};
+use super::soft_error;
+use crate::error::Result;
+use crate::properties::{Id, PropertySet};
+use crate::reactor::{Driver, Task, Waker};
+use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Acceptor, Channel, Setup};
+
+const DATAGRAMS_PER_PASS: usize = 64;
+const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
+/// Peers that the listener has not yet taken.
+const BACKLOG: usize = 4096;
+
+pub struct Hub {
+    pub socket: DatagramSocket,
+    task: Task,
+    properties: RefCell<Rc<PropertySet>>,
+    /// A peer has one flow for each local address that it contacts.
+    peers: RefCell<HashMap<SocketAddr, Vec<Rc<Mailbox>>>>,
+    peer_count: Cell<usize>,
+    /// `None` once the listener has closed.
+    listener: RefCell<Option<(Waker, VecDeque<Rc<Mailbox>>)>>,
+    /// Flows that wait for room in the socket.
+    blocked: RefCell<Vec<Rc<Mailbox>>>,
+    pub queued: Cell<usize>,
+    dropped: Cell<u64>,
+}
+
+impl Hub {
+    fn deliver(&self, datagram: &[u8], remote: SocketAddr, local: Option<IpAddr>) -> Option<()> {
+        let queued = self.queued.get() + Inbox::cost(datagram);
+        if queued > self.properties.borrow().limit(Id::SharedQueueLimit) {
+            return None;
+        }
+        let known = self
+            .peers
+            .borrow()
+            .get(&remote)
+            .and_then(|flows| flows.iter().find(|flow| flow.local == local).cloned());
+        known.or_else(|| self.admit(remote, local))?.push(datagram)?;
+        self.queued.set(queued);
+        Some(())
+    }
+
+    fn admit(&self, remote: SocketAddr, local: Option<IpAddr>) -> Option<Rc<Mailbox>> {
+        let (mut listener, properties) = (self.listener.borrow_mut(), self.properties.borrow());
+        let (waker, backlog) = listener.as_mut()?;
+        // Port 0 cannot be answered.
+        if self.peer_count.get() >= properties.limit(Id::MaxPeers)
+            || backlog.len() >= BACKLOG
+            || remote.port() == 0
+        {
+            return None;
+        }
+        let mailbox = Rc::new(Mailbox::new(remote, local, waker, &properties));
+        self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
+        self.peer_count.set(self.peer_count.get() + 1);
+        backlog.push_back(mailbox.clone());
+        Some(mailbox)
+    }
+
+    pub fn forget(&self, mailbox: &Rc<Mailbox>) {
+        let mut peers = self.peers.borrow_mut();
+        if let Some(flows) = peers.get_mut(&mailbox.remote) {
+            flows.retain(|flow| !Rc::ptr_eq(flow, mailbox));
+            if flows.is_empty() {
+                peers.remove(&mailbox.remote);
+            }
+        }
+        self.peer_count.set(self.peer_count.get() - 1);
+        self.queued.set(self.queued.get() - mailbox.inbox.take().size());
+    }
+
+    pub fn wake_when_writable(&self, mailbox: &Rc<Mailbox>) {
+        if !mailbox.blocked.replace(true) {
+            self.blocked.borrow_mut().push(mailbox.clone());
+        }
+    }
+}
+
+impl Driver for Hub {
+    fn drive(self: Rc<Self>, _: Instant) {
+        self.socket.errors(|remote, error| {
+            let error = soft_error(remote, error);
+            let peers = self.peers.borrow();
+            peers.get(&remote).into_iter().flatten().for_each(|flow| flow.report(error.clone()));
+        });
+        let more = self.socket.receive(DATAGRAMS_PER_PASS, |datagram, arrival| {
+            if arrival
+                .peer
+                .and_then(|remote| self.deliver(datagram, remote, arrival.local))
+                .is_none()
+            {
+                self.dropped.set(self.dropped.get() + 1);
+            }
+        });
+        if more {
+            self.task.wake();
+        }
+        if self.socket.writable() {
+            for flow in self.blocked.take() {
+                flow.blocked.set(false);
+                flow.wake();
+            }
+        }
+    }
+}
+
+pub struct Listener(Rc<Hub>);
+
+impl Listener {
+    pub fn new(socket: Socket, setup: &Setup<'_>) -> io::Result<Self> {
+        let task = Task::unassigned(setup.owner.reactor());
+        let socket = DatagramSocket::new(socket, &task)?;
+        socket.enlarge(SOCKET_BUFFER)?;
+        let hub = Rc::new(Hub {
+            socket,
+            task,
+            properties: RefCell::new(setup.properties.clone()),
+            peers: RefCell::default(),
+            peer_count: Cell::new(0),
+            listener: RefCell::new(Some((setup.owner.clone(), VecDeque::new()))),
+            blocked: RefCell::default(),
+            queued: Cell::new(0),
+            dropped: Cell::new(0),
+        });
+        hub.task.assign(&hub);
+        Ok(Self(hub))
+    }
+}
+
+impl Acceptor for Listener {
+    fn accept(&mut self) -> Result<Option<Box<dyn Channel>>> {
+        let next =
+            self.0.listener.borrow_mut().as_mut().and_then(|(_, backlog)| backlog.pop_front());
+        let properties = self.0.properties.borrow();
+        Ok(next.map(|mailbox| Box::new(Peer::new(self.0.clone(), mailbox, &properties)) as _))
+    }
+
+    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.0.properties.replace(new.clone());
+        Ok(())
+    }
+
+    fn local(&self) -> SocketAddr {
+        self.0.socket.local
+    }
+
+    fn dropped(&self) -> u64 {
+        self.0.dropped.get()
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        for mailbox in self.0.listener.take().into_iter().flat_map(|(_, backlog)| backlog) {
+            self.0.forget(&mailbox);
+        }
+    }
+}

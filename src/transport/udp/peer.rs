@@ -1,0 +1,164 @@
+//! A UDP flow on its listener's socket.
+
+use std::cell::{Cell, RefCell};
+use std::io::IoSlice;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
+
+use super::hub::Hub;
+use super::soft_error;
+use crate::error::{Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::sys::datagram::Departure;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Channel, Notice, Received};
+
+/// Where the hub leaves things for one flow.
+pub struct Mailbox {
+    pub remote: SocketAddr,
+    pub local: Option<IpAddr>,
+    pub inbox: RefCell<Inbox>,
+    pub blocked: Cell<bool>,
+    limit: Cell<usize>,
+    soft_error: Cell<Option<Error>>,
+    owner: RefCell<Waker>,
+}
+
+impl Mailbox {
+    pub fn new(
+        remote: SocketAddr,
+        local: Option<IpAddr>,
+        owner: &Waker,
+        properties: &PropertySet,
+    ) -> Self {
+        Self {
+            remote,
+            local,
+            inbox: RefCell::default(),
+            blocked: Cell::new(false),
+            limit: Cell::new(properties.limit(Id::RecvQueueLimit)),
+            soft_error: Cell::new(None),
+            owner: RefCell::new(owner.clone()),
+        }
+    }
+
+    /// `None` if the flow has too much unread. One datagram always fits.
+    pub fn push(&self, datagram: &[u8]) -> Option<()> {
+        let mut inbox = self.inbox.borrow_mut();
+        if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
+            return None;
+        }
+        inbox.push(datagram);
+        self.wake();
+        Some(())
+    }
+
+    pub fn report(&self, error: Error) {
+        self.soft_error.set(Some(error));
+        self.wake();
+    }
+
+    pub fn wake(&self) {
+        self.owner.borrow().wake();
+    }
+}
+
+pub struct Peer {
+    hub: Rc<Hub>,
+    mailbox: Rc<Mailbox>,
+    traffic_class: u8,
+}
+
+impl Peer {
+    pub fn new(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
+        Self { hub, mailbox, traffic_class: properties.traffic_class() }
+    }
+}
+
+impl Channel for Peer {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.mailbox.owner.replace(owner.clone());
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        Ok(true)
+    }
+
+    fn readable(&mut self) -> bool {
+        !self.mailbox.inbox.borrow().is_empty()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        let mut inbox = self.mailbox.inbox.borrow_mut();
+        let others = self.hub.queued.get() - inbox.size();
+        let received = inbox.read(buffer, in_parts);
+        self.hub.queued.set(others + inbox.size());
+        received
+    }
+
+    fn writable(&self) -> bool {
+        let writable = self.hub.socket.writable();
+        if !writable {
+            self.hub.wake_when_writable(&self.mailbox);
+        }
+        writable
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+        let Mailbox { remote, local, .. } = *self.mailbox;
+        let how = Departure { peer: Some(remote), local, traffic_class: self.traffic_class };
+        match self.hub.socket.send(&parts[0], &how) {
+            Ok(true) => {}
+            Ok(false) => {
+                self.hub.wake_when_writable(&self.mailbox);
+                return Ok(None);
+            }
+            Err(error) => self.mailbox.report(soft_error(remote, error)),
+        }
+        Ok(Some(parts[0].len()))
+    }
+
+    fn max_message(&self) -> Option<usize> {
+        Some(super::max_message(self.mailbox.remote))
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn abort(&mut self) {}
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.mailbox.soft_error.take().map(Notice::SoftError)
+    }
+
+    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.traffic_class = new.traffic_class();
+        self.mailbox.limit.set(new.limit(Id::RecvQueueLimit));
+        Ok(())
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        let mut local = self.hub.socket.local;
+        local.set_ip(self.mailbox.local.unwrap_or(local.ip()));
+        Some(local)
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        Some(self.mailbox.remote)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        super::fact(id, self.mailbox.remote)
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.hub.forget(&self.mailbox);
+    }
+}
