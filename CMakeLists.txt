@@ -1,0 +1,65 @@
+cmake_minimum_required(VERSION 3.20)
+
+file(STRINGS Cargo.toml taps_version REGEX "^version = " LIMIT_COUNT 1)
+string(REGEX MATCH "[0-9.]+" taps_version "${taps_version}")
+project(taps VERSION ${taps_version} LANGUAGES C)
+
+include(GNUInstallDirs)
+include(CMakePackageConfigHelpers)
+
+set(TAPS_CARGO_TARGET_DIR "${PROJECT_SOURCE_DIR}/target" CACHE PATH "Where cargo builds")
+find_program(TAPS_CARGO cargo HINTS "$ENV{HOME}/.cargo/bin" REQUIRED)
+if(NOT CMAKE_BUILD_TYPE AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+
+# Cargo knows what is out of date, so it runs on every build.
+set(soname libtaps.so.0)
+set(library "${PROJECT_BINARY_DIR}/libtaps.so.${PROJECT_VERSION}")
+add_custom_target(taps-cargo ALL
+  COMMAND "${TAPS_CARGO}" build --release --locked --target-dir "${TAPS_CARGO_TARGET_DIR}"
+  COMMAND "${CMAKE_COMMAND}" -E copy_if_different
+          "${TAPS_CARGO_TARGET_DIR}/release/libtaps.so" "${library}"
+  COMMAND "${CMAKE_COMMAND}" -E create_symlink
+          "libtaps.so.${PROJECT_VERSION}" "${PROJECT_BINARY_DIR}/${soname}"
+  COMMAND "${CMAKE_COMMAND}" -E create_symlink ${soname} "${PROJECT_BINARY_DIR}/libtaps.so"
+  BYPRODUCTS "${library}"
+  WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}"
+  USES_TERMINAL VERBATIM)
+
+add_library(taps::taps SHARED IMPORTED GLOBAL)
+set_target_properties(taps::taps PROPERTIES
+  IMPORTED_LOCATION "${library}"
+  IMPORTED_SONAME ${soname}
+  INTERFACE_INCLUDE_DIRECTORIES "${PROJECT_SOURCE_DIR}/include")
+add_dependencies(taps::taps taps-cargo)
+
+file(GLOB tapscat_sources CONFIGURE_DEPENDS c-examples/tapscat/*.c)
+add_executable(tapscat ${tapscat_sources})
+target_link_libraries(tapscat PRIVATE taps::taps)
+target_compile_options(tapscat PRIVATE -Wall -Wextra)
+file(RELATIVE_PATH bin_to_lib "${CMAKE_INSTALL_FULL_BINDIR}" "${CMAKE_INSTALL_FULL_LIBDIR}")
+set_target_properties(tapscat PROPERTIES INSTALL_RPATH "$ORIGIN/${bin_to_lib}")
+
+configure_package_config_file(cmake/tapsConfig.cmake.in tapsConfig.cmake
+  INSTALL_DESTINATION "${CMAKE_INSTALL_LIBDIR}/cmake/taps"
+  PATH_VARS CMAKE_INSTALL_LIBDIR CMAKE_INSTALL_INCLUDEDIR)
+write_basic_package_version_file(tapsConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
+
+# taps.pc is written at install time, because `cmake --install --prefix` can change the prefix.
+foreach(dir LIBDIR INCLUDEDIR)
+  cmake_path(APPEND pc_${dir} "\${prefix}" "${CMAKE_INSTALL_${dir}}")
+endforeach()
+set(pc_prefix "@taps_prefix@")
+configure_file(cmake/taps.pc.in taps.pc.in @ONLY)
+install(CODE "
+  get_filename_component(taps_prefix \"\${CMAKE_INSTALL_PREFIX}\" ABSOLUTE)
+  configure_file(\"${PROJECT_BINARY_DIR}/taps.pc.in\" \"${PROJECT_BINARY_DIR}/taps.pc\" @ONLY)")
+
+install(TARGETS tapscat)
+install(PROGRAMS "${library}" "${PROJECT_BINARY_DIR}/${soname}" "${PROJECT_BINARY_DIR}/libtaps.so"
+  TYPE LIB)
+install(FILES include/taps.h TYPE INCLUDE)
+install(FILES "${PROJECT_BINARY_DIR}/taps.pc" DESTINATION "${CMAKE_INSTALL_LIBDIR}/pkgconfig")
+install(FILES "${PROJECT_BINARY_DIR}/tapsConfig.cmake" "${PROJECT_BINARY_DIR}/tapsConfigVersion.cmake"
+  DESTINATION "${CMAKE_INSTALL_LIBDIR}/cmake/taps")

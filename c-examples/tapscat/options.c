@@ -1,0 +1,113 @@
+/* The command line. */
+#include "tapscat.h"
+
+#include <getopt.h>
+#include <stdlib.h>
+#include <string.h>
+
+static const char usage[] =
+    "usage: tapscat [OPTION]... HOST PORT\n"
+    "       tapscat [OPTION]... --listen [ADDRESS] PORT\n"
+    "\n"
+    "Copies standard input to a flow, and the flow to standard output. It ends when\n"
+    "both directions have ended. PORT is a number, a service such as \"http\", or an\n"
+    "SRV service such as \"_imap._tcp\".\n"
+    "\n"
+    "  -l, --listen           accept one flow; with port 0, print the port chosen\n"
+    "  -p, --properties JSON  set properties; later ones override earlier ones\n"
+    "  -f, --file FILE        set properties from a file\n"
+    "  -u, --udp              short for -p '{\"transport\": \"UDP\"}'\n"
+    "  -w, --wait SECONDS     after the end of input, finish when the peer has been\n"
+    "                         quiet this long (default for a datagram client: 1)\n"
+    "      --explain          draw how the transport and address were chosen\n"
+    "      --show-properties  print all properties as JSON, and exit\n"
+    "  -v, --verbose          report the connection, and the totals at the end\n"
+    "  -q, --quiet            show no progress on a terminal\n"
+    "  -h, --help             print this help\n"
+    "      --version          print the library's version\n"
+    "\n"
+    "Exit status: 0 if all data was delivered, 1 on a failure, 2 on wrong usage.\n";
+
+enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION };
+
+static const struct option long_options[] = {
+    {"listen", no_argument, NULL, 'l'},
+    {"properties", required_argument, NULL, 'p'},
+    {"file", required_argument, NULL, 'f'},
+    {"udp", no_argument, NULL, 'u'},
+    {"wait", required_argument, NULL, 'w'},
+    {"explain", no_argument, NULL, EXPLAIN},
+    {"show-properties", no_argument, NULL, SHOW_PROPERTIES},
+    {"verbose", no_argument, NULL, 'v'},
+    {"quiet", no_argument, NULL, 'q'},
+    {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, VERSION},
+    {NULL, 0, NULL, 0},
+};
+
+static void wrong_usage(const char *problem)
+{
+    if (problem)
+        complain("%s", problem);
+    fputs("Try 'tapscat --help'.\n", stderr);
+    exit(EXIT_USAGE);
+}
+
+static long parse_wait(const char *text)
+{
+    char *end;
+    double seconds = strtod(text, &end);
+
+    if (end == text || *end || !(seconds >= 0 && seconds <= 86400))
+        wrong_usage("--wait takes seconds from 0 to 86400");
+    return (long)(seconds * 1000);
+}
+
+static void parse_port(const char *text, struct options *options)
+{
+    char *end;
+    long port = strtol(text, &end, 10);
+
+    if (*end || end == text)
+        options->service = text;
+    else if (port < 0 || port > 65535)
+        wrong_usage("a port is a number from 0 to 65535");
+    else
+        options->port = (uint16_t)port;
+}
+
+struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct taps_flow *flow)
+{
+    struct options options = {.wait_ms = -1};
+    int option;
+
+    while ((option = getopt_long(argc, argv, "lp:f:uw:vqh", long_options, NULL)) != -1) {
+        taps_error_code status = TAPS_OK;
+        switch (option) {
+        case 'l': options.listen = true; break;
+        case 'p': status = taps_set_property(ctx, flow, optarg); break;
+        case 'f': status = taps_load_properties(ctx, flow, optarg); break;
+        case 'u': status = taps_set_property(ctx, flow, "{\"transport\": \"UDP\"}"); break;
+        case 'w': options.wait_ms = parse_wait(optarg); break;
+        case 'v': options.verbose = true; break;
+        case 'q': options.quiet = true; break;
+        case EXPLAIN: options.explain = true; break;
+        case SHOW_PROPERTIES: options.show_properties = true; break;
+        case 'h': exit(fputs(usage, stdout) < 0);
+        case VERSION: exit(printf("tapscat (libtaps) %s\n", taps_version()) < 0);
+        default: wrong_usage(NULL);
+        }
+        if (status) {
+            complain("%s", taps_last_error(ctx));
+            exit(EXIT_USAGE);
+        }
+    }
+    int count = argc - optind;
+    if (options.show_properties)
+        return options;
+    if (count != 2 && !(options.listen && count == 1))
+        wrong_usage(options.listen ? "expected [ADDRESS] PORT" : "expected HOST PORT");
+    options.host = count == 2 ? argv[optind] : NULL;
+    parse_port(argv[argc - 1], &options);
+    return options;
+}

@@ -1,0 +1,236 @@
+/* Copies both ways. Each direction holds one buffer, and waits while that is in use. */
+#include "tapscat.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+static struct taps_flow_operations *ops;
+static unsigned char input[256 * 1024], output[256 * 1024];
+static size_t input_size, output_start, output_end;
+static int output_fd = STDOUT_FILENO;
+static bool output_is_socket, reliable, input_ended, peer_ended, failed;
+static long wait_ms;
+static uint64_t quiet_timer;
+
+static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg);
+static taps_error_code on_readable(struct taps_flow_operations *unused);
+
+static void give_up(const char *action, const char *cause)
+{
+    if (!failed)
+        complain("%s: %s", action, cause);
+    failed = true;
+    taps_abort(ops->ctx, ops->flow);
+}
+
+static void watch(int fd, int events, taps_watch_fx callback)
+{
+    if (taps_watch_fd(ops->ctx, fd, events, callback, NULL))
+        give_up("cannot wait", taps_last_error(ops->ctx));
+}
+
+static void on_quiet(struct taps_ctx *ctx, void *arg)
+{
+    (void)arg;
+    if (output_start == output_end)
+        taps_close(ctx, ops->flow);
+}
+
+static void close_if_done(void)
+{
+    /* A person at a terminal does not expect to end the input after the peer has left. */
+    if (peer_ended && (input_ended || isatty(STDIN_FILENO))) {
+        taps_close(ops->ctx, ops->flow);
+    } else if (input_ended && wait_ms >= 0) {
+        taps_stop_timer(ops->ctx, quiet_timer);
+        taps_start_timer(ops->ctx, (uint32_t)wait_ms, 0, on_quiet, NULL, &quiet_timer);
+    }
+}
+
+static taps_error_code on_all_written(struct taps_flow_operations *unused)
+{
+    (void)unused;
+    ops->on_all_written = NULL;
+    watch(STDIN_FILENO, TAPS_WATCH_READ, on_input);
+    return TAPS_OK;
+}
+
+static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
+{
+    (void)events, (void)arg;
+    ssize_t length = read(fd, input, input_size);
+
+    if (length < 0 && (errno == EAGAIN || errno == EINTR))
+        return;
+    if (length < 0) {
+        give_up("cannot read standard input", strerror(errno));
+    } else if (length == 0) {
+        input_ended = true;
+        /* Datagram peers take the end of sending for the end of the flow. */
+        if (reliable)
+            taps_shutdown(ctx, ops->flow);
+        close_if_done();
+    } else if (taps_write(ctx, ops->flow, input, (uint32_t)length, NULL, 0)) {
+        if (number_property(ctx, ops->flow, "canSend"))
+            give_up("cannot send", taps_last_error(ctx));
+    } else if (number_property(ctx, ops->flow, "bytesQueued") == 0) {
+        return;
+    } else {
+        ops->on_all_written = on_all_written;
+    }
+    watch(fd, 0, NULL);
+}
+
+/* Returns whether the buffer is now empty. */
+static bool drain_output(void)
+{
+    while (output_start < output_end) {
+        const unsigned char *data = output + output_start;
+        size_t size = output_end - output_start;
+        ssize_t length = output_is_socket ? send(output_fd, data, size, MSG_DONTWAIT)
+                                          : write(output_fd, data, size);
+        if (length >= 0) {
+            output_start += (size_t)length;
+        } else if (errno == EAGAIN) {
+            return false;
+        } else if (errno != EINTR) {
+            give_up("cannot write standard output", strerror(errno));
+            output_start = output_end;
+        }
+    }
+    return true;
+}
+
+static void on_output(struct taps_ctx *ctx, int fd, int events, void *arg)
+{
+    (void)ctx, (void)events, (void)arg;
+    if (drain_output()) {
+        watch(fd, 0, NULL);
+        ops->on_readable = on_readable;
+        close_if_done();
+    }
+}
+
+/* Lets whoever reads our output see the peer's end of data. */
+static void end_output(void)
+{
+    int null = open("/dev/null", O_WRONLY);
+
+    if (output_is_socket)
+        shutdown(output_fd, SHUT_WR);
+    if (null >= 0) {
+        dup2(null, output_fd);
+        dup2(null, STDOUT_FILENO);
+        close(null);
+    }
+}
+
+static bool fill_output(void)
+{
+    uint32_t length;
+    TAPS_OPTARGS_DECLARE(2);
+    TAPS_OPTARG_INT(TAPS_TAG_FINAL, 0);
+    TAPS_OPTARG_INT(TAPS_TAG_END_OF_MESSAGE, 0);
+
+    if (taps_read(ops->ctx, ops->flow, output, sizeof output, &length, TAPS_OPTARGS,
+                  TAPS_OPTARGS_COUNT))
+        return false;
+    output_start = 0;
+    output_end = length;
+    peer_ended = TAPS_OPTARGS[0].value.integer;
+    return true;
+}
+
+static taps_error_code on_readable(struct taps_flow_operations *unused)
+{
+    (void)unused;
+    if (!fill_output())
+        return TAPS_OK;
+    if (peer_ended)
+        end_output();
+    if (!drain_output()) {
+        ops->on_readable = NULL;
+        watch(output_fd, TAPS_WATCH_WRITE, on_output);
+    }
+    close_if_done();
+    return TAPS_OK;
+}
+
+static taps_error_code on_soft_error(struct taps_flow_operations *unused)
+{
+    (void)unused;
+    if (!failed)
+        complain("%s", taps_last_error(ops->ctx));
+    failed = true;
+    return TAPS_OK;
+}
+
+/* O_NONBLOCK on an inherited descriptor would reach the shell too, so a pipe or terminal is opened
+ * anew. If that fails, writes block, which is slower but still right. */
+static void open_output(void)
+{
+    struct stat status;
+
+    if (fstat(STDOUT_FILENO, &status))
+        return;
+    output_is_socket = S_ISSOCK(status.st_mode);
+    if (S_ISFIFO(status.st_mode) || isatty(STDOUT_FILENO)) {
+        int own = open("/proc/self/fd/1", O_WRONLY | O_NONBLOCK | O_NOCTTY);
+        output_fd = own < 0 ? STDOUT_FILENO : own;
+    }
+}
+
+static size_t longest_write(void)
+{
+    size_t size = sizeof input;
+    const char *limits[] = {"sendMsgMaxLen", "singularTransmissionMsgMaxLen"};
+
+    for (int i = 0; i < (reliable ? 1 : 2); i++) {
+        size_t limit = (size_t)number_property(ops->ctx, ops->flow, limits[i]);
+        if (limit && limit < size)
+            size = limit;
+    }
+    return size;
+}
+
+void relay_start(struct taps_flow_operations *flow_ops, const struct options *options)
+{
+    ops = flow_ops;
+    reliable = number_property(ops->ctx, ops->flow, "reliability");
+    wait_ms = options->wait_ms < 0 && !reliable && !options->listen ? 1000 : options->wait_ms;
+    input_size = longest_write();
+    input_ended = !number_property(ops->ctx, ops->flow, "canSend");
+    peer_ended = !number_property(ops->ctx, ops->flow, "canReceive");
+    open_output();
+    ops->on_readable = on_readable;
+    ops->on_soft_error = on_soft_error;
+    if (!input_ended)
+        watch(STDIN_FILENO, TAPS_WATCH_READ, on_input);
+}
+
+bool relay_finish(struct taps_flow_operations *flow_ops)
+{
+    struct pollfd writable = {.fd = output_fd, .events = POLLOUT};
+    /* Going quiet is how a datagram flow ends. */
+    bool clean = flow_ops->status == TAPS_OK ||
+                 (!reliable && input_ended && flow_ops->status == TAPS_ERROR_TIMED_OUT);
+
+    if (!clean && !failed)
+        complain("%s", taps_last_error(ops->ctx));
+    failed |= !clean;
+    watch(STDIN_FILENO, 0, NULL);
+    watch(output_fd, 0, NULL);
+    taps_stop_timer(ops->ctx, quiet_timer);
+    /* Even after a reset, pass on what had arrived. */
+    do {
+        while (!drain_output())
+            poll(&writable, 1, -1);
+    } while (flow_ops->status != TAPS_ERROR_CLOSED && fill_output());
+    return !failed;
+}

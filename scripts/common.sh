@@ -1,0 +1,59 @@
+# shellcheck shell=bash
+# What the scripts share: installing packages, and building into build/.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+cd "$root" || exit
+prefix=$root/build/prefix
+strict_c='-Wall -Wextra -Werror'
+PATH=$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
+
+# Each is a Debian package, then a command or a file that shows it is there.
+# shellcheck disable=SC2034
+build_packages=(build-essential:c++ cmake:cmake)
+
+say() { printf '\n== %s\n' "$*"; }
+
+is_present() {
+    if [[ $1 == /* ]]; then compgen -G "$1"; else command -v "$1"; fi >/dev/null
+}
+
+need_packages() {
+    local entry missing=() sudo=()
+    is_present cargo || { echo "Rust is missing: see https://rustup.rs" >&2; exit 1; }
+    for entry in "$@"; do
+        is_present "${entry#*:}" || missing+=("${entry%%:*}")
+    done
+    ((${#missing[@]})) || return 0
+    if ! is_present apt-get; then
+        echo "Install your system's equivalents of these Debian packages: ${missing[*]}" >&2
+        exit 1
+    fi
+    say "Installing Debian packages: ${missing[*]}"
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Builds and installs the library into build/prefix.
+build_library() {
+    say "Building libtaps into build/prefix"
+    cmake -S . -B build/library -DCMAKE_INSTALL_PREFIX="$prefix" -DCMAKE_INSTALL_LIBDIR=lib \
+        -DCMAKE_C_FLAGS="$strict_c" >/dev/null
+    cmake --build build/library >/dev/null
+    cmake --install build/library >/dev/null
+}
+
+# Builds the CMake project in $1 into build/$2, against the installed library.
+build_against_library() {
+    cmake -S "$1" -B "build/$2" -DCMAKE_PREFIX_PATH="$prefix" \
+        -DCMAKE_C_FLAGS="-O2 $strict_c" >/dev/null
+    cmake --build "build/$2" --parallel "$(nproc)" >/dev/null
+}
+
+# Runs a command in a network of its own, with the right to make more.
+in_own_network() {
+    local user=()
+    ((EUID == 0)) || user=(--map-root-user)
+    unshare "${user[@]}" --net sh -c 'ip link set lo up && exec "$@"' sh "$@"
+}
