@@ -1,0 +1,241 @@
+/* Closing, aborting, the end of data, and timeouts. */
+#include "harness.h"
+
+TEST(close_is_last_and_kills_the_handle, "any")
+{
+    connect_pair("", "");
+    server.ops->on_readable = consume;
+    OK(say(&client, "bye"));
+    OK(taps_close(client_ctx, client.flow));
+    OK(taps_close(client_ctx, client.flow));
+    SAME(text(&client, "connState"), "closing");
+    EQUAL(say(&client, "more"), TAPS_ERROR_CLOSED);
+    UNTIL(client.closed && server.received == 3);
+    SAME(client.log, "Z");
+    OK(client.status);
+    CHECK(taps_new_flow(client_ctx) != client.flow);
+    EQUAL(taps_close(client_ctx, client.flow), TAPS_ERROR_BAD_ARGUMENT);
+}
+
+TEST(closing_an_unopened_flow_frees_it_silently, "any")
+{
+    prepare(&client, client_ctx, client_properties);
+    OK(taps_close(client_ctx, client.flow));
+    EQUAL(taps_close(client_ctx, client.flow), TAPS_ERROR_BAD_ARGUMENT);
+    free_context(&client_ctx);
+    SAME(client.log, "");
+}
+
+TEST(closing_while_connecting_cancels_or_delivers, "any")
+{
+    static struct end cancelled;
+
+    start_listener("");
+    open_client(&cancelled, "");
+    OK(taps_close(client_ctx, cancelled.flow));
+    open_client(&client, "");
+    OK(say(&client, "note"));
+    OK(taps_close(client_ctx, client.flow));
+    UNTIL(accepted_count);
+    server.ops->on_readable = consume;
+    UNTIL(client.closed && cancelled.closed && server.received == 4);
+    SAME(cancelled.log, "Z");
+    SAME(client.log, "CZ");
+    OK(client.status | cancelled.status);
+    EQUAL(accepted_count, 1);
+}
+
+TEST(close_delivers_everything_although_input_is_unread, "reliable")
+{
+    connect_pair("", "{allowHalfClose: true}");
+    send_pattern(&server, 8 * MIB);
+    send_pattern(&client, 24 * MIB);
+    OK(taps_close(client_ctx, client.flow));
+    run_for(100);
+    CHECK(!client.closed);
+    server.verify = true;
+    server.ops->on_readable = consume;
+    UNTIL(client.closed);
+    OK(client.status);
+    free_context(&client_ctx);
+    UNTIL(count(&server, 'F'));
+    EQUAL(server.received, 24 * MIB);
+}
+
+TEST(close_fails_when_the_peer_makes_no_progress, "reliable")
+{
+    connect_pair("{closeTimeout: 200}", "");
+    send_pattern(&client, 32 * MIB);
+    OK(taps_close(client_ctx, client.flow));
+    UNTIL(client.closed && server.closed);
+    SAME(client.log, "TZ");
+    EQUAL(client.status, TAPS_ERROR_TIMED_OUT);
+    HAS(client.cause, "closeTimeout");
+    SAME(server.log, "XZ");
+}
+
+TEST(close_fails_when_the_peer_resets_first, "reliable")
+{
+    connect_pair("", "");
+    send_pattern(&client, 32 * MIB);
+    OK(taps_close(client_ctx, client.flow));
+    run_for(20);
+    OK(taps_abort(server_ctx, server.flow));
+    UNTIL(client.closed);
+    SAME(client.log, "XZ");
+    EQUAL(client.status, TAPS_ERROR_REMOTE);
+}
+
+TEST(abort_drops_the_queue_and_resets, "reliable")
+{
+    connect_pair("", "");
+    server.ops->on_readable = consume;
+    send_pattern(&client, 32 * MIB);
+    OK(taps_abort(client_ctx, client.flow));
+    UNTIL(client.closed && server.closed);
+    SAME(client.log, "Z");
+    EQUAL(client.status, TAPS_ERROR_CLOSED);
+    CHECK(server.received < 32 * MIB && count(&server, 'X') && !count(&server, 'F'));
+}
+
+TEST(error_stands_in_for_aborted, "reliable")
+{
+    connect_pair("", "");
+    server.ops->on_aborted = NULL;
+    OK(taps_abort(client_ctx, client.flow));
+    UNTIL(server.closed);
+    SAME(server.log, "EZ");
+    EQUAL(server.status, TAPS_ERROR_REMOTE);
+    HAS(server.cause, "reset");
+}
+
+TEST(data_that_came_before_a_reset_is_delivered_first, "tcp")
+{
+    connect_pair("", "");
+    server_frozen = true;
+    OK(say(&client, "last words"));
+    OK(taps_abort(client_ctx, client.flow));
+    UNTIL(client.closed);
+    server_frozen = false;
+    server.ops->on_readable = consume;
+    UNTIL(server.closed);
+    SAME(server.log, "RXZ");
+    SAME(server.text, "last words");
+}
+
+TEST(writing_to_a_peer_that_has_gone_fails_without_a_signal, "tcp")
+{
+    connect_pair("", "");
+    free_context(&server_ctx);
+    UNTIL(say(&client, "anyone?") != TAPS_OK);
+    UNTIL(client.closed);
+    SAME(client.log, "XZ");
+}
+
+TEST(a_refused_connection_gives_error_then_close, "handshake")
+{
+    start_listener("");
+    free_context(&server_ctx);
+    open_client(&client, "");
+    UNTIL(client.closed);
+    SAME(client.log, "EZ");
+    EQUAL(client.status, TAPS_ERROR_REFUSED);
+    HAS(client.cause, "cannot connect to 127.0.0.1:");
+}
+
+TEST(an_idle_flow_times_out_and_error_stands_in, "any")
+{
+    connect_pair("", "");
+    set(&server, "{idleTimeout: 300}");
+    server.ops->on_readable = consume;
+    server.ops->on_timeout = NULL;
+    for (int i = 0; i < 10; i++) {
+        OK(say(&client, "x"));
+        run_for(50);
+    }
+    CHECK(!server.closed);
+    UNTIL(server.closed);
+    HAS(server.log, "REZ");
+    EQUAL(server.status, TAPS_ERROR_TIMED_OUT);
+}
+
+TEST(shutdown_ends_sending_only, "reliable")
+{
+    connect_pair("", "{allowHalfClose: true}");
+    client.ops->on_readable = server.ops->on_readable = consume;
+    OK(say(&client, "question"));
+    OK(taps_shutdown(client_ctx, client.flow));
+    EQUAL(say(&client, "x"), TAPS_ERROR_CLOSED);
+    UNTIL(count(&server, 'F'));
+    run_for(50);
+    SAME(server.log, "RF");
+    CHECK(number(&server, "canSend") && !number(&server, "canReceive"));
+    OK(say(&server, "answer"));
+    OK(taps_close(server_ctx, server.flow));
+    UNTIL(client.closed && server.closed);
+    SAME(client.log, "RFZ");
+    SAME(client.text, "answer");
+    OK(client.status | server.status);
+}
+
+TEST(after_the_end_of_data_a_flow_closes_itself_once_it_has_nothing_to_write, "reliable")
+{
+    TAPS_OPTARGS_DECLARE(1);
+    TAPS_OPTARG_INT(TAPS_TAG_FINAL, 1);
+
+    connect_pair("", "");
+    server.ops->on_readable = consume;
+    server.ops->on_writable = log_writable;
+    OK(taps_write(client_ctx, client.flow, (const unsigned char *)"end", 3, TAPS_OPTARGS, 1));
+    UNTIL(count(&server, 'F'));
+    run_for(50);
+    SAME(text(&server, "connState"), "established");
+    send_pattern(&server, 16 * MIB);
+    server.ops->on_writable = NULL;
+    client.verify = true;
+    client.ops->on_readable = consume;
+    UNTIL(client.closed && server.closed);
+    EQUAL(client.received, 16 * MIB);
+    CHECK(count(&server, 'F') == 1 && count(&client, 'F') == 1);
+    OK(client.status | server.status);
+}
+
+TEST(the_end_of_data_waits_behind_unread_data, "reliable")
+{
+    connect_pair("", "");
+    OK(say(&client, "unread"));
+    OK(taps_close(client_ctx, client.flow));
+    UNTIL(client.closed);
+    OK(client.status);
+    run_for(50);
+    SAME(server.log, "");
+    server.ops->on_readable = consume;
+    UNTIL(server.closed);
+    SAME(server.log, "RFZ");
+    OK(server.status);
+}
+
+TEST(freeing_hands_over_what_it_can, "any")
+{
+    connect_pair("", "");
+    OK(say(&server, "unread"));
+    run_for(20);
+    OK(say(&client, "farewell"));
+    free_context(&client_ctx);
+    SAME(client.log, "Z");
+    OK(client.status);
+    server.ops->on_readable = consume;
+    UNTIL(server.received == 8);
+}
+
+TEST(freeing_resets_a_flow_whose_data_it_must_drop, "reliable")
+{
+    connect_pair("", "");
+    send_pattern(&client, 32 * MIB);
+    free_context(&client_ctx);
+    SAME(client.log, "EZ");
+    HAS(client.cause, "freed");
+    server.ops->on_readable = consume;
+    UNTIL(server.closed);
+    CHECK(count(&server, 'X') && !count(&server, 'F'));
+}

@@ -1,0 +1,75 @@
+"""Every test runs in a network namespace of its own, so no packet can leave it."""
+
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from support import network
+from support.taps import Context
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = 1
+
+
+@pytest.fixture(autouse=True)
+def own_network():
+    network.enter_new_network()
+
+
+@pytest.fixture
+def ctx(own_network):
+    context = Context()
+    yield context
+    context.free()
+
+
+@pytest.fixture
+def host(own_network):
+    """A second host, at 10.1.0.2 and 2001:db8:1::2 behind the interface eth1."""
+    other = network.Host()
+    other.link("eth1", 1)
+    yield other
+    other.close()
+
+
+@pytest.fixture
+def spawn():
+    """Starts processes, and ends them after the test."""
+    processes = []
+
+    def start(*command, **options):
+        pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+        processes.append(subprocess.Popen([str(part) for part in command], **pipes | options))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def background(own_network):
+    """Runs a function on another thread, and returns its future."""
+    pool = ThreadPoolExecutor(8)
+    yield pool.submit
+    pool.shutdown(wait=False)
+
+
+@pytest.fixture
+def dnsmasq(spawn, tmp_path):
+    """Starts a name server for .test on 127.0.0.1, and returns its log of queries."""
+
+    def start(*records):
+        log = tmp_path / "dnsmasq.log"
+        usual = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --local=/test/"
+        spawn("dnsmasq", *usual.split(), "--log-queries", *records, stderr=log.open("w"))
+        network.wait_for_port(53)
+        return log
+
+    return start

@@ -1,0 +1,53 @@
+"""The examples, against Python's sockets and http.server."""
+
+import os
+import signal
+import socket
+import sys
+
+import pytest
+
+from support import EXAMPLES
+from support.network import read_all, tcp_listener, wait_for_port
+
+
+def test_http_get_fetches_from_pythons_server(spawn, tmp_path):
+    (tmp_path / "file").write_bytes(body := os.urandom(3_000_000))
+    spawn(sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", tmp_path, 7000)
+    wait_for_port(7000)
+    client = spawn(EXAMPLES / "http_get", "localhost", 7000, "/file")
+    head, _, rest = client.communicate()[0].partition(b"\r\n\r\n")
+    assert head.startswith(b"HTTP/1.0 200") and rest == body and client.returncode == 0
+
+
+@pytest.mark.parametrize("properties", ["{}", '{"transport": "UDP"}'])
+def test_the_minimal_client_and_server(spawn, properties):
+    spawn(EXAMPLES / "server", 7000, properties)
+    wait_for_port(7000)
+    client = spawn(EXAMPLES / "client", "127.0.0.1", 7000, properties)
+    assert (client.communicate(), client.returncode) == ((b"hello from libtaps\n", b""), 0)
+
+
+def test_echo_holds_back_a_client_that_does_not_read(spawn, background):
+    server = spawn(EXAMPLES / "echo", 7000)
+    wait_for_port(7000)
+    peer, data, sent = socket.create_connection(("127.0.0.1", 7000), 0.5), os.urandom(64 << 20), 0
+    with pytest.raises(TimeoutError):
+        while sent < len(data):
+            sent += peer.send(data[sent : sent + 65536])
+    assert int(open(f"/proc/{server.pid}/statm").read().split()[1]) * 4096 < 16 << 20
+    peer.settimeout(20)
+    echoed = background(read_all, peer)
+    peer.sendall(data[sent:])
+    peer.shutdown(socket.SHUT_WR)
+    assert echoed.result() == data
+    server.send_signal(signal.SIGINT)
+    assert server.wait() == 0
+
+
+def test_libuv_drives_the_loop(spawn):
+    with tcp_listener(port=7000) as listener:
+        client = spawn(EXAMPLES / "libuv", "127.0.0.1", 7000)
+        with listener.accept()[0] as peer:
+            peer.sendall(read_all(peer).upper())
+    assert (client.communicate()[0], client.returncode) == (b"PING\n" * 3, 0)

@@ -1,0 +1,125 @@
+"""tapscat, against Python's sockets."""
+
+import json
+import os
+import pty
+import socket
+import struct
+import time
+
+import pytest
+
+from support import TAPSCAT
+from support.network import read_all, tcp_listener, udp, wait_for_port
+
+DATA = os.urandom(20_000_000)
+
+
+def test_a_client_on_pipes_half_closes_and_then_reads_the_answer(spawn, background):
+    with tcp_listener("::1", 7000) as listener:
+        tapscat = spawn(TAPSCAT, "::1", 7000)
+        result = background(tapscat.communicate, DATA)
+        with listener.accept()[0] as peer:
+            peer.sendall(read_all(peer)[::-1])
+    assert result.result() == (DATA[::-1], b"") and tapscat.returncode == 0
+
+
+def test_a_listener_on_files_sends_on_after_the_peer_has_ended(spawn, tmp_path):
+    (tmp_path / "in").write_bytes(DATA)
+    files = dict(stdin=open(tmp_path / "in"), stdout=open(tmp_path / "out", "w"))
+    tapscat = spawn(TAPSCAT, "-l", 0, **files)
+    with socket.create_connection(
+        ("127.0.0.1", int(tapscat.stderr.readline().split()[-1]))
+    ) as peer:
+        peer.sendall(b"request")
+        peer.shutdown(socket.SHUT_WR)
+        assert read_all(peer) == DATA
+    assert tapscat.wait() == 0 and (tmp_path / "out").read_bytes() == b"request"
+
+
+def test_a_slow_reader_loses_nothing_and_sees_the_end(spawn, background):
+    tapscat = spawn(TAPSCAT, "-l", 7000)
+    wait_for_port(7000)
+    with socket.create_connection(("127.0.0.1", 7000)) as peer:
+        background(lambda: (peer.sendall(DATA), peer.shutdown(socket.SHUT_WR)))
+        time.sleep(0.3)
+        assert tapscat.stdout.read() == DATA
+        tapscat.stdin.close()
+        assert tapscat.wait() == 0
+
+
+def test_a_udp_client(spawn, background):
+    with udp(port=7000) as peer:
+        tapscat = spawn(TAPSCAT, "-u", "-w", 0.5, "127.0.0.1", 7000)
+        result = background(tapscat.communicate, b"ping")
+        data, sender = peer.recvfrom(99)
+        peer.sendto(data.upper(), sender)
+    assert result.result() == (b"PING", b"") and tapscat.returncode == 0
+
+
+def test_a_udp_listener(spawn, tmp_path):
+    (tmp_path / "p.json").write_text("{transport: 'udp'} // datagrams", encoding="utf-16")
+    tapscat = spawn(TAPSCAT, "-f", tmp_path / "p.json", "-w", 0.2, "-l", "127.0.0.1", 7000)
+    wait_for_port(7000)
+    with udp() as peer:
+        peer.sendto(b"ping", ("127.0.0.1", 7000))
+        assert tapscat.communicate(b"pong") == (b"ping", b"") and peer.recv(99) == b"pong"
+
+
+def test_a_terminal_shows_progress_and_ends_with_the_peer(spawn):
+    master, terminal = pty.openpty()
+    with tcp_listener(port=7000) as listener:
+        streams = dict(stdin=terminal, stdout=open(os.devnull, "w"), stderr=terminal)
+        tapscat = spawn(TAPSCAT, "127.0.0.1", 7000, **streams)
+        with listener.accept()[0] as peer:
+            os.write(master, b"typed\n")
+            assert peer.recv(99) == b"typed\n"
+            peer.sendall(DATA)
+            shown = b""
+            while b"received 20.0 MB" not in shown:
+                shown += os.read(master, 999)
+    assert tapscat.wait() == 0 and os.get_blocking(terminal)
+
+
+def test_a_reset_is_an_error_after_the_data_that_came_first(spawn):
+    with tcp_listener(port=7000) as listener:
+        tapscat = spawn(TAPSCAT, "127.0.0.1", 7000)
+        with listener.accept()[0] as peer:
+            peer.sendall(b"partial")
+            peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert tapscat.wait() == 1
+    assert tapscat.communicate() == (b"partial", b"tapscat: the peer reset the connection\n")
+
+
+def test_output_that_cannot_be_written_resets_the_peer(spawn):
+    with tcp_listener(port=7000) as listener:
+        tapscat = spawn(TAPSCAT, "127.0.0.1", 7000, stdout=open("/dev/full", "w"))
+        with listener.accept()[0] as peer, pytest.raises(ConnectionResetError):
+            peer.sendall(b"x")
+            peer.recv(1)
+    assert tapscat.wait() == 1 and b"No space left" in tapscat.stderr.read()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        (["127.0.0.1", 9], 1, b"connection refused"),
+        (["-u", "127.0.0.1", 9], 1, b"connection refused"),
+        (["-l", "192.0.2.1", 9], 1, b"cannot listen"),
+        (["127.0.0.1", 65536], 2, b"65535"),
+        (["127.0.0.1"], 2, b"HOST PORT"),
+        (["-p", "{relability: 1}", "::1", 9], 2, b"did you mean"),
+        (["-f", "/no/file", "::1", 9], 2, b"/no/file: no such file"),
+    ],
+)
+def test_errors_go_to_stderr_with_a_status(spawn, arguments, status, words):
+    tapscat = spawn(TAPSCAT, *arguments)
+    output, errors = tapscat.communicate(b"x")
+    assert (tapscat.returncode, output) == (status, b"") and words in errors
+
+
+def test_help_and_show_properties(spawn):
+    assert spawn(TAPSCAT, "--help").communicate()[0].startswith(b"usage: tapscat")
+    assert json.loads(spawn(TAPSCAT, "-u", "--show-properties").communicate()[0])["transport"] == [
+        "UDP"
+    ]
