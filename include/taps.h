@@ -85,6 +85,26 @@ struct taps_flow_operations;
 #define TAPS_WATCH_WRITE 2
 
 /**
+ * A certificate, with the rest of its chain. Its key comes in another call.
+ */
+#define TAPS_CERT_PEM 1
+
+/**
+ * A private key. Its certificate comes in another call.
+ */
+#define TAPS_KEY_PEM 2
+
+/**
+ * Both, in any order.
+ */
+#define TAPS_CERT_KEY_PEM 3
+
+/**
+ * Or this into a kind to pass the PEM text itself in place of a path.
+ */
+#define TAPS_PEM_TEXT 256
+
+/**
  * An event loop and its flows. Use it from one thread at a time; only taps_stop_event_loop and
  * taps_post may be called from others.
  */
@@ -307,6 +327,23 @@ struct taps_flow_operations {
      */
     void *reserved[8];
 };
+
+/**
+ * Asks whether to trust a peer. `chain` is its certificates as PEM, its own first. `problem` is NULL
+ * if they passed the usual checks, and otherwise says why not. The answer is final either way.
+ */
+typedef void (*taps_trust_fx)(struct taps_flow_operations *ops,
+                              uint64_t question,
+                              const char *chain,
+                              const char *problem);
+
+/**
+ * Asks for an identity: on a listener for each handshake, and on a client when the server wants a
+ * certificate. `server_name` is the name that the client asked for, or "".
+ */
+typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
+                                 uint64_t question,
+                                 const char *server_name);
 
 /**
  * Until stopped, or until no flow, timer or watch is active.
@@ -739,6 +776,42 @@ taps_error_code taps_get_property(struct taps_ctx *ctx,
 taps_error_code taps_change_timeout(struct taps_ctx *ctx,
                                     struct taps_flow *flow,
                                     unsigned int seconds);
+
+/**
+ * Gives the flow an identity from a PEM file: RSA, ECDSA or Ed25519, with an unencrypted key. This
+ * requires "security", unless that was set. A bad file gives TAPS_ERROR_SECURITY.
+ *
+ * A further identity is added, to be chosen by the name that a client asks for; one with the same
+ * first name and type of key replaces the old. That also works on a running listener.
+ */
+taps_error_code taps_secure_identity(struct taps_ctx *ctx,
+                                     struct taps_flow *flow,
+                                     const char *path,
+                                     int kind);
+
+/**
+ * Sets the callbacks of the flow's handshakes; either may be NULL. They run as other callbacks do,
+ * with the listener's ops for a flow that is not yet accepted. Each question takes one answer, then
+ * or later, within "handshakeTimeout". This requires "security", unless that was set.
+ */
+taps_error_code taps_set_security_callbacks(struct taps_ctx *ctx,
+                                            struct taps_flow *flow,
+                                            taps_trust_fx on_trust,
+                                            taps_identity_fx on_identity);
+
+/**
+ * Answers a trust callback: nonzero accepts the peer. If the handshake has ended meanwhile, it gives
+ * TAPS_ERROR_CLOSED.
+ */
+taps_error_code taps_answer_trust(struct taps_ctx *ctx,
+                                  uint64_t question,
+                                  int trusted);
+
+/**
+ * Answers an identity callback with PEM text that holds a chain and its key, or with NULL for the
+ * flow's own identity, if it has one.
+ */
+taps_error_code taps_answer_identity(struct taps_ctx *ctx, uint64_t question, const char *pem);
 
 /**
  * Reads up to `amount` bytes, from at most one message, and sets `*actual` to their number (0 on an

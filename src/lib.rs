@@ -19,6 +19,7 @@ mod logging;
 mod properties;
 mod reactor;
 mod runtime;
+mod security;
 #[allow(unsafe_code)]
 mod sys;
 mod text;

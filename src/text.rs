@@ -9,6 +9,14 @@ use crate::error::{Code, Error, Result, fail};
 
 /// Reads a text file of at most `limit` bytes, in UTF-8, UTF-16 or UTF-32.
 pub fn read_file(path: &Path, limit: usize) -> Result<String> {
+    let text = decode(&read_bytes(path, limit)?)?;
+    if text.trim().is_empty() {
+        fail!(BadArgument, "the file is empty");
+    }
+    Ok(text)
+}
+
+pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes))
@@ -16,14 +24,10 @@ pub fn read_file(path: &Path, limit: usize) -> Result<String> {
     if bytes.len() > limit {
         fail!(BadArgument, "the file is larger than the limit of {limit} bytes");
     }
-    let text = decode(&bytes)?;
-    if text.trim().is_empty() {
-        fail!(BadArgument, "the file is empty");
-    }
-    Ok(text)
+    Ok(bytes)
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+pub fn decode(bytes: &[u8]) -> Result<String> {
     // Without a byte-order mark, the zero bytes around the first ASCII character tell.
     let (width, big_endian) = match bytes {
         [_, _, 0, 0, ..] => (4, false),
@@ -96,4 +100,15 @@ pub fn duration(time: Duration) -> String {
         ms @ 0..1000 => format!("{ms} ms"),
         ms => format!("{} s", (ms / 100) as f64 / 10.0),
     }
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Colons between the bytes are allowed.
+pub fn from_hex(text: &str) -> Option<Vec<u8>> {
+    let digits: Vec<_> =
+        text.chars().filter(|&c| c != ':').map(|c| c.to_digit(16)).collect::<Option<_>>()?;
+    digits.chunks(2).map(|pair| Some((pair[0] << 4 | pair.get(1)?) as u8)).collect()
 }

@@ -1,13 +1,14 @@
 """Every test runs in a network namespace of its own, so no packet can leave it."""
 
+import ctypes
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import network
-from support.taps import Context
+from support import network, pki, secure
+from support.taps import Context, T, lib
 
 
 def pytest_sessionfinish(session):
@@ -73,3 +74,34 @@ def dnsmasq(spawn, tmp_path):
         return log
 
     return start
+
+
+@pytest.fixture(scope="session")
+def ca(tmp_path_factory):
+    return pki.authority(tmp_path_factory.mktemp("pki"))
+
+
+@pytest.fixture(scope="session")
+def leaf(ca):
+    """An identity for localhost and its addresses."""
+    return ca.issue()
+
+
+@pytest.fixture(params=secure.STACKS)
+def stack(request, ctx, ca, leaf):
+    """Each secure stack in turn."""
+    return secure.Stack(request.param, ctx, ca, leaf)
+
+
+@pytest.fixture
+def log():
+    """The lines that the library logs."""
+    lines = []
+    callback = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.c_char_p, ctypes.c_void_p)(
+        lambda level, line, _: lines.append((level, line.decode()))
+    )
+    lib.taps_set_log_callback(callback, None)
+    lib.taps_set_log_level(T.LOG_DEBUG)
+    yield lines
+    lib.taps_set_log_callback(None, None)
+    lib.taps_set_log_level(T.LOG_OFF)

@@ -2,6 +2,7 @@
 #include "tapscat.h"
 
 #include <getopt.h>
+#include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -17,6 +18,11 @@ static const char usage[] =
     "  -p, --properties JSON  set properties; later ones override earlier ones\n"
     "  -f, --file FILE        set properties from a file\n"
     "  -u, --udp              short for -p '{\"transport\": \"UDP\"}'\n"
+    "  -s, --secure           require security, and verify the peer\n"
+    "      --ca FILE          trust these roots; a listener then requires certificates\n"
+    "      --cert FILE        our certificate chain, with its key unless --key is given\n"
+    "      --key FILE         our private key\n"
+    "      --insecure         encrypt, but accept any certificate\n"
     "  -w, --wait SECONDS     after the end of input, finish when the peer has been\n"
     "                         quiet this long (default for a datagram client: 1)\n"
     "      --explain          draw how the transport and address were chosen\n"
@@ -28,13 +34,18 @@ static const char usage[] =
     "\n"
     "Exit status: 0 if all data was delivered, 1 on a failure, 2 on wrong usage.\n";
 
-enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION };
+enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE };
 
 static const struct option long_options[] = {
     {"listen", no_argument, NULL, 'l'},
     {"properties", required_argument, NULL, 'p'},
     {"file", required_argument, NULL, 'f'},
     {"udp", no_argument, NULL, 'u'},
+    {"secure", no_argument, NULL, 's'},
+    {"ca", required_argument, NULL, CA},
+    {"cert", required_argument, NULL, CERT},
+    {"key", required_argument, NULL, KEY},
+    {"insecure", no_argument, NULL, INSECURE},
     {"wait", required_argument, NULL, 'w'},
     {"explain", no_argument, NULL, EXPLAIN},
     {"show-properties", no_argument, NULL, SHOW_PROPERTIES},
@@ -76,18 +87,44 @@ static void parse_port(const char *text, struct options *options)
         options->port = (uint16_t)port;
 }
 
+static void check(struct taps_ctx *ctx, taps_error_code status)
+{
+    if (status) {
+        complain("%s", taps_last_error(ctx));
+        exit(EXIT_USAGE);
+    }
+}
+
+static taps_error_code set_anchors(struct taps_ctx *ctx, struct taps_flow *flow, const char *path)
+{
+    char json[6 * PATH_MAX + 32] = "{\"trustAnchors\": \"", *end = json + strlen(json);
+
+    if (strlen(path) >= PATH_MAX)
+        wrong_usage("the path of --ca is too long");
+    for (const unsigned char *at = (const unsigned char *)path; *at; at++)
+        end += sprintf(end, *at < ' ' || *at == '"' || *at == '\\' ? "\\u%04x" : "%c", *at);
+    strcpy(end, "\"}");
+    return taps_set_property(ctx, flow, json);
+}
+
 struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct taps_flow *flow)
 {
     struct options options = {.wait_ms = -1};
+    const char *certificate = NULL, *key = NULL;
     int option;
 
-    while ((option = getopt_long(argc, argv, "lp:f:uw:vqh", long_options, NULL)) != -1) {
+    while ((option = getopt_long(argc, argv, "lp:f:usw:vqh", long_options, NULL)) != -1) {
         taps_error_code status = TAPS_OK;
         switch (option) {
         case 'l': options.listen = true; break;
         case 'p': status = taps_set_property(ctx, flow, optarg); break;
         case 'f': status = taps_load_properties(ctx, flow, optarg); break;
         case 'u': status = taps_set_property(ctx, flow, "{\"transport\": \"UDP\"}"); break;
+        case 's': status = taps_set_property(ctx, flow, "{\"security\": true}"); break;
+        case INSECURE: status = taps_set_property(ctx, flow, "{\"verification\": false}"); break;
+        case CA: status = set_anchors(ctx, flow, optarg); break;
+        case CERT: certificate = optarg; break;
+        case KEY: key = optarg; break;
         case 'w': options.wait_ms = parse_wait(optarg); break;
         case 'v': options.verbose = true; break;
         case 'q': options.quiet = true; break;
@@ -97,11 +134,12 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         case VERSION: exit(printf("tapscat (libtaps) %s\n", taps_version()) < 0);
         default: wrong_usage(NULL);
         }
-        if (status) {
-            complain("%s", taps_last_error(ctx));
-            exit(EXIT_USAGE);
-        }
+        check(ctx, status);
     }
+    if (certificate)
+        check(ctx, taps_secure_identity(ctx, flow, certificate, key ? TAPS_CERT_PEM : TAPS_CERT_KEY_PEM));
+    if (key)
+        check(ctx, taps_secure_identity(ctx, flow, key, TAPS_KEY_PEM));
     int count = argc - optind;
     if (options.show_properties)
         return options;

@@ -95,8 +95,10 @@ void report_start(struct taps_flow_operations *ops, const struct options *option
     if (options->verbose) {
         char *transport = text_property(ops->ctx, ops->flow, "transport");
         char *address = text_property(ops->ctx, ops->flow, "remoteAddress");
-        complain("connected over %s with %s port %d", transport, address,
-                 (int)number_property(ops->ctx, ops->flow, "remotePort"));
+        char *security = text_property(ops->ctx, ops->flow, "securityProtocol");
+        complain("connected over %s (%s) with %s port %d", transport, *security ? security : "in the clear",
+                 address, (int)number_property(ops->ctx, ops->flow, "remotePort"));
+        free(security);
         free(transport);
         free(address);
     }

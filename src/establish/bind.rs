@@ -4,25 +4,34 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::Environment;
 use super::connector::service_port;
 use super::gather::{allowed_interfaces, unspecified};
 use super::resolve::Resolver;
 use super::select::{Selection, Stack};
+use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::Waker;
+use crate::security::Agent;
 use crate::sys::interfaces;
 use crate::transport::{Acceptor, Setup};
 
 /// The port that the kernel picks for one socket may be taken for the next.
 const PORT_ATTEMPTS: usize = 32;
 
-pub type Door = (Stack, Box<dyn Acceptor>);
+/// One bound socket.
+pub struct Door {
+    pub stack: Stack,
+    /// The stack is secure, but peers may also come in the clear.
+    pub is_optional: bool,
+    pub acceptor: Box<dyn Acceptor>,
+}
 
 pub struct Binder {
-    stacks: Vec<Stack>,
+    /// Each with whether its security is optional.
+    stacks: Vec<(Stack, bool)>,
+    pub agent: Option<Rc<Agent>>,
     resolver: Resolver,
     addresses: Vec<SocketAddr>,
     devices: Vec<Option<String>>,
@@ -33,7 +42,7 @@ pub struct Binder {
 impl Binder {
     pub fn new(
         environment: &Rc<Environment>,
-        properties: &PropertySet,
+        Config { properties, credentials }: &Config,
         port: u16,
         service: Option<&str>,
         owner: &Waker,
@@ -59,8 +68,22 @@ impl Binder {
             }
             _ => vec![None],
         };
+        let mut all = Selection::new(&environment.transports, properties).into_stacks()?;
+        if credentials.is_empty()
+            && !properties.is_set(Id::PreSharedKey)
+            && all.iter().any(|stack| !stack.secure)
+        {
+            all.retain(|stack| !stack.secure);
+        }
+        let agent = || Agent::new(&environment.security, properties, credentials, None, owner);
+        // A transport that is eligible both ways gets one socket.
+        let has_twin = |stack: &Stack| {
+            all.iter().any(|other| other.name() == stack.name() && other.secure != stack.secure)
+        };
+        let stacks = all.iter().filter(|stack| stack.secure || !has_twin(stack));
         let mut binder = Self {
-            stacks: Selection::new(&environment.transports, properties).into_stacks()?,
+            stacks: stacks.map(|stack| (stack.clone(), has_twin(stack))).collect(),
+            agent: all.iter().any(|stack| stack.secure).then(agent).transpose()?,
             resolver: Resolver::new(environment, properties, owner),
             addresses: Vec::new(),
             devices,
@@ -133,7 +156,7 @@ impl Binder {
     fn bind(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<Vec<Door>> {
         let (mut doors, mut chosen) = (Vec::new(), 0);
         let mut skipped = Error::new(Code::Io, "cannot listen: there is no local address");
-        for stack in &self.stacks {
+        for &(ref stack, is_optional) in &self.stacks {
             for (mut local, device) in
                 self.addresses.iter().flat_map(|&a| self.devices.iter().map(move |d| (a, d)))
             {
@@ -143,7 +166,7 @@ impl Binder {
                 match stack.transport.listen(local, &setup) {
                     Ok(acceptor) => {
                         chosen = if any_port { acceptor.local().port() } else { chosen };
-                        doors.push((stack.clone(), acceptor));
+                        doors.push(Door { stack: stack.clone(), is_optional, acceptor });
                     }
                     Err(error) => {
                         skipped = error.during(format_args!("cannot listen on {stack} {local}"));

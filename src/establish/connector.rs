@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::Environment;
 use super::explain::{Candidate, Fate, Record, no_answer};
 use super::gather::{Path, Paths};
 use super::outcomes::{Key, Standing};
@@ -12,13 +11,15 @@ use super::race::{Entrant, Race, Step};
 use super::rank::AddressRank;
 use super::resolve::{Found, Resolver};
 use super::select::{Selection, Stack, stages};
+use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::{Endpoint, Host};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
+use crate::security::Agent;
 use crate::sys;
 use crate::text::quoted;
-use crate::transport::{Channel, Setup};
+use crate::transport::{self, Channel, Setup};
 
 const MAX_CANDIDATES: usize = 256;
 
@@ -66,6 +67,7 @@ pub struct Connector {
     destination: Destination,
     others: Vec<Endpoint>,
     stacks: Vec<Stack>,
+    pub agent: Option<Rc<Agent>>,
     paths: Paths,
     resolver: Resolver,
     race: Race,
@@ -74,6 +76,7 @@ pub struct Connector {
     networks: Vec<Option<IpAddr>>,
     attempts: Vec<(usize, Box<dyn Channel>)>,
     begun: bool,
+    has_seen_bad_certificate: bool,
     next_step: Option<Instant>,
 }
 
@@ -81,12 +84,22 @@ impl Connector {
     /// Checks all that can be checked without the network. The race begins at the first `poll`.
     pub fn new(
         environment: &Rc<Environment>,
-        properties: &Rc<PropertySet>,
+        Config { properties, credentials }: &Config,
         destination: Destination,
         owner: &Waker,
         now: Instant,
     ) -> Result<Self> {
         let stacks = Selection::new(&environment.transports, properties).into_stacks()?;
+        let agent = || {
+            Agent::new(
+                &environment.security,
+                properties,
+                credentials,
+                Some(&destination.endpoint.host),
+                owner,
+            )
+        };
+        let agent = stacks.iter().any(|stack| stack.secure).then(agent).transpose()?;
         let other = |text: &String| match Endpoint::parse(text)?.or_port(destination.endpoint.port)
         {
             Endpoint { port: 0, .. } => {
@@ -106,6 +119,7 @@ impl Connector {
                 .collect::<Result<_>>()?,
             destination,
             stacks,
+            agent,
             paths: Paths::new(properties)?,
             resolver: Resolver::new(environment, properties, owner),
             race: Race::new(properties.time(Id::RaceDelay).unwrap_or_default()),
@@ -113,6 +127,7 @@ impl Connector {
             networks: Vec::new(),
             attempts: Vec::new(),
             begun: false,
+            has_seen_bad_certificate: false,
             next_step: None,
         })
     }
@@ -123,9 +138,11 @@ impl Connector {
 
     /// The longest write that some candidate could carry.
     pub fn max_message(&self) -> Option<usize> {
-        self.stacks
-            .iter()
-            .try_fold(0, |most, stack| Some(stack.capabilities().max_message?.max(most)))
+        self.stacks.iter().try_fold(0, |most, stack| Some(stack.max_message()?.max(most)))
+    }
+
+    pub fn drops_empty_messages(&self) -> bool {
+        self.stacks.iter().any(Stack::drops_empty_messages)
     }
 
     pub fn record(&self) -> Record {
@@ -273,6 +290,13 @@ impl Connector {
     }
 
     fn start(&mut self, index: usize, now: Instant) {
+        if self.has_seen_bad_certificate && !self.record.candidates[index].stack.secure {
+            self.race.failed(index);
+            return self.exclude(
+                index,
+                Error::new(Code::Unable, "not tried in the clear after a certificate failure"),
+            );
+        }
         let started = Some(self.record.offset(now));
         let candidate = &mut self.record.candidates[index];
         (candidate.started, candidate.fate) = (started, Fate::Running);
@@ -284,7 +308,11 @@ impl Connector {
             source: path.and_then(|path| path.source),
             device: path.and_then(|path| path.device.as_deref()),
         };
-        match candidate.stack.transport.connect(candidate.remote, &setup) {
+        let secure = |channel| match self.agent.as_ref().filter(|_| candidate.stack.secure) {
+            Some(agent) => transport::secure(channel, agent, &self.properties, &self.owner),
+            None => Ok(channel),
+        };
+        match candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure) {
             Ok(channel) => self.attempts.push((index, channel)),
             Err(error) => self.fail(index, error, now),
         }
@@ -311,7 +339,9 @@ impl Connector {
         log::debug!("{stack} {remote} failed: {error}");
         self.race.failed(index);
         // A certificate's fate depends on this flow's settings, not on the path.
-        if !error.is_certificate {
+        if error.is_certificate {
+            self.has_seen_bad_certificate = true;
+        } else {
             self.remember_failure(index, now);
         }
         self.settle(index, Fate::Failed(error.into()), now);

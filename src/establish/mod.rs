@@ -14,6 +14,8 @@ mod select;
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use crate::properties::PropertySet;
+use crate::security::{Credentials, Store};
 use crate::transport::{self, Transport};
 pub use bind::Binder;
 pub use connector::{Connector, Destination};
@@ -21,9 +23,17 @@ pub use explain::{Record, explain};
 pub use lobby::{Arrival, Lobby};
 pub use select::{SELECTION, Stack};
 
+/// What the application has asked of a flow. Copies and accepted flows share it.
+#[derive(Clone, Default)]
+pub struct Config {
+    pub properties: Rc<PropertySet>,
+    pub credentials: Rc<Credentials>,
+}
+
 /// What the flows of one context share.
 pub struct Environment {
     pub transports: Vec<Rc<dyn Transport>>,
+    pub security: Rc<Store>,
     addresses: RefCell<resolve::Cache>,
     outcomes: RefCell<outcomes::Outcomes>,
 }
@@ -32,6 +42,7 @@ impl Environment {
     pub fn new() -> Rc<Self> {
         Rc::new(Self {
             transports: transport::built_in(),
+            security: Rc::default(),
             addresses: RefCell::new(resolve::Cache::new(1024)),
             outcomes: RefCell::new(outcomes::Outcomes::new(4096)),
         })

@@ -46,9 +46,19 @@ impl Stack {
         self.secure || !self.capabilities().connectionless
     }
 
+    pub fn max_message(&self) -> Option<usize> {
+        self.capabilities().longest_message(self.secure)
+    }
+
+    /// DTLS has no empty records.
+    pub fn drops_empty_messages(&self) -> bool {
+        self.secure && self.max_message().is_some()
+    }
+
     fn can_have(&self, id: Id) -> bool {
         let Capabilities { provides, offers, .. } = self.capabilities();
-        provides.contains(&id) || offers.contains(&id)
+        // A security handshake comes before any data.
+        (provides.contains(&id) || offers.contains(&id)) && !(self.secure && id == Id::ZeroRttMsg)
     }
 
     fn must_have(&self, id: Id) -> bool {
@@ -58,7 +68,10 @@ impl Stack {
 
 impl Display for Stack {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
+        match self.secure {
+            true => write!(f, "{}/{}", self.capabilities().security().name(), self.name()),
+            false => f.write_str(self.name()),
+        }
     }
 }
 
@@ -80,18 +93,29 @@ impl Selection {
         {
             selection.excluded.push((name.clone(), "is not available on this host".into()));
         }
+        // Fallbacks come last.
+        let levels: &[bool] = match properties.security() {
+            Preference::Require => &[true],
+            Preference::Prefer => &[true, false],
+            Preference::Avoid => &[false, true],
+            Preference::Ignore | Preference::Prohibit => &[false],
+        };
         for transport in transports {
-            let stack = Stack { transport: transport.clone(), secure: false };
-            let objection = match place(stack.name()) {
-                None if !listed.is_empty() => Some("is not in the transport list".into()),
-                _ if properties.preference(Id::Security) == Preference::Require => {
-                    Some("lacks security, which is required".into())
+            let stacks =
+                levels.iter().map(|&secure| Stack { transport: transport.clone(), secure });
+            for stack in stacks {
+                let protocol = stack.capabilities().security();
+                let insecure = protocol.objection(properties).filter(|_| stack.secure);
+                let objection = match place(stack.name()) {
+                    None if !listed.is_empty() => Some("is not in the transport list".into()),
+                    _ => conflicts(&stack, properties)
+                        .or(insecure.map(|why| format!("needs {}, which {why}", protocol.name()))),
+                };
+                match objection.map(|reason| (stack.name().to_owned(), reason)) {
+                    Some(exclusion) if selection.excluded.contains(&exclusion) => {}
+                    Some(exclusion) => selection.excluded.push(exclusion),
+                    None => selection.stacks.push(stack),
                 }
-                _ => conflicts(&stack, properties),
-            };
-            match objection {
-                Some(reason) => selection.excluded.push((stack.name().into(), reason)),
-                None => selection.stacks.push(stack),
             }
         }
         let met = |stack: &Stack, wanted: Preference| {
@@ -104,7 +128,12 @@ impl Selection {
             )
         };
         selection.stacks.sort_by_key(|stack| {
-            (place(stack.name()), met(stack, Preference::Prefer), met(stack, Preference::Avoid))
+            (
+                stack.secure != levels[0],
+                place(stack.name()),
+                met(stack, Preference::Prefer),
+                met(stack, Preference::Avoid),
+            )
         });
         selection
     }
@@ -187,7 +216,7 @@ mod tests {
             }
             for name in transports.iter().map(|transport| transport.capabilities().name) {
                 let used = selection.stacks.iter().any(|stack| stack.name() == name);
-                assert_ne!(used, selection.excluded.iter().any(|(n, _)| n == name), "seed {seed}");
+                assert!(used || selection.excluded.iter().any(|(n, _)| n == name), "seed {seed}");
             }
         }
         assert!(chosen > 1000);

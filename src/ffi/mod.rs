@@ -12,5 +12,6 @@ mod guard;
 mod log;
 mod operations;
 mod properties;
+mod security;
 mod tags;
 mod transfer;

@@ -1,16 +1,18 @@
 //! A flow's callbacks, and calling them.
 
 use std::any::Any;
-use std::cell::UnsafeCell;
-use std::ffi::{c_char, c_int, c_uchar, c_void};
+use std::cell::{Cell, UnsafeCell};
+use std::ffi::{CString, c_char, c_int, c_uchar, c_void};
 use std::rc::Rc;
 
 use super::context::taps_ctx;
 use super::errors::{TAPS_OK, status, taps_error_code};
 use super::flow::taps_flow;
 use super::guard::{call, present};
+use super::security::{taps_identity_fx, taps_trust_fx};
 use crate::error::{Code, fail};
 use crate::flow::{Event, Handler, Wants};
+use crate::security::Subject;
 
 /// Most callbacks. The result is ignored.
 pub type taps_flow_operations_fx =
@@ -94,17 +96,41 @@ pub(super) struct Callbacks {
     ops: UnsafeCell<taps_flow_operations>,
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
+    pub security: Cell<(taps_trust_fx, taps_identity_fx)>,
 }
 
 impl Callbacks {
     pub(super) fn none(ctx: *mut taps_ctx, handle: u64) -> Rc<dyn Handler> {
         // SAFETY: every member may be zero.
-        Self::with(unsafe { std::mem::zeroed() }, ctx, handle)
+        Rc::new(Self::with(unsafe { std::mem::zeroed() }, ctx, handle))
     }
 
-    fn with(ops: taps_flow_operations, ctx: *mut taps_ctx, handle: u64) -> Rc<dyn Handler> {
+    fn with(ops: taps_flow_operations, ctx: *mut taps_ctx, handle: u64) -> Self {
         let flow = handle as *mut taps_flow;
-        Rc::new(Self { ops: UnsafeCell::new(taps_flow_operations { ctx, flow, ..ops }), ctx, flow })
+        Self {
+            ops: UnsafeCell::new(taps_flow_operations { ctx, flow, ..ops }),
+            ctx,
+            flow,
+            security: Cell::default(),
+        }
+    }
+}
+
+impl Callbacks {
+    unsafe fn ask(&self, id: u64, subject: &Subject) {
+        let text = |text: &String| CString::new(text.replace('\0', "")).unwrap_or_default();
+        match (subject, self.security.get()) {
+            (Subject::Trust { chain, problem }, (Some(on_trust), _)) => {
+                let (chain, problem) = (text(chain), problem.as_ref().map(text));
+                let problem = problem.as_ref().map_or(std::ptr::null(), |problem| problem.as_ptr());
+                unsafe { on_trust(self.ops.get(), id, chain.as_ptr(), problem) }
+            }
+            (Subject::Identity { server_name }, (_, Some(on_identity))) => unsafe {
+                on_identity(self.ops.get(), id, text(server_name).as_ptr())
+            },
+            // The callback was removed meanwhile, so the handshake times out.
+            _ => {}
+        }
     }
 }
 
@@ -122,7 +148,10 @@ impl Handler for Callbacks {
 
     fn inherit(&self, handle: u64) -> Rc<dyn Handler> {
         // SAFETY: as above.
-        Self::with(unsafe { *self.ops.get() }, self.ctx, handle)
+        Rc::new(Self {
+            security: self.security.clone(),
+            ..Self::with(unsafe { *self.ops.get() }, self.ctx, handle)
+        })
     }
 
     fn deliver(&self, event: &Event) {
@@ -144,6 +173,7 @@ impl Handler for Callbacks {
                     _ => None,
                 }
                 .or((*ops).on_error),
+                Event::Question(id, subject) => return self.ask(*id, subject),
                 Event::Sent { context } => {
                     return (*ops).on_sent.map_or((), |callback| callback(ops, *context));
                 }

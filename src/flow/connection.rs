@@ -112,6 +112,14 @@ impl Connection {
         }
     }
 
+    fn drops_empty_messages(&self) -> bool {
+        match &self.link {
+            Link::Racing(connector) => connector.drops_empty_messages(),
+            Link::Up(stack, _) => stack.drops_empty_messages(),
+            Link::Down => false,
+        }
+    }
+
     /// False if closing now would only cancel a race.
     pub fn has_purpose(&self) -> bool {
         self.channel().is_some() || !self.queue_is_empty() || self.failure.is_some()
@@ -206,6 +214,9 @@ impl Connection {
         }
         match self.max_message() {
             Some(limit) if length > limit => return Err(too_big(length, limit)),
+            Some(_) if length == 0 && self.drops_empty_messages() => {
+                fail!(Unable, "DTLS cannot carry an empty message")
+            }
             Some(_) if options.unfinished => {
                 fail!(Unable, "this transport cannot send a message in parts")
             }

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::rc::Rc;
 
 use crate::error::{Error, Result};
+use crate::security::Subject;
 
 pub enum Event {
     Connected,
@@ -13,6 +14,7 @@ pub enum Event {
     SoftError(Error),
     Sent { context: i32 },
     SendFailure { context: i32, unsent: Vec<u8>, cause: Error },
+    Question(u64, Subject),
     Failed(Error),
     Closed(Result<()>),
 }

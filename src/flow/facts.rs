@@ -35,10 +35,10 @@ impl Flow {
     pub fn property(&self, environment: &Environment, name: &str) -> Result<Json> {
         if name == "*" {
             let mut all = self.collect(environment, Id::ALL);
-            all.extend(self.properties.all_own());
+            all.extend(self.config.properties.all_own());
             return Ok(all.into());
         }
-        if let Some(own) = self.properties.own(name).filter(|_| name.starts_with('_')) {
+        if let Some(own) = self.config.properties.own(name).filter(|_| name.starts_with('_')) {
             return Ok(own.clone());
         }
         match Id::find(name).map(|id| (id, self.value(environment, id))) {
@@ -84,7 +84,7 @@ impl Flow {
 
     /// Null if the property has no value here.
     fn value(&self, environment: &Environment, id: Id) -> Json {
-        let properties = &*self.properties;
+        let properties = &*self.config.properties;
         let known = match (id, &self.role) {
             (Id::ConnState, _) => Some(self.state().into()),
             (Id::Interfaces, _) => interfaces_json(),

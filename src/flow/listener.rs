@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::establish::{Arrival, Binder, Lobby};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
+use crate::security::Agent;
 
 enum State {
     Resolving(Box<Binder>),
@@ -19,6 +20,7 @@ pub struct Listener {
     state: State,
     /// What is left of `newConnectionLimit`.
     pub allowance: Option<u64>,
+    pub agent: Option<Rc<Agent>>,
 }
 
 impl Listener {
@@ -29,7 +31,11 @@ impl Listener {
         now: Instant,
     ) -> Result<Self> {
         let allowance = properties.number(Id::NewConnectionLimit);
-        let mut listener = Self { state: State::Resolving(Box::new(binder)), allowance };
+        let mut listener = Self {
+            agent: binder.agent.clone(),
+            state: State::Resolving(Box::new(binder)),
+            allowance,
+        };
         listener.bind(properties, owner, now)?;
         Ok(listener)
     }
@@ -38,7 +44,7 @@ impl Listener {
         if let State::Resolving(binder) = &mut self.state
             && let Some(doors) = binder.poll(properties, owner, now)?
         {
-            let lobby = Lobby::new(doors, owner);
+            let lobby = Lobby::new(doors, self.agent.clone(), owner);
             log::info!("listening on {}", lobby.describe());
             self.state = State::Listening(lobby);
         }

@@ -12,9 +12,10 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::{Arrival, Binder, Connector, Destination, Environment};
+use crate::establish::{Arrival, Binder, Config, Connector, Destination, Environment};
 use crate::properties::{Change, Id, PropertySet};
 use crate::reactor::Task;
+use crate::security::{Agent, Credentials};
 use crate::transport::Received;
 use connection::Connection;
 pub use event::{Event, Handler, Wants};
@@ -31,7 +32,7 @@ enum Role {
 pub struct Flow {
     pub handler: Rc<dyn Handler>,
     pub task: Task,
-    properties: Rc<PropertySet>,
+    pub config: Config,
     role: Role,
     /// The callbacks that were set at the end of the last turn.
     seen: Wants,
@@ -40,19 +41,15 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(handler: Rc<dyn Handler>, task: Task, properties: Rc<PropertySet>) -> Self {
+    pub fn new(handler: Rc<dyn Handler>, task: Task, config: Config) -> Self {
         Self {
             handler,
             task,
-            properties,
+            config,
             role: Role::Preconnection,
             seen: Wants::default(),
             ending: None,
         }
-    }
-
-    pub fn properties(&self) -> &Rc<PropertySet> {
-        &self.properties
     }
 
     pub fn is_started(&self) -> bool {
@@ -68,19 +65,19 @@ impl Flow {
         self.is_started() && self.handler.wants() != self.seen
     }
 
-    /// The properties to start with, once the call's tags are added.
-    fn starting(&self, tags: &Change) -> Result<Rc<PropertySet>> {
+    /// The configuration to start with, once the call's tags are added.
+    fn starting(&self, tags: &Change) -> Result<Config> {
         if self.is_started() {
             fail!(
                 BadArgument,
                 "the flow was already opened or is listening; taps_copy_flow makes another like it"
             );
         }
-        Ok(if tags.settings.is_empty() {
-            self.properties.clone()
-        } else {
-            Rc::new(self.properties.merged(tags, false)?)
-        })
+        let mut config = self.config.clone();
+        if !tags.settings.is_empty() {
+            config.properties = Rc::new(config.properties.merged(tags, false)?);
+        }
+        Ok(config)
     }
 
     pub fn open(
@@ -90,10 +87,9 @@ impl Flow {
         tags: &Change,
         now: Instant,
     ) -> Result<()> {
-        let properties = self.starting(tags)?;
-        let connector = Connector::new(environment, &properties, destination, &self.task, now)?;
-        (self.role, self.properties) =
-            (Role::Connection(Connection::racing(connector, now)), properties);
+        let config = self.starting(tags)?;
+        let connector = Connector::new(environment, &config, destination, &self.task, now)?;
+        (self.role, self.config) = (Role::Connection(Connection::racing(connector, now)), config);
         Ok(())
     }
 
@@ -105,10 +101,48 @@ impl Flow {
         tags: &Change,
         now: Instant,
     ) -> Result<()> {
-        let properties = self.starting(tags)?;
-        let binder = Binder::new(environment, &properties, port, service, &self.task, now)?;
-        let listener = Listener::new(binder, &properties, &self.task, now)?;
-        (self.role, self.properties) = (Role::Listener(Box::new(listener)), properties);
+        let config = self.starting(tags)?;
+        let binder = Binder::new(environment, &config, port, service, &self.task, now)?;
+        let listener = Listener::new(binder, &config.properties, &self.task, now)?;
+        (self.role, self.config) = (Role::Listener(Box::new(listener)), config);
+        Ok(())
+    }
+
+    /// Set while the flow can have handshakes.
+    fn agent(&self) -> Option<&Rc<Agent>> {
+        match &self.role {
+            Role::Listener(listener) => listener.agent.as_ref(),
+            Role::Connection(Connection { link: connection::Link::Racing(connector), .. }) => {
+                connector.agent.as_ref()
+            }
+            _ => None,
+        }
+    }
+
+    /// Passes a change of security settings on to a listener. On other started flows it is too late.
+    fn update_security(
+        &self,
+        properties: &Rc<PropertySet>,
+        credentials: &Credentials,
+    ) -> Result<()> {
+        match self.agent() {
+            _ if !self.is_started() => Ok(()),
+            Some(agent) if self.is_listener() => agent.update(properties, credentials),
+            _ => fail!(
+                BadArgument,
+                "once a flow has started, security settings can change only on a secure listener"
+            ),
+        }
+    }
+
+    pub fn edit_credentials(
+        &mut self,
+        edit: impl FnOnce(&Credentials) -> Result<Credentials>,
+    ) -> Result<()> {
+        let credentials = edit(&self.config.credentials)?;
+        self.update_security(&self.config.properties, &credentials)?;
+        Rc::make_mut(&mut self.config.properties).implies_security = !credentials.is_empty();
+        self.config.credentials = Rc::new(credentials);
         Ok(())
     }
 
@@ -118,15 +152,24 @@ impl Flow {
     }
 
     pub fn set_properties(&mut self, change: &Change, now: Instant) -> Result<()> {
-        let new = Rc::new(self.properties.merged(change, self.is_started())?);
+        let new = Rc::new(self.config.properties.merged(change, self.is_started())?);
+        let secures = [Id::TrustAnchors, Id::PinnedServerCertificate, Id::TicketKeys]
+            .iter()
+            .any(|&id| change.touches(id));
+        if secures {
+            self.update_security(&new, &self.config.credentials)?;
+        }
         let mut apply = |old: &Rc<PropertySet>, new: &Rc<PropertySet>| match &mut self.role {
             Role::Preconnection => Ok(()),
             Role::Listener(listener) => listener.configure(old, new),
             Role::Connection(connection) => connection.configure(old, new, now),
         };
-        if let Err(error) = apply(&self.properties, &new) {
+        if let Err(error) = apply(&self.config.properties, &new) {
             // Undo what did take effect. If that fails too, the first error is the one to report.
-            let _ = apply(&new, &self.properties);
+            let _ = apply(&new, &self.config.properties);
+            if secures {
+                self.update_security(&self.config.properties, &self.config.credentials)?;
+            }
             return Err(error.during("cannot apply the properties"));
         }
         if let Role::Listener(listener) = &mut self.role
@@ -134,13 +177,13 @@ impl Flow {
         {
             listener.allowance = new.number(Id::NewConnectionLimit);
         }
-        self.properties = new;
+        self.config.properties = new;
         Ok(())
     }
 
     fn connection(&mut self) -> Result<(&mut Connection, &PropertySet)> {
         match &mut self.role {
-            Role::Connection(connection) => Ok((connection, &self.properties)),
+            Role::Connection(connection) => Ok((connection, &self.config.properties)),
             Role::Listener(_) => fail!(
                 BadArgument,
                 "a listener carries no data; use the flow that on_connected gives"

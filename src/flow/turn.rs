@@ -62,6 +62,9 @@ impl Flow {
     /// Anything may change between two calls, so each looks afresh.
     pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, now: Instant) -> Next {
         if self.ending.is_none() {
+            if let Some((id, subject)) = self.agent().and_then(|agent| agent.next_question()) {
+                return Next::Call(Event::Question(id, subject));
+            }
             self.seen = self.handler.wants();
             let outcome = match &mut self.role {
                 Role::Preconnection => None,
@@ -70,7 +73,7 @@ impl Flow {
                     None
                 }
                 Role::Listener(listener) => {
-                    match listener.next(&self.properties, &self.task, now) {
+                    match listener.next(&self.config.properties, &self.task, now) {
                         Ok(Some(arrival)) => return Next::Accept(arrival),
                         Ok(None) => {
                             self.task.wake_at(listener.deadline(now));
@@ -80,10 +83,13 @@ impl Flow {
                     }
                 }
                 Role::Connection(connection) => {
-                    if let Some(event) = due(connection, turn, &self.properties, self.seen, now) {
+                    if let Some(event) =
+                        due(connection, turn, &self.config.properties, self.seen, now)
+                    {
                         return Next::Call(event);
                     }
-                    let outcome = connection.settle(&self.properties, self.seen, &self.task, now);
+                    let outcome =
+                        connection.settle(&self.config.properties, self.seen, &self.task, now);
                     if let Some(mut queue) =
                         connection.queue.take_if(|queue| queue.is_empty() && !queue.has_reports())
                     {

@@ -116,15 +116,19 @@ pub fn convert(definition: &Definition, json: &Json, transports: &[&str]) -> Res
     }
     let items = given.items()?;
     let value = match definition.kind {
-        Kind::List(check) => {
+        Kind::List(check) | Kind::Secrets(check) => {
             let checked =
                 |item: &Given<'_>| item.text().and_then(|t| check(t).map(|()| t.to_owned()));
             Value::List(items.iter().map(checked).collect::<Result<_>>()?)
         }
-        Kind::Transports => {
+        Kind::Transports | Kind::Choices(_) => {
+            let (what, valid) = match definition.kind {
+                Kind::Choices(valid) => ("value", valid),
+                _ => ("transport", transports),
+            };
             let mut names: Vec<String> = Vec::new();
             for item in &items {
-                let name = transports[position("transport", item.text()?, transports)?];
+                let name = valid[position(what, item.text()?, valid)?];
                 if !names.iter().any(|known| known == name) {
                     names.push(name.to_owned());
                 }
@@ -178,7 +182,7 @@ fn single(definition: &Definition, given: &Given<'_>) -> Result<Value> {
             let is_time = matches!(definition.kind, Kind::Time(..));
             Scale { least, most, word, is_time }.convert(given.value, &definition.default)
         }
-        Kind::List(_) | Kind::Ranked | Kind::Transports | Kind::Fact(_) => {
+        _ => {
             fail!(Internal, "this is not a property with one value")
         }
     }

@@ -53,7 +53,7 @@ impl Endpoint {
 }
 
 impl Host {
-    fn parse(text: &str) -> Result<Self> {
+    pub fn parse(text: &str) -> Result<Self> {
         let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
         if let Ok(ip) = bare.parse::<IpAddr>() {
             return Ok(Self::Literal((ip.to_canonical(), 0).into()));
@@ -117,4 +117,8 @@ pub(super) fn check_literal(text: &str) -> Result<()> {
         Host::Literal(_) => Ok(()),
         Host::Name(_) => fail!(BadArgument, "{} is not an IP address", quoted(text)),
     }
+}
+
+pub(super) fn check_host(text: &str) -> Result<()> {
+    Host::parse(text).map(drop)
 }

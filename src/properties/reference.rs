@@ -14,6 +14,8 @@ fn type_of(kind: Kind) -> String {
         Kind::Choice(words) => format!("\"{}\"", words.join("\", \"")),
         Kind::Text(_) => "string".into(),
         Kind::List(_) | Kind::Transports => "strings".into(),
+        Kind::Choices(words) => format!("any of \"{}\"", words.join("\", \"")),
+        Kind::Secrets(_) => "strings, which read as \"secret\"".into(),
         Kind::Ranked => "names with preferences".into(),
         Kind::Fact(description) => description.into(),
     }

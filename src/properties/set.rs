@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Map, Value as Json};
 
 use super::parse::{Change, MAX_SIZE};
-use super::table::{Id, When};
+use super::table::{Id, Kind, When};
 use super::value::{Preference, Value};
 use crate::error::{Result, fail};
 use crate::text;
@@ -21,6 +21,8 @@ pub struct PropertySet {
     values: Vec<Value>,
     /// The application's own, whose names begin with `_`.
     own: Vec<(String, Json)>,
+    /// Something other than a property, such as an identity, asks for security.
+    pub implies_security: bool,
 }
 
 fn bit(id: Id) -> u128 {
@@ -154,6 +156,21 @@ impl PropertySet {
         }
     }
 
+    pub fn security(&self) -> Preference {
+        let implied =
+            || self.implies_security || Id::security_parameters().iter().any(|&id| self.is_set(id));
+        if !self.is_set(Id::Security) && implied() {
+            Preference::Require
+        } else {
+            self.preference(Id::Security)
+        }
+    }
+
+    /// Whether a list of `Choices` has `name`; an empty one has all.
+    pub fn allows(&self, id: Id, name: &str) -> bool {
+        self.list(id).is_empty() || self.list(id).iter().any(|listed| listed == name)
+    }
+
     pub fn can_send(&self) -> bool {
         !self.is_set(Id::Direction) || !self.is(Id::Direction, "unidirectional receive")
     }
@@ -169,7 +186,11 @@ impl PropertySet {
             Id::TcpUserTimeoutChangeable if self.number(Id::ConnTimeout).is_some() => {
                 Value::Bool(false)
             }
+            _ if matches!(id.definition().kind, Kind::Secrets(_)) && self.is_set(id) => {
+                Value::List(vec!["secret".into(); self.list(id).len()])
+            }
             _ if self.is_set(id) => self.get(id).clone(),
+            Id::Security => Value::Pref(self.security()),
             // RFC 9622 section 8.1.6: LE, AF41, AF21, AF31 and AF11.
             Id::Dscp => Value::Int(match profile {
                 "scavenger" => 1,

@@ -3,7 +3,7 @@
 use super::endpoint;
 use super::value::Preference::{Ignore, Prefer, Require};
 use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
-use crate::error::Result;
+use crate::error::{Result, fail};
 use crate::text;
 
 /// Checks one string of a property's value.
@@ -20,6 +20,10 @@ pub enum Kind {
     Choice(&'static [&'static str]),
     Text(Check),
     List(Check),
+    /// Any of these.
+    Choices(&'static [&'static str]),
+    /// Like `List`, but never read back.
+    Secrets(Check),
     /// Names, each with a preference.
     Ranked,
     Transports,
@@ -83,6 +87,16 @@ impl Id {
         self.definition().name
     }
 
+    /// The properties that say how to secure a flow.
+    pub fn security_parameters() -> &'static [Self] {
+        &Self::ALL[Self::Verification as usize..=Self::AllowTruncation as usize]
+    }
+
+    /// What a property of kind `Choices` may list.
+    pub fn choices(self) -> &'static [&'static str] {
+        if let Choices(all) = self.definition().kind { all } else { &[] }
+    }
+
     pub fn find(name: &str) -> Option<Self> {
         Self::ALL.iter().copied().find(|id| {
             let Definition { name: canonical, aliases, .. } = id.definition();
@@ -97,7 +111,9 @@ impl Id {
     }
 }
 
-use Kind::{Choice, Fact, Flag, Integer, List, Preference, Ranked, Text, Time, Transports};
+use Kind::{
+    Choice, Choices, Fact, Flag, Integer, List, Preference, Ranked, Secrets, Text, Time, Transports,
+};
 
 const KIB: i64 = 1024;
 const MIB: i64 = 1024 * KIB;
@@ -128,6 +144,52 @@ const SCHEDULERS: Kind = Choice(&[
 ]);
 
 fn any(_: &str) -> Result<()> {
+    Ok(())
+}
+
+const CIPHER_SUITES: &[&str] = &[
+    "TLS_AES_128_GCM_SHA256",
+    "TLS_AES_256_GCM_SHA384",
+    "TLS_CHACHA20_POLY1305_SHA256",
+    "TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256",
+    "TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384",
+    "TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256",
+    "TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256",
+    "TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384",
+    "TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256",
+];
+const SIGNATURE_ALGORITHMS: &[&str] = &[
+    "ecdsa_secp256r1_sha256",
+    "ecdsa_secp384r1_sha384",
+    "ecdsa_secp521r1_sha512",
+    "ed25519",
+    "rsa_pss_rsae_sha256",
+    "rsa_pss_rsae_sha384",
+    "rsa_pss_rsae_sha512",
+    "rsa_pkcs1_sha256",
+    "rsa_pkcs1_sha384",
+    "rsa_pkcs1_sha512",
+];
+
+fn at_most(text: &str, most: usize) -> Result<()> {
+    if text.len() > most {
+        fail!(BadArgument, "{} is longer than {most} bytes", text::quoted(text));
+    }
+    Ok(())
+}
+
+fn protocol_name(text: &str) -> Result<()> {
+    at_most(text, 255)
+}
+
+fn key_name(text: &str) -> Result<()> {
+    at_most(text, 127)
+}
+
+fn key(text: &str) -> Result<()> {
+    if text::from_hex(text).is_none_or(|key| !(16..=64).contains(&key.len())) {
+        fail!(BadArgument, "a key is 16 to 64 bytes, in hexadecimal");
+    }
     Ok(())
 }
 
@@ -171,8 +233,6 @@ table! {
         "Tell the peer of other local addresses.";
     Direction "direction", Choice(&["bidirectional", "unidirectional send", "unidirectional receive"]), Word("bidirectional"), Before,
         "A flow that only sends discards its input; one that only receives refuses writes.";
-    Security "security", Preference, Pref(Ignore), Before,
-        "Encrypt and authenticate.";
 
     ["Endpoints and paths"]
     RemoteEndpoints "remoteEndpoints", List(endpoint::check), EMPTY, Before,
@@ -238,6 +298,46 @@ table! {
     SafelyReplayable "safelyReplayable", Flag, Bool(false), Always,
         "Declares that the flow's messages may arrive more than once.";
 
+    ["Security"]
+    Security "security", Preference, Pref(Ignore), Before,
+        "Encrypt and authenticate; see [security](security.md). Unless you set it, an identity, a security callback or any other property of this section requires it.";
+    Verification "verification", Flag, Bool(true), Before,
+        "False accepts any certificate, and so any impostor. Pins still apply.";
+    TrustAnchors "trustAnchors", Text(any), Unset, Always,
+        "A PEM file, or a folder of them, in place of the system's roots.";
+    ServerName "serverName", Text(endpoint::check_host), Unset, Before,
+        "The name or address to verify, in place of the host. On an accepted flow it reads as the name that the client asked for.";
+    PinnedServerCertificate "pinnedServerCertificate" | "pinnedCertificates", List(any), EMPTY, Always,
+        "PEM files, or \"sha256:\" fingerprints. The peer's certificate must be one of them; without `trustAnchors`, that is the whole check.";
+    ClientAuthentication "clientAuthentication", Choice(&["none", "optional", "required"]), Word("none"), Before,
+        "Whether a listener asks for client certificates. With `trustAnchors`, pins or a trust callback, the default is \"required\".";
+    Alpn "alpn", List(protocol_name), EMPTY, Before,
+        "Application protocols, best first. Once connected, it reads as the one agreed, or \"\".";
+    AllowedSecurityProtocols "allowedSecurityProtocols", Choices(&["TLS 1.2", "TLS 1.3", "DTLS 1.2", "DTLS 1.3"]), EMPTY, Before,
+        "By default, all.";
+    SupportedGroup "supportedGroup" | "supportedGroups", Choices(&["X25519MLKEM768", "x25519", "secp256r1", "secp384r1"]), EMPTY, Before,
+        "Key exchange groups, best first. Once connected, it reads as the one used.";
+    Ciphersuite "ciphersuite" | "ciphersuites", Choices(CIPHER_SUITES), EMPTY, Before,
+        "A version with no suite in the list is not used. Once connected, it reads as the one used.";
+    SignatureAlgorithm "signatureAlgorithm" | "signatureAlgorithms", Choices(SIGNATURE_ALGORITHMS), EMPTY, Before,
+        "Those that the handshake may be signed with, by either end.";
+    PreSharedKey "preSharedKey", Secrets(key), EMPTY, Before,
+        "One key of 16 to 64 bytes, in hexadecimal, in place of certificates. DTLS 1.2 only.";
+    PreSharedKeyIdentity "preSharedKeyIdentity", Text(key_name), Unset, Before,
+        "The name of that key.";
+    MaxCachedSessions "maxCachedSessions", Integer(0, 4096, None), Int(256), Before,
+        "How many sessions a client keeps for resumption.";
+    CachedSessionLifetimeSeconds "cachedSessionLifetimeSeconds", Integer(1, 604_800, None), Int(7200), Before,
+        "How long a client keeps a session, and a listener honours its tickets.";
+    TicketStore "ticketStore", Text(any), Unset, Before,
+        "A file in which a client keeps its sessions.";
+    TicketKeys "ticketKeys", Secrets(key), EMPTY, Always,
+        "Keys of 16 to 64 bytes, in hexadecimal, for listeners that share tickets. The first seals new ones.";
+    KeyLogFile "keyLogFile", Text(any), Unset, Before,
+        "A file to append session secrets to, for Wireshark.";
+    AllowTruncation "allowTruncation", Flag, Bool(false), Always,
+        "Take a TLS stream that ends without close_notify as complete.";
+
     ["TCP"]
     TcpNoDelay "tcp.noDelay", Flag, Bool(true), Always,
         "False turns Nagle's algorithm on.";
@@ -284,6 +384,10 @@ table! {
         "A listener's sockets: transport, address, port, and datagrams dropped.";
     HandshakeFailures "handshakeFailures", Fact("integer"), Unset, ReadOnly,
         "The handshakes that failed at a listener.";
+    SecurityProtocol "securityProtocol", Fact("string"), Unset, ReadOnly, "The version in use, such as \"TLS 1.3\".";
+    PeerCertificates "peerCertificates", Fact("string"), Unset, ReadOnly,
+        "The peer's chain as PEM, its own certificate first; \"\" if it sent none.";
+    SessionResumed "sessionResumed", Fact("boolean"), Unset, ReadOnly, "Whether the handshake resumed a session.";
     BytesSent "bytesSent", Fact("integer"), Unset, ReadOnly, "The bytes handed to the transport.";
     BytesReceived "bytesReceived", Fact("integer"), Unset, ReadOnly, "The bytes that reads returned.";
     BytesQueued "bytesQueued", Fact("integer"), Unset, ReadOnly, "The bytes in the send queue.";

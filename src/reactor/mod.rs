@@ -25,6 +25,7 @@ pub use task::{Driver, Job, Task, Waker};
 const DOORBELL: Token = Token(usize::MAX);
 const ALARM: Token = Token(usize::MAX - 1);
 const SCRATCH_SIZE: usize = 64 * 1024;
+const SPARE_SCRATCH: usize = 16;
 
 struct TaskState {
     job: Option<Job>,
@@ -159,10 +160,20 @@ impl Reactor {
 
     /// Lends a buffer that holds any datagram, so that no flow needs one of its own.
     pub fn with_scratch<T>(&self, work: impl FnOnce(&mut [u8]) -> T) -> T {
-        let spare = self.scratch.borrow_mut().pop();
-        let mut buffer = spare.unwrap_or_else(|| vec![0; SCRATCH_SIZE]);
+        let mut buffer = self.take_scratch();
         let result = work(&mut buffer);
-        self.scratch.borrow_mut().push(buffer);
+        self.return_scratch(buffer);
         result
+    }
+
+    pub fn take_scratch(&self) -> Vec<u8> {
+        self.scratch.borrow_mut().pop().unwrap_or_else(|| vec![0; SCRATCH_SIZE])
+    }
+
+    pub fn return_scratch(&self, buffer: Vec<u8>) {
+        let mut spare = self.scratch.borrow_mut();
+        if spare.len() < SPARE_SCRATCH {
+            spare.push(buffer);
+        }
     }
 }

@@ -129,11 +129,11 @@ impl Context {
 
     fn admit(&self, core: &mut Core, listener: u32, arrival: Arrival, now: Instant) {
         let Some(listener) = core.flows.at(listener) else { return };
-        let (handler, properties) = (listener.handler.clone(), listener.properties().clone());
+        let (handler, config) = (listener.handler.clone(), listener.config.clone());
         let inserted = core.flows.insert(|handle| {
             let task = Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle)));
             task.wake();
-            let mut flow = Flow::new(handler.inherit(handle), task, properties);
+            let mut flow = Flow::new(handler.inherit(handle), task, config);
             flow.accept(arrival, now);
             flow
         });

@@ -8,9 +8,9 @@ use serde_json::Value as Json;
 use super::handles::Table;
 use super::{Context, Core};
 use crate::error::{Code, Error, Result};
-use crate::establish::Destination;
+use crate::establish::{Config, Destination};
 use crate::flow::{Flow, Handler, Spare, WriteOptions};
-use crate::properties::{self, Change, PropertySet};
+use crate::properties::{self, Change};
 use crate::reactor::{Job, Task};
 use crate::transport::{self, Received};
 
@@ -23,7 +23,7 @@ fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
 
 impl Core {
     /// Runs `work`, which is told whether it is the flow's turn, and sees that a turn follows.
-    fn change<T>(
+    pub(super) fn change<T>(
         &mut self,
         handle: u64,
         work: impl FnOnce(&mut Flow, bool, &mut Spare) -> Result<T>,
@@ -45,7 +45,7 @@ impl Context {
     fn add_flow(
         &self,
         core: &mut Core,
-        properties: Rc<PropertySet>,
+        config: Config,
         handler: impl FnOnce(u64) -> Rc<dyn Handler>,
     ) -> Result<u64> {
         self.check_alive()?;
@@ -53,7 +53,7 @@ impl Context {
             Flow::new(
                 handler(handle),
                 Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle))),
-                properties,
+                config,
             )
         })
     }
@@ -65,8 +65,8 @@ impl Context {
     pub fn copy_flow(&self, original: u64) -> Result<u64> {
         self.with_core(|core| {
             let original = find(&mut core.flows, original)?;
-            let (handler, properties) = (original.handler.clone(), original.properties().clone());
-            self.add_flow(core, properties, |handle| handler.inherit(handle))
+            let (handler, config) = (original.handler.clone(), original.config.clone());
+            self.add_flow(core, config, |handle| handler.inherit(handle))
         })
     }
 

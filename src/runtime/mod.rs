@@ -4,6 +4,7 @@ mod dispatch;
 mod flows;
 mod handles;
 mod remote;
+mod security;
 mod stats;
 mod sweep;
 mod timers;
@@ -14,9 +15,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::{Code, Error, Result};
-use crate::establish::Environment;
+use crate::establish::{Config, Environment};
 use crate::flow::{Flow, Spare};
-use crate::properties::PropertySet;
 use crate::reactor::Reactor;
 pub use dispatch::Mode;
 use handles::Table;
@@ -50,7 +50,7 @@ pub struct Context {
     pub remote: Remote,
     core: RefCell<Core>,
     environment: Rc<Environment>,
-    defaults: Rc<PropertySet>,
+    defaults: Config,
     reactor: Rc<Reactor>,
     phase: Cell<Phase>,
     /// A foreign loop watches the backend descriptor.
@@ -85,7 +85,7 @@ impl Context {
             remote: Remote::new(reactor.doorbell().clone()),
             core: RefCell::new(core),
             environment: Environment::new(),
-            defaults: Rc::default(),
+            defaults: Config::default(),
             reactor,
             phase: Cell::new(Phase::Idle),
             is_embedded: Cell::new(false),

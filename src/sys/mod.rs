@@ -56,3 +56,8 @@ pub fn random<const N: usize>() -> io::Result<[u8; N]> {
     retry(|| check(unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), N, 0) }))?;
     Ok(bytes)
 }
+
+pub fn user_id() -> u32 {
+    // SAFETY: geteuid has no preconditions.
+    unsafe { libc::geteuid() }
+}

@@ -59,6 +59,11 @@ pub trait Channel {
     /// Reads at most one message; one longer than the buffer only `in_parts`.
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received>;
 
+    /// Copies the start of what a read would return, if there is anything.
+    fn peek(&mut self, _buffer: &mut [u8]) -> Option<usize> {
+        None
+    }
+
     fn writable(&self) -> bool;
 
     /// A byte stream takes what it can of `parts`; a message channel takes the first part, whole.

@@ -37,6 +37,10 @@ impl Inbox {
         self.messages.push_back(message);
     }
 
+    pub fn peek(&self, buffer: &mut [u8]) -> Option<usize> {
+        std::io::Read::read(&mut &self.messages.front()?[self.offset..], buffer).ok()
+    }
+
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let Some(message) = self.messages.front() else { return Err(Error::would_block()) };
         let rest = &message[self.offset..];

@@ -2,8 +2,10 @@
 
 mod channel;
 mod datagram_socket;
+mod dtls;
 mod inbox;
 mod tcp;
+mod tls;
 mod udp;
 
 use std::io;
@@ -15,6 +17,7 @@ use socket2::{Protocol, Socket, Type};
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
+use crate::security::{self, Agent, Negotiation};
 use crate::sys;
 pub use channel::{Acceptor, Channel, Notice, Received};
 
@@ -36,6 +39,43 @@ pub struct Capabilities {
     pub connectionless: bool,
     /// The longest message on any path; `None` for a byte stream.
     pub max_message: Option<usize>,
+}
+
+impl Capabilities {
+    /// What secures this transport.
+    pub fn security(&self) -> security::Protocol {
+        if self.max_message.is_some() { security::Protocol::Dtls } else { security::Protocol::Tls }
+    }
+
+    pub fn longest_message(&self, is_secure: bool) -> Option<usize> {
+        self.max_message
+            .map(|longest| if is_secure { longest.min(dtls::MAX_MESSAGE) } else { longest })
+    }
+}
+
+/// Puts TLS on a byte stream, or DTLS on a message channel.
+pub fn secure(
+    inner: Box<dyn Channel>,
+    agent: &Rc<Agent>,
+    properties: &PropertySet,
+    owner: &Waker,
+) -> Result<Box<dyn Channel>> {
+    let port = inner.remote().map_or(0, |remote| remote.port());
+    let negotiation = |protocol| Negotiation::new(agent, protocol, properties, port, owner);
+    Ok(match inner.max_message() {
+        None => {
+            Box::new(tls::Tls::new(inner, negotiation(security::Protocol::Tls), properties, owner)?)
+        }
+        Some(_) => Box::new(dtls::Dtls::new(inner, negotiation(security::Protocol::Dtls), owner)?),
+    })
+}
+
+/// Whether a peer has begun with a TLS or DTLS handshake record; `None` until it has sent something.
+pub fn begins_securely(channel: &mut dyn Channel) -> Option<bool> {
+    let mut start = [0; 2];
+    let length = channel.peek(&mut start)?;
+    let version = if channel.max_message().is_some() { 0xfe } else { 3 };
+    Some(length > 0 && start[..length] == [22, version][..length])
 }
 
 pub trait Transport {

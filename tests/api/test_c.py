@@ -14,6 +14,14 @@ DATAGRAMS = {"any", "messages", "datagrams"}
 # The properties of each stack, and the `needs` that it meets.
 STACKS = {
     "tcp": ({}, STREAM | {"tcp", "once"}),
+    "tls": ({"transport": "TCP", "security": True}, STREAM | {"tcp"}),
+    "tls-1.2": ({"transport": "TCP", "allowedSecurityProtocols": "TLS 1.2"}, STREAM | {"tcp"}),
+    "tls-stored": ({"transport": "TCP", "ticketStore": "tickets"}, STREAM | {"tcp"}),
+    "dtls": ({"transport": "UDP", "security": True}, DATAGRAMS | {"handshake"}),
+    "dtls-1.2": (
+        {"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"},
+        DATAGRAMS | {"handshake"},
+    ),
     "udp": ({"transport": "UDP"}, DATAGRAMS | {"empty"}),
 }
 
@@ -25,7 +33,11 @@ assert {test for test, _ in CASES} == {test for test, _ in TESTS}
 
 
 @pytest.mark.parametrize(("test", "stack"), CASES)
-def test_c(test, stack):
-    properties = json.dumps(STACKS[stack][0])
-    result = subprocess.run([PROGRAM, test, properties, properties], capture_output=True, text=True)
+def test_c(test, stack, ca, leaf, tmp_path):
+    properties = STACKS[stack][0]
+    is_secure = "tls" in stack or "quic" in stack
+    client = properties | ({"trustAnchors": ca.cert} if is_secure else {})
+    identity = [leaf.both] if is_secure else []
+    command = [PROGRAM, test, json.dumps(client), json.dumps(properties), *identity]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")

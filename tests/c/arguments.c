@@ -27,6 +27,8 @@ static void refuse_everything(struct taps_ctx *ctx, struct taps_flow *flow)
     BAD(taps_accept(ctx, flow, 0, NULL, 0));
     BAD(taps_read(ctx, flow, buffer, 8, &length, NULL, 0));
     BAD(taps_write(ctx, flow, (const unsigned char *)"x", 1, NULL, 0));
+    BAD(taps_secure_identity(ctx, flow, "identity.pem", TAPS_CERT_KEY_PEM));
+    BAD(taps_set_security_callbacks(ctx, flow, NULL, NULL));
     BAD(taps_change_timeout(ctx, flow, 1));
     BAD(taps_shutdown(ctx, flow));
     BAD(taps_close(ctx, flow));

@@ -3,7 +3,7 @@
 #include <poll.h>
 #include <time.h>
 
-const char *client_properties, *server_properties;
+const char *client_properties, *server_properties, *server_identity;
 struct taps_ctx *client_ctx, *server_ctx;
 struct end client, listener, accepted[256];
 int accepted_count;
@@ -94,6 +94,8 @@ void prepare(struct end *end, struct taps_ctx *ctx, const char *properties)
 
     *end = (struct end){.ctx = ctx, .flow = taps_new_flow(ctx)};
     set(end, properties);
+    if (ctx == server_ctx && server_identity)
+        OK(taps_secure_identity(ctx, end->flow, server_identity, TAPS_CERT_KEY_PEM));
     OK(taps_set_operations(ctx, end->flow, &ops));
 }
 

@@ -38,7 +38,7 @@ struct end {
     char text[64];
 };
 
-extern const char *client_properties, *server_properties;
+extern const char *client_properties, *server_properties, *server_identity;
 extern struct taps_ctx *client_ctx, *server_ctx;
 extern struct end client, listener, accepted[256];
 extern int accepted_count;

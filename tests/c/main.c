@@ -1,4 +1,4 @@
-/* behaviour --list | behaviour TEST CLIENT_PROPERTIES SERVER_PROPERTIES */
+/* behaviour --list | behaviour TEST CLIENT_PROPERTIES SERVER_PROPERTIES [SERVER_IDENTITY] */
 #include "harness.h"
 
 #include <dirent.h>
@@ -69,9 +69,10 @@ int main(int argc, char **argv)
     for (int i = 0; i < test_count; i++) {
         if (argc == 2) {
             printf("%s %s\n", tests[i].name, tests[i].needs);
-        } else if (argc == 4 && !strcmp(argv[1], tests[i].name)) {
+        } else if (argc >= 4 && !strcmp(argv[1], tests[i].name)) {
             client_properties = argv[2];
             server_properties = argv[3];
+            server_identity = argv[4];
             run(&tests[i]);
             return 0;
         }

@@ -74,6 +74,7 @@ class Flow:
         self.status = self.cause = self.explanation = None
         self.started = self.elapsed = None
         self.final = self.echo = False
+        self.questions = []
         context.flows[handle] = self
 
     def call(self, name, *arguments):
@@ -92,6 +93,22 @@ class Flow:
     def set(self, properties):
         text = properties if isinstance(properties, str | bytes) else json.dumps(properties)
         return self.call("set_property", text.encode() if isinstance(text, str) else text)
+
+    def identity(self, source, kind=3):
+        return self.call("secure_identity", source.encode(), kind)
+
+    def ask(self, trust=False, identity=False):
+        def record(_, question, *texts):
+            self.questions.append((question, *(text and text.decode() for text in texts)))
+
+        kinds = [c.CFUNCTYPE(None, P, c.c_uint64, *[c.c_char_p] * n) for n in (2, 1)]
+        self.askers = [kind(record) for kind in kinds]
+        wanted = zip(self.askers, (trust, identity), strict=True)
+        return self.call("set_security_callbacks", *(f if on else None for f, on in wanted))
+
+    def question(self):
+        self.context.until(lambda: self.questions)
+        return self.questions.pop(0)
 
     def raw(self, name):
         buffer, size = c.create_string_buffer(1 << 21), c.c_size_t(1 << 21)
@@ -244,6 +261,9 @@ class Context:
         """Runs the loop while another thread or process works."""
         self.until(future.done, 100)
         return future.result()
+
+    def answer(self, kind, question, answer):
+        self.check(getattr(lib, "taps_answer_" + kind)(self.ctx, question, answer))
 
     def stats(self):
         text = P()

@@ -169,6 +169,10 @@ impl Channel for Stream {
         Ok(Received::bytes(length.min(room)))
     }
 
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
+        self.receive(buffer, true).ok()
+    }
+
     fn writable(&self) -> bool {
         self.source.is(Ready::WRITE)
     }

@@ -100,6 +100,10 @@ impl Channel for Peer {
         received
     }
 
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
+        self.mailbox.inbox.borrow().peek(buffer)
+    }
+
     fn writable(&self) -> bool {
         let writable = self.hub.socket.writable();
         if !writable {

@@ -1,0 +1,94 @@
+//! Secures the handshakes of one racing flow or one listener.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::{Rc, Weak};
+use std::time::Instant;
+
+use rustls::pki_types::ServerName;
+
+use super::identity::Credentials;
+use super::profile::Profile;
+use super::question::{Question, Subject};
+use super::{Store, failure};
+use crate::error::Result;
+use crate::properties::endpoint::Host;
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+
+/// What one listener may send, each second, to unproven addresses beyond their own allowance.
+const GRACE_PER_SECOND: f64 = 128.0 * 1024.0;
+
+pub struct Agent {
+    store: Rc<Store>,
+    profile: RefCell<Rc<Profile>>,
+    /// The name that a client verifies.
+    pub(super) peer: Option<ServerName<'static>>,
+    /// The flow whose callbacks get the questions.
+    owner: Waker,
+    unasked: RefCell<VecDeque<Weak<Question>>>,
+    grace: Cell<(f64, Instant)>,
+}
+
+impl Agent {
+    /// `host` is where a client connects to; a listener has none.
+    pub fn new(
+        store: &Rc<Store>,
+        properties: &Rc<PropertySet>,
+        credentials: &Credentials,
+        host: Option<&Host>,
+        owner: &Waker,
+    ) -> Result<Rc<Self>> {
+        credentials.check_whole()?;
+        let named = properties.text(Id::ServerName).map(Host::parse).transpose()?;
+        let peer = host.map(|host| match named.as_ref().unwrap_or(host) {
+            Host::Literal(address) => Ok(ServerName::from(address.ip())),
+            Host::Name(name) => ServerName::try_from(name.trim_end_matches('.').to_owned())
+                .map_err(|_| {
+                    failure(format!("no certificate can be for the name {name}; set serverName"))
+                }),
+        });
+        Ok(Rc::new(Self {
+            store: store.clone(),
+            profile: RefCell::new(store.profile(properties, credentials, host.is_none())?),
+            peer: peer.transpose()?,
+            owner: owner.clone(),
+            unasked: RefCell::default(),
+            grace: Cell::new((GRACE_PER_SECOND, Instant::now())),
+        }))
+    }
+
+    /// Applies to the handshakes that begin from now on.
+    pub fn update(&self, properties: &Rc<PropertySet>, credentials: &Credentials) -> Result<()> {
+        self.profile.replace(self.store.profile(properties, credentials, self.peer.is_none())?);
+        Ok(())
+    }
+
+    pub(super) fn profile(&self) -> Rc<Profile> {
+        self.profile.borrow().clone()
+    }
+
+    pub(super) fn ask(&self, subject: Subject, waiter: &Waker) -> Rc<Question> {
+        let question = Question::new(&self.store.questions, subject, waiter);
+        self.unasked.borrow_mut().push_back(Rc::downgrade(&question));
+        self.owner.wake();
+        question
+    }
+
+    pub fn next_question(&self) -> Option<(u64, Subject)> {
+        let mut unasked = self.unasked.borrow_mut();
+        let question =
+            std::iter::from_fn(|| unasked.pop_front()).find_map(|question| question.upgrade())?;
+        Some((question.id, question.subject.clone()))
+    }
+
+    /// Takes `bytes` from the listener's budget for unproven addresses, if it has them.
+    pub fn spend_grace(&self, bytes: usize, now: Instant) -> bool {
+        let (left, since) = self.grace.get();
+        let left = (left + now.saturating_duration_since(since).as_secs_f64() * GRACE_PER_SECOND)
+            .min(GRACE_PER_SECOND);
+        let granted = left >= bytes as f64;
+        self.grace.set((if granted { left - bytes as f64 } else { left }, now.max(since)));
+        granted
+    }
+}

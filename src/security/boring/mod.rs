@@ -1,0 +1,239 @@
+//! BoringSSL, set up to use the shared verifier, identities, sessions and tickets.
+
+#[allow(unsafe_code)]
+mod glue;
+mod session;
+
+use std::rc::Rc;
+use std::task::Poll;
+
+use boring::error::ErrorStack;
+use boring::pkey::{PKey, Private};
+use boring::ssl::{
+    AlpnError, NameType, SslAlert, SslContextBuilder, SslMethod, SslOptions, SslRef,
+    SslSessionCacheMode, SslVerifyError, SslVerifyMode, SslVersion, select_next_proto,
+};
+use boring::x509::X509;
+use rustls::pki_types::ServerName;
+
+use super::negotiation::Negotiation;
+use super::profile::{Profile, Role};
+use super::trust::Alert;
+use super::{
+    Protocol, Summary, alert_failure, certificate_failure, failure, identity, sessions, settings,
+};
+use crate::error::{Error, Result};
+use crate::properties::Id;
+pub use session::Session;
+
+/// The suites for pre-shared keys that BoringSSL has, best first.
+const KEY_SUITES: &str = "ECDHE-PSK-CHACHA20-POLY1305:ECDHE-PSK-AES128-CBC-SHA:PSK-AES128-CBC-SHA";
+
+pub struct Identity {
+    chain: Vec<X509>,
+    key: PKey<Private>,
+}
+
+impl From<ErrorStack> for Error {
+    fn from(errors: ErrorStack) -> Self {
+        let reasons = errors.errors().iter().filter_map(|error| error.reason());
+        let reasons: Vec<_> =
+            reasons.map(|reason| reason.to_lowercase().replace('_', " ")).collect();
+        // An alert from the peer is reported as reason 1000 plus its number.
+        let alert = errors.errors().iter().find_map(|error| {
+            u8::try_from(error.library_reason(boring_sys::ERR_LIB_SSL)? - 1000).ok()
+        });
+        match (alert, reasons.first().map(String::as_str)) {
+            (Some(alert), _) => alert_failure(alert),
+            (_, Some("peer did not return a certificate")) => {
+                certificate_failure("the peer sent no certificate")
+            }
+            (_, Some("wrong version number" | "http request")) => {
+                failure("the peer does not speak TLS")
+            }
+            (_, Some("no application protocol")) => alert_failure(120),
+            (_, Some("bad signature")) => {
+                certificate_failure("the peer does not have its certificate's key")
+            }
+            _ => failure(format!("the handshake failed: {}", reasons.join(", "))),
+        }
+    }
+}
+
+fn alpn_list(names: &[String]) -> Vec<u8> {
+    names.iter().flat_map(|name| std::iter::once(name.len() as u8).chain(name.bytes())).collect()
+}
+
+pub(super) fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
+    let (properties, is_dtls) = (&profile.properties, protocol == Protocol::Dtls);
+    let mut builder =
+        SslContextBuilder::new(if is_dtls { SslMethod::dtls() } else { SslMethod::tls() })?;
+    let versions = protocol.versions(properties, true).map_err(failure)?;
+    let (v1_2, v1_3) = if is_dtls {
+        (SslVersion::DTLS1_2, SslVersion::DTLS1_3)
+    } else {
+        (SslVersion::TLS1_2, SslVersion::TLS1_3)
+    };
+    builder.set_min_proto_version(Some(if versions.v1_2 { v1_2 } else { v1_3 }))?;
+    builder.set_max_proto_version(Some(if versions.v1_3 { v1_3 } else { v1_2 }))?;
+    builder.set_options(SslOptions::NO_QUERY_MTU);
+    choose_algorithms(&mut builder, profile, is_dtls)?;
+
+    let mode = match profile.role {
+        Role::Server { asks: false, .. } => SslVerifyMode::NONE,
+        Role::Server { insists: true, .. } => {
+            SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT
+        }
+        _ => SslVerifyMode::PEER,
+    };
+    builder.set_custom_verify_callback(mode, verify);
+    glue::on_certificate_needed(&mut builder);
+    if let Some(log) = profile.key_log.clone() {
+        builder.set_keylog_callback(move |_, line| log.write(line));
+    }
+    let alpn = alpn_list(properties.list(Id::Alpn));
+    if profile.role == Role::Client {
+        builder.set_alpn_protos(&alpn)?;
+        builder
+            .set_session_cache_mode(SslSessionCacheMode::CLIENT | SslSessionCacheMode::NO_INTERNAL);
+        builder.set_new_session_callback(|ssl, session| {
+            glue::negotiation(ssl)
+                .zip(session.to_der().ok())
+                .inspect(|(negotiation, bytes)| keep_session(negotiation, bytes));
+        });
+    } else {
+        builder.set_session_cache_mode(SslSessionCacheMode::OFF);
+        builder.set_session_id_context(protocol.name().as_bytes())?;
+        glue::seal_tickets(&mut builder, profile.tickets.lifetime);
+        if !alpn.is_empty() {
+            builder.set_alpn_select_callback(move |_, offered| {
+                {
+                    let best = select_next_proto(&alpn, offered).ok_or(AlpnError::ALERT_FATAL)?;
+                    // The result must point into the offer.
+                    offered
+                        .windows(best.len())
+                        .find(|part| *part == best)
+                        .ok_or(AlpnError::ALERT_FATAL)
+                }
+            });
+        }
+    }
+    if let Some((key, name)) = profile.shared_key() {
+        use_shared_key(&mut builder, key, name.to_owned())?;
+    }
+    Ok(builder)
+}
+
+fn choose_algorithms(
+    builder: &mut SslContextBuilder,
+    profile: &Profile,
+    is_dtls: bool,
+) -> Result<()> {
+    let properties = &profile.properties;
+    let mut suites = settings::chosen(properties, Id::Ciphersuite);
+    suites.retain(|suite| !settings::is_modern(suite));
+    if !suites.is_empty() {
+        builder.set_strict_cipher_list(&suites.join(":"))?;
+    }
+    let mut groups = settings::chosen(properties, Id::SupportedGroup);
+    // The post-quantum share would spread a DTLS ClientHello over several datagrams.
+    groups.retain(|&group| {
+        !is_dtls || group != "X25519MLKEM768" || !properties.list(Id::SupportedGroup).is_empty()
+    });
+    builder.set_curves_list(
+        &groups.join(":").replace("secp256r1", "P-256").replace("secp384r1", "P-384"),
+    )?;
+    Ok(builder.set_sigalgs_list(&settings::chosen(properties, Id::SignatureAlgorithm).join(":"))?)
+}
+
+fn use_shared_key(builder: &mut SslContextBuilder, key: Vec<u8>, name: String) -> Result<()> {
+    builder.set_strict_cipher_list(KEY_SUITES)?;
+    let (server_key, server_name) = (key.clone(), name.clone());
+    // The table's limits keep both within BoringSSL's buffers, of 129 and 256 bytes.
+    builder.set_psk_client_callback(move |_, _, name_out, key_out| {
+        name_out[..=name.len()].copy_from_slice(format!("{name}\0").as_bytes());
+        key_out[..key.len()].copy_from_slice(&key);
+        Ok(key.len())
+    });
+    builder.set_psk_server_callback(move |_, asked, key_out| {
+        key_out[..server_key.len()].copy_from_slice(&server_key);
+        Ok(if asked == Some(server_name.as_bytes()) { server_key.len() } else { 0 })
+    });
+    Ok(())
+}
+
+fn verify(ssl: &mut SslRef) -> std::result::Result<(), SslVerifyError> {
+    let negotiation =
+        glue::negotiation(ssl).ok_or(SslVerifyError::Invalid(SslAlert::INTERNAL_ERROR))?;
+    let Poll::Ready(verdict) = negotiation.judge(&glue::peer_chain(ssl)) else {
+        return Err(SslVerifyError::Retry);
+    };
+    verdict.map_err(|rejection| {
+        negotiation.failure.replace(Some(rejection.error));
+        SslVerifyError::Invalid(match rejection.alert {
+            Alert::Expired => SslAlert::CERTIFICATE_EXPIRED,
+            Alert::UnknownIssuer => SslAlert::UNKNOWN_CA,
+            Alert::Missing => SslAlert::CERTIFICATE_REQUIRED,
+            Alert::Bad => SslAlert::BAD_CERTIFICATE,
+        })
+    })
+}
+
+fn convert(identity: &identity::Identity) -> Result<Identity> {
+    let chain: std::result::Result<_, _> =
+        identity.chain().iter().map(|der| X509::from_der(der)).collect();
+    Ok(Identity { chain: chain?, key: PKey::private_key_from_der(identity.key.secret_der())? })
+}
+
+/// Called when the peer is to get a certificate.
+fn present_identity(ssl: &mut SslRef, negotiation: &Negotiation) -> Poll<Result<()>> {
+    let name = ssl.servername(NameType::HOST_NAME).filter(|_| negotiation.is_server());
+    negotiation.identity(name, &glue::peer_schemes(ssl)).map(|identity| {
+        let Some(identity) = identity? else { return Ok(()) };
+        let Identity { chain, key } = identity
+            .for_boring
+            .get_or_init(|| convert(&identity))
+            .as_ref()
+            .map_err(Error::clone)?;
+        ssl.set_certificate(&chain[0])?;
+        chain[1..].iter().try_for_each(|certificate| ssl.add_chain_cert(certificate))?;
+        Ok(ssl.set_private_key(key)?)
+    })
+}
+
+/// Ties a new connection to its negotiation.
+pub fn attach(ssl: &mut SslRef, negotiation: &Rc<Negotiation>) -> Result<()> {
+    glue::attach(ssl, negotiation.clone())?;
+    if let Some(ServerName::DnsName(name)) = negotiation.peer() {
+        ssl.set_hostname(name.as_ref())?;
+    }
+    Ok(())
+}
+
+pub fn keep_session(negotiation: &Negotiation, bytes: &[u8]) {
+    if let Some(key) = &negotiation.session_key {
+        negotiation.profile.sessions.put(key, sessions::Session::Bytes(bytes.into()));
+    }
+}
+
+pub fn take_session(negotiation: &Negotiation) -> Option<Vec<u8>> {
+    negotiation.profile.sessions.take_bytes(negotiation.session_key.as_ref()?)
+}
+
+/// Once the handshake is done: whether the peer is accepted.
+pub fn conclude(ssl: &SslRef, negotiation: &Negotiation) -> Result<bool> {
+    negotiation.conclude(&glue::peer_chain(ssl))
+}
+
+pub fn summary(ssl: &SslRef, negotiation: &Negotiation) -> Option<Summary> {
+    let asked = ssl.servername(NameType::HOST_NAME).map(str::to_owned);
+    Some(Summary {
+        protocol: ssl.version_str().replace('v', " "),
+        cipher: ssl.current_cipher()?.standard_name()?.into(),
+        group: glue::group(ssl),
+        alpn: ssl.selected_alpn_protocol().unwrap_or_default().into(),
+        server_name: negotiation.peer().map(|name| name.to_str().into()).or(asked),
+        chain: glue::peer_chain(ssl),
+        resumed: ssl.session_reused(),
+    })
+}

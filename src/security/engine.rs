@@ -1,0 +1,41 @@
+//! A TLS session over a byte stream, without I/O.
+
+use std::io::{self, IoSlice, Write};
+use std::rc::Rc;
+
+use super::{Negotiation, Summary, boring, rustls};
+use crate::error::Result;
+
+pub trait Engine {
+    /// Takes some of the peer's bytes; none while it waits for the application.
+    fn feed(&mut self, bytes: &[u8]) -> Result<usize>;
+
+    /// Returns whether the handshake is done and the peer accepted.
+    fn handshake(&mut self) -> Result<bool>;
+
+    fn has_plaintext(&mut self) -> Result<bool>;
+
+    /// Whether close_notify has arrived.
+    fn peer_has_closed(&mut self) -> bool;
+
+    fn read(&mut self, buffer: &mut [u8]) -> usize;
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<usize>;
+
+    /// Queues close_notify.
+    fn close(&mut self);
+
+    fn pending_output(&self) -> usize;
+
+    /// Makes one write of pending output.
+    fn send_output(&mut self, sink: &mut dyn Write) -> io::Result<usize>;
+
+    fn summary(&self) -> Option<Summary>;
+}
+
+pub fn new(negotiation: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
+    Ok(match negotiation.profile.needs_boring_for_tls() {
+        true => Box::new(boring::Session::new(negotiation.clone())?),
+        false => Box::new(rustls::Session::new(negotiation.clone())?),
+    })
+}

@@ -1,0 +1,76 @@
+//! Identities, trust and sessions. TLS, DTLS and QUIC all get them here, so a setting means the same
+//! on each.
+
+mod agent;
+pub mod boring;
+pub mod engine;
+mod identity;
+mod negotiation;
+mod pem;
+mod profile;
+mod question;
+mod rustls;
+mod sessions;
+mod settings;
+mod summary;
+mod ticket_file;
+mod tickets;
+mod trust;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use crate::error::{Code, Error};
+pub use agent::Agent;
+pub use identity::{Credentials, Parts};
+pub use negotiation::Negotiation;
+pub use pem::Pem;
+pub use question::{Answer, Subject};
+pub use settings::Protocol;
+pub use summary::Summary;
+
+/// What a context keeps, so that nothing is parsed twice.
+#[derive(Default)]
+pub struct Store {
+    identities: RefCell<identity::Parsed>,
+    roots: RefCell<trust::Parsed>,
+    /// Most recently used last.
+    profiles: RefCell<Vec<Rc<profile::Profile>>>,
+    questions: Rc<question::Register>,
+}
+
+fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes);
+    std::array::from_fn(|i| digest.as_ref()[i])
+}
+
+fn failure(message: impl Into<String>) -> Error {
+    Error::new(Code::Security, message.into())
+}
+
+fn certificate_failure(message: impl Into<String>) -> Error {
+    Error { is_certificate: true, ..failure(message) }
+}
+
+/// The error for a fatal alert from the peer (RFC 8446 section 6).
+pub fn alert_failure(alert: u8) -> Error {
+    let rejected = |why| certificate_failure(format!("the peer rejected our certificate: {why}"));
+    match alert {
+        41 | 116 => certificate_failure("the peer requires a certificate"),
+        42 | 43 | 46 | 49 => rejected("not acceptable"),
+        44 => rejected("revoked"),
+        45 => rejected("expired or not yet valid"),
+        48 => rejected("unknown issuer"),
+        40 | 71 => failure(
+            "the peer refused the handshake: it shares no algorithm with us, or wants a certificate",
+        ),
+        70 => failure("the peer shares no protocol version with us"),
+        112 => failure("the peer does not serve this name"),
+        115 => failure("the peer does not know this pre-shared key"),
+        120 => failure("the peer shares no application protocol (alpn) with us"),
+        _ => failure(format!(
+            "the peer sent the alert {:?}",
+            ::rustls::AlertDescription::from(alert)
+        )),
+    }
+}

@@ -1,0 +1,190 @@
+//! The decisions of one handshake: whom to trust, whom to be, and which session to offer.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use rustls::SignatureScheme;
+use rustls::pki_types::{CertificateDer, ServerName};
+
+use super::agent::Agent;
+use super::identity::{self, Identity};
+use super::profile::{Profile, Role};
+use super::question::{Answer, Question, Subject};
+use super::trust::{Alert, Rejection};
+use super::{Protocol, pem};
+use crate::error::{Code, Error, Result, fail};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::text;
+
+pub struct Negotiation {
+    pub agent: Rc<Agent>,
+    pub(super) profile: Rc<Profile>,
+    pub(super) protocol: Protocol,
+    /// Where a client keeps its sessions; `None` if it keeps none.
+    pub(super) session_key: Option<String>,
+    timeout: Option<Duration>,
+    began: Cell<Option<Instant>>,
+    waiter: RefCell<Waker>,
+    /// About trust, and about identity.
+    questions: [RefCell<Option<Rc<Question>>>; 2],
+    is_trusted: Cell<bool>,
+    /// The real cause, where the TLS stack would only say that a callback failed.
+    pub(super) failure: RefCell<Option<Error>>,
+}
+
+impl Negotiation {
+    /// `port` is the server's.
+    pub fn new(
+        agent: &Rc<Agent>,
+        protocol: Protocol,
+        properties: &PropertySet,
+        port: u16,
+        waiter: &Waker,
+    ) -> Rc<Self> {
+        let peer = agent.peer.as_ref().filter(|_| !properties.flag(Id::IsolateSession));
+        Rc::new(Self {
+            agent: agent.clone(),
+            profile: agent.profile(),
+            protocol,
+            session_key: peer.map(|name| format!("{protocol:?} {} {port}", name.to_str())),
+            timeout: properties.time(Id::HandshakeTimeout),
+            began: Cell::new(None),
+            waiter: RefCell::new(waiter.clone()),
+            questions: Default::default(),
+            is_trusted: Cell::new(false),
+            failure: RefCell::new(None),
+        })
+    }
+
+    pub fn is_server(&self) -> bool {
+        self.profile.role != Role::Client
+    }
+
+    pub(super) fn peer(&self) -> Option<&ServerName<'static>> {
+        self.agent.peer.as_ref()
+    }
+
+    pub fn set_waiter(&self, waiter: &Waker) {
+        self.waiter.replace(waiter.clone());
+        for question in &self.questions {
+            question
+                .borrow()
+                .iter()
+                .for_each(|question| drop(question.waiter.replace(waiter.clone())));
+        }
+    }
+
+    /// Starts the clock, once the transport below is up.
+    pub fn begin(&self, now: Instant) {
+        self.began.set(self.began.get().or(Some(now)));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        Some(self.began.get()? + self.timeout?)
+    }
+
+    /// Whether the application has yet to answer.
+    pub fn is_waiting(&self) -> bool {
+        self.questions.iter().any(|slot| {
+            slot.borrow().as_ref().is_some_and(|question| question.answer.borrow().is_none())
+        })
+    }
+
+    pub fn check_deadline(&self, now: Instant) -> Result<()> {
+        if self.deadline().is_none_or(|deadline| now < deadline) {
+            return Ok(());
+        }
+        let whom =
+            if self.is_waiting() { "from the application's callback" } else { "to the handshake" };
+        let message =
+            format!("no answer {whom} after {}", text::duration(self.timeout.unwrap_or_default()));
+        // A certificate that nobody approved must not lead to a fallback in the clear.
+        Err(Error { is_certificate: self.is_waiting(), ..Error::new(Code::TimedOut, message) })
+    }
+
+    /// Asks once, and returns the answer when there is one.
+    fn answer(&self, slot: usize, subject: impl FnOnce() -> Subject) -> Poll<Answer> {
+        let mut question = self.questions[slot].borrow_mut();
+        let question =
+            question.get_or_insert_with(|| self.agent.ask(subject(), &self.waiter.borrow()));
+        question.answer.borrow().clone().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    pub(super) fn judge(
+        &self,
+        chain: &[CertificateDer<'_>],
+    ) -> Poll<std::result::Result<(), Rejection>> {
+        let verify = || self.profile.verifier.verify(chain, self.peer());
+        let verdict = if self.is_trusted.get() {
+            Ok(())
+        } else if chain.is_empty() {
+            let is_excused = matches!(self.profile.role, Role::Server { insists: false, .. });
+            if is_excused || self.profile.shared_key().is_some() { Ok(()) } else { verify() }
+        } else if self.profile.credentials.asks_trust {
+            let problem = || verify().err().map(|rejection| rejection.error.to_string());
+            match std::task::ready!(
+                self.answer(0, || Subject::Trust { chain: pem::encode(chain), problem: problem() })
+            ) {
+                Answer::Trust(true) => Ok(()),
+                _ => {
+                    Err(Rejection::new(Alert::Bad, "certificate was refused by the trust callback"))
+                }
+            }
+        } else {
+            verify()
+        };
+        self.is_trusted.set(verdict.is_ok());
+        Poll::Ready(verdict)
+    }
+
+    /// Whether the peer is accepted. A resumed handshake skips the stack's own check, so every
+    /// handshake ends here: today's anchors, pins and callback apply to the session's chain.
+    pub(super) fn conclude(&self, chain: &[CertificateDer<'_>]) -> Result<bool> {
+        match self.judge(chain) {
+            Poll::Pending => Ok(false),
+            Poll::Ready(verdict) => verdict.map(|()| true).map_err(|rejection| rejection.error),
+        }
+    }
+
+    /// `name` is what a client asked for; `schemes`, what the peer can verify.
+    pub(super) fn identity(
+        &self,
+        name: Option<&str>,
+        schemes: &[SignatureScheme],
+    ) -> Poll<Result<Option<Arc<Identity>>>> {
+        let credentials = &self.profile.credentials;
+        if credentials.asks_identity {
+            let server_name = || {
+                name.map(str::to_owned)
+                    .or(self.peer().map(|peer| peer.to_str().into()))
+                    .unwrap_or_default()
+            };
+            if let Answer::Identity(Some(identity)) = std::task::ready!(
+                self.answer(1, || Subject::Identity { server_name: server_name() })
+            ) {
+                return Poll::Ready(Ok(Some(identity)));
+            }
+        }
+        Poll::Ready(self.own_identity(name, schemes))
+    }
+
+    fn own_identity(
+        &self,
+        name: Option<&str>,
+        schemes: &[SignatureScheme],
+    ) -> Result<Option<Arc<Identity>>> {
+        let identity = identity::choose(&self.profile.credentials.identities, name, schemes);
+        if identity.is_none() && self.is_server() && self.profile.shared_key().is_none() {
+            fail!(
+                Security,
+                "there is no identity for the name {}",
+                text::quoted(name.unwrap_or_default())
+            );
+        }
+        Ok(identity)
+    }
+}

@@ -1,0 +1,171 @@
+//! Security properties and credentials, made ready once for all the flows that share them.
+
+use std::cell::OnceCell;
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::identity::Credentials;
+use super::sessions::Sessions;
+use super::tickets::Tickets;
+use super::trust::{self, Verifier};
+use super::{Store, boring, failure, rustls, sha256};
+use crate::error::{Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::text;
+
+const PROFILES_KEPT: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Client,
+    /// With whether to ask for a client certificate, and whether to insist.
+    Server {
+        asks: bool,
+        insists: bool,
+    },
+}
+
+#[derive(Debug)]
+pub struct KeyLog(File);
+
+impl KeyLog {
+    fn open(path: &str) -> Result<Arc<Self>> {
+        let file = OpenOptions::new().append(true).create(true).mode(0o600).open(path);
+        file.map(|file| Arc::new(Self(file)))
+            .map_err(|error| failure(format!("keyLogFile: {path}: {}", Error::from(error))))
+    }
+
+    pub fn write(&self, line: &str) {
+        if let Err(error) = (&self.0).write_all(format!("{line}\n").as_bytes()) {
+            log::warn!("cannot write the key log: {error}");
+        }
+    }
+}
+
+pub struct Profile {
+    key: String,
+    /// Only its security parameters count; the rest are those of whichever flow came first.
+    pub properties: Rc<PropertySet>,
+    pub credentials: Credentials,
+    pub role: Role,
+    pub verifier: Arc<Verifier>,
+    pub sessions: Arc<Sessions>,
+    pub tickets: Arc<Tickets>,
+    pub key_log: Option<Arc<KeyLog>>,
+    pub for_rustls: OnceCell<rustls::Config>,
+    pub for_boring: [OnceCell<::boring::ssl::SslContext>; 2],
+}
+
+fn role(properties: &PropertySet, credentials: &Credentials, is_server: bool) -> Role {
+    let judges = properties.text(Id::TrustAnchors).is_some()
+        || !properties.list(Id::PinnedServerCertificate).is_empty()
+        || credentials.asks_trust;
+    match properties
+        .text(Id::ClientAuthentication)
+        .filter(|_| properties.is_set(Id::ClientAuthentication))
+    {
+        _ if !is_server => Role::Client,
+        Some(level) => Role::Server { asks: level != "none", insists: level == "required" },
+        None => Role::Server { asks: judges, insists: judges },
+    }
+}
+
+impl Profile {
+    /// The pre-shared key and its name.
+    pub fn shared_key(&self) -> Option<(Vec<u8>, &str)> {
+        let key = text::from_hex(self.properties.list(Id::PreSharedKey).first()?)?;
+        Some((key, self.properties.text(Id::PreSharedKeyIdentity)?))
+    }
+
+    fn new(
+        store: &Store,
+        key: String,
+        properties: &Rc<PropertySet>,
+        credentials: &Credentials,
+        role: Role,
+    ) -> Result<Self> {
+        let has_key =
+            match (properties.list(Id::PreSharedKey), properties.text(Id::PreSharedKeyIdentity)) {
+                ([], None) => false,
+                ([_], Some(_)) => true,
+                _ => return Err(failure("give one preSharedKey, and its preSharedKeyIdentity")),
+            };
+        if role != Role::Client && !has_key {
+            credentials.check_can_serve()?;
+        }
+        let verifies = !has_key && !matches!(role, Role::Server { asks: false, .. });
+        let verifier = Verifier::new(store, properties, verifies)?;
+        let lifetime =
+            Duration::from_secs(properties.number(Id::CachedSessionLifetimeSeconds).unwrap_or(1));
+        // A stored session may only be offered by a client that trusts, and is, the same.
+        let mut scope = vec![
+            verifier.digest(),
+            sha256(format!("{:?}", properties.list(Id::PreSharedKey)).as_bytes()),
+        ];
+        scope.extend(credentials.identities.iter().map(|identity| sha256(&identity.chain()[0])));
+        Ok(Self {
+            key,
+            properties: properties.clone(),
+            credentials: credentials.clone(),
+            role,
+            verifier: Arc::new(verifier),
+            sessions: Arc::new(Sessions::new(properties, lifetime, sha256(scope.as_flattened()))),
+            tickets: Arc::new(Tickets::new(properties.list(Id::TicketKeys), lifetime)?),
+            key_log: properties.text(Id::KeyLogFile).map(KeyLog::open).transpose()?,
+            for_rustls: OnceCell::new(),
+            for_boring: Default::default(),
+        })
+    }
+
+    /// BoringSSL stands in for rustls where a client must store sessions, or pause for an identity.
+    pub fn needs_boring_for_tls(&self) -> bool {
+        self.role == Role::Client
+            && (self.properties.text(Id::TicketStore).is_some() || self.credentials.asks_identity)
+    }
+
+    pub fn boring_context(&self, protocol: super::Protocol) -> Result<&::boring::ssl::SslContext> {
+        let cell = &self.for_boring[protocol as usize];
+        match cell.get() {
+            Some(context) => Ok(context),
+            None => {
+                boring::context(self, protocol).map(|builder| cell.get_or_init(|| builder.build()))
+            }
+        }
+    }
+}
+
+impl Store {
+    pub(super) fn profile(
+        &self,
+        properties: &Rc<PropertySet>,
+        credentials: &Credentials,
+        is_server: bool,
+    ) -> Result<Rc<Profile>> {
+        let role = role(properties, credentials, is_server);
+        let mut key = format!("{role:?} {} {}", credentials.asks_trust, credentials.asks_identity);
+        for &id in Id::security_parameters()
+            .iter()
+            .filter(|&&id| properties.is_set(id) && id != Id::ServerName)
+        {
+            key += &format!(" {id:?}={:?}", properties.get(id));
+        }
+        let pins = properties.list(Id::PinnedServerCertificate).iter().map(String::as_str);
+        key.extend(properties.text(Id::TrustAnchors).into_iter().chain(pins).map(trust::stamp));
+        key.extend(credentials.identities.iter().map(|identity| text::hex(&identity.digest)));
+
+        let mut profiles = self.profiles.borrow_mut();
+        let profile = match profiles.iter().position(|profile| profile.key == key) {
+            Some(place) => profiles.remove(place),
+            None => Rc::new(Profile::new(self, key, properties, credentials, role)?),
+        };
+        if profiles.len() == PROFILES_KEPT {
+            profiles.remove(0);
+        }
+        profiles.push(profile.clone());
+        Ok(profile)
+    }
+}

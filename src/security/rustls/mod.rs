@@ -1,0 +1,239 @@
+//! TLS with rustls, without I/O.
+
+mod config;
+mod plugs;
+
+use std::io::{self, IoSlice, Read, Write};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+
+use rustls::server::{Accepted, Acceptor};
+use rustls::{ClientConnection, Connection, HandshakeKind, ProtocolVersion};
+
+use super::engine::Engine;
+use super::negotiation::Negotiation;
+use super::{Summary, alert_failure, certificate_failure, failure};
+use crate::error::{Error, Result};
+pub use config::Config;
+
+enum State {
+    /// A server reads the ClientHello,
+    Listening(Box<Acceptor>),
+    /// and may have to wait for an identity to answer it with.
+    Choosing(Box<Accepted>),
+    Running(Box<Connection>),
+    /// With the alert that is still to be sent.
+    Failed(Vec<u8>),
+}
+
+pub struct Session {
+    state: State,
+    negotiation: Rc<Negotiation>,
+    /// Set while output waits for the application's verdict on the peer.
+    is_held: bool,
+    /// The bytes that rustls has to send, as of the last call that could change that.
+    pending: usize,
+}
+
+impl Session {
+    pub fn new(negotiation: Rc<Negotiation>) -> Result<Self> {
+        let state = match negotiation.peer() {
+            None => State::Listening(Box::default()),
+            Some(name) => {
+                let connection = ClientConnection::new(config::client(&negotiation)?, name.clone());
+                running(connection.map_err(|error| describe(&negotiation, error))?.into())
+            }
+        };
+        Ok(Self { state, negotiation, is_held: false, pending: 0 })
+    }
+
+    /// Processes what was fed.
+    fn process(&mut self) -> Result<()> {
+        let State::Running(connection) = &mut self.state else { return Ok(()) };
+        let state = connection.process_new_packets();
+        // After a failure there is no count, but there may be an alert.
+        self.pending = state
+            .as_ref()
+            .map_or(connection.wants_write().into(), |state| state.tls_bytes_to_write());
+        state.map(drop).map_err(|error| describe(&self.negotiation, error))
+    }
+
+    /// The length of the next piece of plaintext; 0 after close_notify.
+    fn next_piece(&mut self) -> Option<usize> {
+        let State::Running(connection) = &mut self.state else { return None };
+        connection.reader().into_first_chunk().ok().map(<[u8]>::len)
+    }
+
+    fn connection(&self) -> Option<&Connection> {
+        if let State::Running(connection) = &self.state { Some(connection) } else { None }
+    }
+
+    fn refuse(
+        &mut self,
+        (error, mut alert): (rustls::Error, rustls::server::AcceptedAlert),
+    ) -> Error {
+        let mut bytes = Vec::new();
+        // Writing to a Vec cannot fail.
+        let _ = alert.write_all(&mut bytes);
+        self.state = State::Failed(bytes);
+        describe(&self.negotiation, error)
+    }
+
+    fn answer_hello(&mut self) -> Result<()> {
+        if let State::Listening(acceptor) = &mut self.state {
+            match acceptor.accept() {
+                Ok(None) => {}
+                Ok(Some(accepted)) => self.state = State::Choosing(Box::new(accepted)),
+                Err(refusal) => return Err(self.refuse(refusal)),
+            }
+        }
+        let State::Choosing(accepted) = &self.state else { return Ok(()) };
+        let hello = accepted.client_hello();
+        let Poll::Ready(identity) =
+            self.negotiation.identity(hello.server_name(), hello.signature_schemes())
+        else {
+            return Ok(());
+        };
+        // Without an identity, rustls makes the alert.
+        let config = config::server(&self.negotiation, identity.as_ref().ok().cloned().flatten())?;
+        if let State::Choosing(accepted) =
+            std::mem::replace(&mut self.state, State::Failed(Vec::new()))
+        {
+            match accepted.into_connection(Arc::new(config)) {
+                Ok(connection) => self.state = running(connection.into()),
+                Err(refusal) => {
+                    let error = self.refuse(refusal);
+                    return Err(identity.err().unwrap_or(error));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn running(mut connection: Connection) -> State {
+    // The channel bounds what it writes.
+    connection.set_buffer_limit(None);
+    State::Running(Box::new(connection))
+}
+
+impl Engine for Session {
+    fn feed(&mut self, mut bytes: &[u8]) -> Result<usize> {
+        let is_full = self.is_held || self.next_piece().is_some();
+        let taken = match &mut self.state {
+            State::Listening(acceptor) => acceptor.read_tls(&mut bytes),
+            State::Running(connection) if !is_full => connection.read_tls(&mut bytes),
+            _ => return Ok(0),
+        };
+        self.process()?;
+        taken.map_err(|error| failure(error.to_string()))
+    }
+
+    fn handshake(&mut self) -> Result<bool> {
+        self.answer_hello()?;
+        self.process()?;
+        let State::Running(connection) = &mut self.state else { return Ok(false) };
+        let (chain, is_done) = (connection.peer_certificates(), !connection.is_handshaking());
+        let is_deferred = self.negotiation.profile.credentials.asks_trust;
+        if is_done && !is_deferred && connection.handshake_kind() != Some(HandshakeKind::Resumed) {
+            return Ok(true);
+        }
+        if !is_done && (!is_deferred || chain.is_none()) {
+            return Ok(false);
+        }
+        // rustls cannot pause, so it has gone ahead. Its next flight, which may hold a client's
+        // certificate, stays here until the verdict.
+        let verdict = self.negotiation.conclude(chain.unwrap_or_default());
+        self.is_held = !matches!(verdict, Ok(true));
+        if verdict.is_err() && self.negotiation.is_server() {
+            // The client may think that it is connected, and only an alert shows it otherwise.
+            // rustls has no call to send one, but answers a forged record with one.
+            let forged = [&[23, 3, 3, 0, 32][..], &[0; 32]].concat();
+            self.is_held = connection.read_tls(&mut &forged[..]).is_err() || self.process().is_ok();
+        }
+        verdict.map(|trusted| trusted && is_done)
+    }
+
+    fn has_plaintext(&mut self) -> Result<bool> {
+        Ok(self.next_piece().is_some_and(|length| length > 0))
+    }
+
+    fn peer_has_closed(&mut self) -> bool {
+        self.next_piece() == Some(0)
+    }
+
+    fn read(&mut self, buffer: &mut [u8]) -> usize {
+        if let State::Running(connection) = &mut self.state {
+            connection.reader().read(buffer).unwrap_or(0)
+        } else {
+            0
+        }
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<usize> {
+        let State::Running(connection) = &mut self.state else { return Ok(0) };
+        let taken = connection.writer().write_vectored(parts)?;
+        self.process().map(|()| taken)
+    }
+
+    fn close(&mut self) {
+        if let State::Running(connection) = &mut self.state {
+            connection.send_close_notify();
+        }
+        // A failure has been reported already.
+        let _ = self.process();
+    }
+
+    fn pending_output(&self) -> usize {
+        match &self.state {
+            State::Running(_) if !self.is_held => self.pending,
+            State::Failed(alert) => alert.len(),
+            _ => 0,
+        }
+    }
+
+    fn send_output(&mut self, sink: &mut dyn Write) -> io::Result<usize> {
+        match &mut self.state {
+            State::Running(connection) => connection.write_tls(sink).inspect(|&sent| {
+                self.pending =
+                    self.pending.saturating_sub(sent).max(connection.wants_write().into());
+            }),
+            State::Failed(alert) => sink.write(&std::mem::take(alert)),
+            _ => Ok(0),
+        }
+    }
+
+    fn summary(&self) -> Option<Summary> {
+        let connection = self.connection()?;
+        let is_modern = connection.protocol_version()? == ProtocolVersion::TLSv1_3;
+        Some(Summary {
+            protocol: if is_modern { "TLS 1.3" } else { "TLS 1.2" }.into(),
+            cipher: config::suite_name(connection.negotiated_cipher_suite()?),
+            group: connection.negotiated_key_exchange_group().map(|group| group.name().into()),
+            alpn: connection.alpn_protocol().unwrap_or_default().into(),
+            server_name: match connection {
+                Connection::Server(server) => server.server_name().map(str::to_owned),
+                Connection::Client(_) => self.negotiation.peer().map(|name| name.to_str().into()),
+            },
+            chain: connection.peer_certificates().unwrap_or_default().into(),
+            resumed: connection.handshake_kind() == Some(HandshakeKind::Resumed),
+        })
+    }
+}
+
+fn describe(negotiation: &Negotiation, error: rustls::Error) -> Error {
+    use rustls::Error::*;
+    match error {
+        InvalidCertificate(cause) => config::take_rejection(negotiation)
+            .unwrap_or_else(|| certificate_failure(format!("certificate is not valid: {cause}"))),
+        NoCertificatesPresented => certificate_failure("the peer sent no certificate"),
+        AlertReceived(alert) => alert_failure(alert.into()),
+        InvalidMessage(
+            rustls::InvalidMessage::InvalidContentType
+            | rustls::InvalidMessage::UnknownProtocolVersion,
+        ) => failure("the peer does not speak TLS"),
+        NoApplicationProtocol => alert_failure(120),
+        other => failure(format!("TLS failed: {other}")),
+    }
+}

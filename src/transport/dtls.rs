@@ -1,0 +1,255 @@
+//! DTLS over any datagram channel.
+
+use std::io::IoSlice;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
+
+use super::inbox::Inbox;
+use super::{Channel, Notice, Received};
+use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::security::boring::Session;
+use crate::security::engine::Engine;
+use crate::security::{Negotiation, Summary};
+
+pub const MAX_MESSAGE: usize = Session::MAX_MESSAGE;
+/// The most that any cipher suite adds to a message.
+const OVERHEAD: u64 = 65;
+const DATAGRAMS_PER_CALL: usize = 64;
+/// BoringSSL has no cookie exchange, so a server answers addresses that may be forged. It sends one
+/// three times what it received (as RFC 9000 section 8 does), and this much from the listener's
+/// budget, so that a usual certificate chain needs no second ClientHello.
+const AMPLIFICATION: usize = 3;
+const GRACE: usize = 4096;
+
+struct Handshake {
+    negotiation: Rc<Negotiation>,
+    credit: usize,
+    grace: usize,
+}
+
+impl Handshake {
+    fn may_send(&mut self, length: usize, now: Instant) -> bool {
+        let short = length.saturating_sub(self.credit);
+        let granted = !self.negotiation.is_server()
+            || short <= self.grace && self.negotiation.agent.spend_grace(short, now);
+        if granted {
+            (self.credit, self.grace) =
+                (self.credit.saturating_sub(length), self.grace.saturating_sub(short));
+        }
+        granted
+    }
+}
+
+pub struct Dtls {
+    inner: Box<dyn Channel>,
+    session: Session,
+    owner: Waker,
+    handshake: Option<Handshake>,
+    /// Holds the next message only.
+    inbox: Inbox,
+    failure: Option<Error>,
+}
+
+impl Dtls {
+    pub fn new(
+        inner: Box<dyn Channel>,
+        negotiation: Rc<Negotiation>,
+        owner: &Waker,
+    ) -> Result<Self> {
+        let session = Session::new(negotiation.clone())?;
+        let handshake = Some(Handshake { negotiation, credit: 0, grace: GRACE });
+        Ok(Self {
+            inner,
+            session,
+            owner: owner.clone(),
+            handshake,
+            inbox: Inbox::default(),
+            failure: None,
+        })
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        while let Some(datagram) = self.session.output().front() {
+            let may_send =
+                |handshake: &mut Handshake| handshake.may_send(datagram.len(), Instant::now());
+            if !self.inner.writable()
+                || !self.handshake.as_mut().is_none_or(may_send)
+                || self.inner.write(&[IoSlice::new(datagram)])?.is_none()
+            {
+                break;
+            }
+            self.session.output().pop_front();
+        }
+        Ok(())
+    }
+
+    /// Feeds datagrams to the session until `is_satisfied`, or until there are no more.
+    fn feed_until(&mut self, is_satisfied: fn(&mut Self) -> Result<bool>) -> Result<bool> {
+        for _ in 0..DATAGRAMS_PER_CALL {
+            if is_satisfied(self)? {
+                return Ok(true);
+            }
+            if !self.session.is_hungry() || !self.inner.readable() {
+                return Ok(false);
+            }
+            let length = self.owner.reactor().with_scratch(|buffer| {
+                let length = self.inner.read(buffer, true)?.length;
+                self.session.feed(&buffer[..length])
+            })?;
+            self.handshake
+                .iter_mut()
+                .for_each(|handshake| handshake.credit += AMPLIFICATION * length);
+        }
+        self.owner.wake();
+        Ok(false)
+    }
+
+    fn decrypt(&mut self) -> bool {
+        let has_message = |dtls: &mut Self| {
+            if dtls.inbox.is_empty() {
+                dtls.session
+                    .take_message()?
+                    .into_iter()
+                    .for_each(|message| dtls.inbox.push(message));
+            }
+            Ok(!dtls.inbox.is_empty() || dtls.session.peer_has_closed())
+        };
+        if self.failure.is_none() {
+            match self.feed_until(has_message).and_then(|has| self.flush().map(|()| has)) {
+                Ok(has) => return has,
+                Err(error) => self.failure = Some(error),
+            }
+            self.owner.wake();
+        }
+        !self.inbox.is_empty()
+    }
+
+    fn shake_hands(&mut self, negotiation: &Negotiation, now: Instant) -> Result<bool> {
+        negotiation.begin(now);
+        // Nobody is there, so the race need not wait for the deadline.
+        if let Some(Notice::SoftError(error)) = self.inner.notice()
+            && error.code == Code::Refused
+        {
+            return Err(Error::new(Code::Refused, "connection refused"));
+        }
+        let result = self.feed_until(|dtls| dtls.session.handshake());
+        if matches!(result, Ok(true)) {
+            self.handshake = None;
+        }
+        // Also after a failure, for its alert.
+        self.flush()?;
+        Ok(result? || negotiation.check_deadline(now).map(|()| false)?)
+    }
+}
+
+impl Channel for Dtls {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.inner.set_owner(owner);
+        self.handshake.iter().for_each(|handshake| handshake.negotiation.set_waiter(owner));
+        self.owner = owner.clone();
+    }
+
+    fn drive(&mut self, now: Instant) -> Result<bool> {
+        self.inner.drive(now)?;
+        // A flight that still waits for credit is not queued a second time.
+        let waiting = self.session.output().len();
+        self.session.retransmit()?;
+        if waiting > 0 {
+            self.session.output().truncate(waiting);
+        }
+        if let Some(negotiation) =
+            self.handshake.as_ref().map(|handshake| handshake.negotiation.clone())
+        {
+            return self.shake_hands(&negotiation, now);
+        }
+        self.decrypt();
+        self.failure.clone().map_or(Ok(true), Err)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let handshake =
+            self.handshake.as_ref().and_then(|handshake| handshake.negotiation.deadline());
+        handshake
+            .into_iter()
+            .chain(self.session.retransmit_in().map(|delay| Instant::now() + delay))
+            .min()
+    }
+
+    fn readable(&mut self) -> bool {
+        self.decrypt()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        match (self.decrypt(), self.inbox.is_empty()) {
+            (true, true) => Ok(Received::FINAL),
+            (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
+            _ => self.inbox.read(buffer, in_parts),
+        }
+    }
+
+    fn writable(&self) -> bool {
+        self.inner.writable() && self.flushed()
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+        if !self.writable() {
+            return Ok(None);
+        }
+        self.session.write(&parts[..1])?;
+        self.flush().map(|()| Some(parts[0].len()))
+    }
+
+    fn max_message(&self) -> Option<usize> {
+        Some(MAX_MESSAGE)
+    }
+
+    fn flushed(&self) -> bool {
+        self.session.pending_output() == 0
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        self.session.close();
+        self.flush()
+    }
+
+    fn abort(&mut self) {
+        self.inner.abort();
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.inner.notice()
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.inner.configure(old, new)
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        self.inner.local()
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        self.inner.remote()
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        match id {
+            _ if Summary::describes(id) => self.session.summary()?.fact(id),
+            Id::ZeroRttMsg => Some(false.into()),
+            Id::SingularTransmissionMsgMaxLen => Some(
+                self.inner
+                    .fact(id)?
+                    .as_u64()?
+                    .saturating_sub(OVERHEAD)
+                    .min(MAX_MESSAGE as u64)
+                    .into(),
+            ),
+            _ => self.inner.fact(id),
+        }
+    }
+}

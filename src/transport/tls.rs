@@ -1,0 +1,307 @@
+//! TLS over any byte stream.
+
+use std::io::{self, IoSlice, Write};
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
+
+use super::{Channel, Notice, Received};
+use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::security::engine::{self, Engine};
+use crate::security::{Negotiation, Summary};
+
+/// The most plaintext that is encrypted ahead of the stream below.
+const WRITE_AHEAD: usize = 256 * 1024;
+/// The most reads that one call makes while no plaintext comes of them.
+const READS_PER_CALL: usize = 8;
+
+pub struct Tls {
+    inner: Box<dyn Channel>,
+    engine: Box<dyn Engine>,
+    owner: Waker,
+    /// Set until the handshake is done.
+    negotiation: Option<Rc<Negotiation>>,
+    /// Read from below, and not yet fed to the engine. The buffer is borrowed from the reactor.
+    incoming: Option<(Vec<u8>, Range<usize>)>,
+    inner_ended: bool,
+    must_shut_down: bool,
+    allows_truncation: bool,
+    /// The bytes of output since the last application data, which nobody needs to receive.
+    trailer: u64,
+    failure: Option<Error>,
+}
+
+struct Sink<'a>(&'a mut dyn Channel, Option<Error>);
+
+impl Write for Sink<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[IoSlice::new(bytes)])
+    }
+
+    fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        let taken = self.0.write(parts).unwrap_or_else(|error| self.1.replace(error).and(None));
+        taken.ok_or(io::ErrorKind::WouldBlock.into())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Tls {
+    pub fn new(
+        inner: Box<dyn Channel>,
+        negotiation: Rc<Negotiation>,
+        properties: &PropertySet,
+        owner: &Waker,
+    ) -> Result<Self> {
+        Ok(Self {
+            inner,
+            engine: engine::new(&negotiation)?,
+            owner: owner.clone(),
+            negotiation: Some(negotiation),
+            incoming: None,
+            inner_ended: false,
+            must_shut_down: false,
+            allows_truncation: properties.flag(Id::AllowTruncation),
+            trailer: 0,
+            failure: None,
+        })
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        while self.engine.pending_output() > 0 && self.inner.writable() {
+            let mut sink = Sink(&mut *self.inner, None);
+            if self.engine.send_output(&mut sink).is_err() {
+                return sink.1.map_or(Ok(()), Err);
+            }
+        }
+        if self.engine.pending_output() == 0 && std::mem::take(&mut self.must_shut_down) {
+            self.inner.shutdown()?;
+        }
+        Ok(())
+    }
+
+    /// Reads from below if nothing is waiting. Returns whether something is.
+    fn refill(&mut self) -> Result<bool> {
+        if self.incoming.is_none() && !self.inner_ended && self.inner.readable() {
+            let mut buffer = self.owner.reactor().take_scratch();
+            match self.inner.read(&mut buffer, true) {
+                Ok(received) if received.length > 0 => {
+                    self.incoming = Some((buffer, 0..received.length))
+                }
+                result => {
+                    self.owner.reactor().return_scratch(buffer);
+                    match result {
+                        Err(error) if !error.is_would_block() => return Err(error),
+                        result => self.inner_ended = result.is_ok_and(|received| received.is_final),
+                    }
+                }
+            }
+        }
+        Ok(self.incoming.is_some())
+    }
+
+    /// Feeds the engine until `is_satisfied`, or until there is nothing to feed it.
+    fn feed_until(&mut self, is_satisfied: fn(&mut dyn Engine) -> Result<bool>) -> Result<bool> {
+        let mut reads = 0;
+        while !is_satisfied(&mut *self.engine)? {
+            reads += usize::from(self.incoming.is_none());
+            if reads > READS_PER_CALL {
+                self.owner.wake();
+                return Ok(false);
+            }
+            self.refill()?;
+            let Some((buffer, unfed)) = &mut self.incoming else { return Ok(false) };
+            let taken = self.engine.feed(&buffer[unfed.clone()])?;
+            unfed.start += taken;
+            if let Some((buffer, _)) = self.incoming.take_if(|(_, unfed)| Range::is_empty(unfed)) {
+                self.owner.reactor().return_scratch(buffer);
+            } else if taken == 0 {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn handshake(&mut self, negotiation: &Negotiation, now: Instant) -> Result<bool> {
+        let result = self.feed_until(|engine| engine.handshake());
+        // Also after a failure, for its alert.
+        let flushed = self.flush();
+        if result? {
+            return Ok(true);
+        }
+        flushed?;
+        if self.inner_ended && !negotiation.is_waiting() {
+            return Err(Error::new(
+                Code::Security,
+                "the peer closed the connection during the TLS handshake",
+            ));
+        }
+        negotiation.check_deadline(now).map(|()| false)
+    }
+
+    /// Decrypts until there is plaintext or a clean end, and returns whether there is. Tickets and
+    /// alerts are handled on the way.
+    fn decrypt(&mut self) -> bool {
+        if self.failure.is_none() {
+            let before = self.engine.pending_output();
+            let result =
+                self.feed_until(|engine| Ok(engine.has_plaintext()? || engine.peer_has_closed()));
+            self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
+            self.failure = match result {
+                Ok(true) => return true,
+                Ok(false) if !self.inner_ended => return false,
+                Ok(false) if self.allows_truncation => return true,
+                Ok(false) => Some(Error::new(
+                    Code::Remote,
+                    "the stream ended without TLS close_notify, so it may be cut short (see allowTruncation)",
+                )),
+                Err(error) => Some(error),
+            };
+            self.owner.wake();
+        }
+        // Records before a bad one are still good.
+        self.engine.has_plaintext().unwrap_or(false)
+    }
+}
+
+impl Channel for Tls {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.inner.set_owner(owner);
+        self.negotiation.iter().for_each(|negotiation| negotiation.set_waiter(owner));
+        self.owner = owner.clone();
+    }
+
+    fn drive(&mut self, now: Instant) -> Result<bool> {
+        let below = self.inner.drive(now);
+        if let Some(negotiation) = self.negotiation.clone() {
+            let cut_off = |error: Error| match error.code {
+                Code::Remote => error.during("the TLS handshake failed").with_code(Code::Security),
+                _ => error,
+            };
+            if matches!(below, Ok(false)) {
+                return Ok(false);
+            }
+            negotiation.begin(now);
+            // An alert that came before a reset says more than the reset.
+            let is_done = self.handshake(&negotiation, now).map_err(|error| match &below {
+                Err(cause) if error.code != Code::Security => cut_off(cause.clone()),
+                _ => cut_off(error),
+            })?;
+            if !is_done {
+                return below.map(|_| false).map_err(cut_off);
+            }
+            self.negotiation = None;
+            self.trailer = u64::from(u32::MAX);
+            return Ok(true);
+        }
+        self.decrypt();
+        let flushed = self.flush();
+        self.failure.clone().map_or(flushed.and(below), Err)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let handshake = self.negotiation.as_ref().and_then(|negotiation| negotiation.deadline());
+        handshake.into_iter().chain(self.inner.deadline()).min()
+    }
+
+    fn readable(&mut self) -> bool {
+        self.decrypt()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], _: bool) -> Result<Received> {
+        if !self.decrypt() {
+            return Err(self.failure.clone().unwrap_or_else(Error::would_block));
+        }
+        if !self.engine.has_plaintext()? {
+            return Ok(Received::FINAL);
+        }
+        let mut length = 0;
+        loop {
+            let taken = self.engine.read(&mut buffer[length..]);
+            length += taken;
+            if taken == 0 || length == buffer.len() || !self.decrypt() {
+                return Ok(Received::bytes(length));
+            }
+        }
+    }
+
+    fn writable(&self) -> bool {
+        self.engine.pending_output() == 0 && self.inner.writable()
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+        if !self.writable() {
+            return Ok(None);
+        }
+        let mut room = WRITE_AHEAD;
+        let count = parts
+            .iter()
+            .take_while(|part| room.checked_sub(part.len()).inspect(|&left| room = left).is_some())
+            .count();
+        let taken = match count {
+            0 => self.engine.write(&[IoSlice::new(&parts[0][..WRITE_AHEAD])]),
+            _ => self.engine.write(&parts[..count]),
+        }?;
+        self.trailer = 0;
+        if let Err(error) = self.flush() {
+            self.decrypt();
+            return Err(self.failure.clone().unwrap_or(error));
+        }
+        Ok(Some(taken))
+    }
+
+    fn flushed(&self) -> bool {
+        self.engine.pending_output() == 0 && self.inner.flushed()
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        let before = self.engine.pending_output();
+        self.engine.close();
+        self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
+        self.must_shut_down = true;
+        self.flush()
+    }
+
+    fn unacknowledged(&self) -> u64 {
+        self.inner
+            .unacknowledged()
+            .saturating_add(self.engine.pending_output() as u64)
+            .saturating_sub(self.trailer)
+    }
+
+    fn lingers(&self) -> bool {
+        self.inner.lingers()
+    }
+
+    fn abort(&mut self) {
+        self.inner.abort();
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.inner.notice()
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.allows_truncation = new.flag(Id::AllowTruncation);
+        self.inner.configure(old, new)
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        self.inner.local()
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        self.inner.remote()
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        if Summary::describes(id) { self.engine.summary()?.fact(id) } else { self.inner.fact(id) }
+    }
+}

@@ -1,0 +1,205 @@
+"""Required and preferred security, algorithms, and hostile or broken peers."""
+
+import socket
+
+import pytest
+
+from support import pki
+from support.network import udp
+from support.relay import Relay
+from support.secure import Stack
+from support.taps import T, TapsError
+
+SECRET = b"attack at dawn"
+PREFER = {"security": "prefer", "handshakeTimeout": 300}
+KEY = {"preSharedKey": "0123456789abcdef" * 2, "preSharedKeyIdentity": "sensor"}
+
+
+def test_required_security_puts_no_plaintext_on_the_wire(stack):
+    plain = {"transport": stack.properties["transport"].replace("QUIC", "UDP")}
+    stack.server()
+    stack.ctx.echo_server(plain, port=7001)
+    with Relay(7100, 7000) as secure, Relay(7101, 7001) as insecure:
+        assert stack.client(port=7100).write(SECRET).receive(len(SECRET)) == SECRET
+        failed = stack.client({"handshakeTimeout": 200}, port=7101).write(SECRET).ended()
+        assert "connected" not in failed.events
+        for relay in (secure, insecure):
+            assert len(relay.bytes()) > 200 and SECRET not in relay.bytes()
+        stack.ctx.flow(plain).open("127.0.0.1", 7101).write(SECRET).receive(1)
+        assert SECRET in insecure.bytes(), "the relay would have seen it"
+
+
+def test_a_secure_listener_never_announces_a_plain_peer(stack):
+    listener = stack.server({"handshakeTimeout": 100})
+    plain = {"transport": stack.properties["transport"].replace("QUIC", "UDP")}
+    flow = stack.ctx.flow(plain).open("127.0.0.1", 7000).write(SECRET)
+    stack.ctx.run_for(0.3)
+    assert listener.events == listener.accepted == [] and SECRET not in flow.data
+
+
+@pytest.mark.parametrize(
+    "setting", [{"alpn": "h2"}, {"serverName": "a.test"}, {"verification": False}]
+)
+def test_any_security_parameter_requires_security_unless_it_was_set(ctx, setting):
+    assert ctx.flow(setting)["security"] == "require"
+    assert ctx.flow({"security": "prefer"}, setting)["security"] == "prefer"
+
+
+@pytest.mark.parametrize("transport", ["TCP", "UDP"])
+def test_preferred_security_falls_back_only_after_all_secure_candidates(ctx, ca, transport):
+    chosen = {"transport": transport}
+    ctx.echo_server(chosen, port=7000)
+    flow = ctx.flow(chosen, PREFER, {"trustAnchors": ca.cert, "raceDelay": 1}).open(
+        "localhost", 7000
+    )
+    assert flow.write(b"x").receive(1) == b"x" and not flow["security"]
+    first, second, third = flow.explanation["candidates"][:3]
+    assert first["secure"] and second["secure"] and not third["secure"]
+    assert third["startedMs"] >= max(first["endedMs"], second["endedMs"])
+
+
+def test_preferred_security_never_falls_back_from_a_bad_certificate(stack):
+    listener = stack.server(PREFER, identities=[pki.Identity(stack.ca.folder)])
+    flow = stack.client(PREFER).write(SECRET).ended()
+    assert flow.status == T.SECURITY and "self-signed" in flow.cause and listener.accepted == []
+
+
+@pytest.mark.parametrize("transport", ["TCP", "UDP"])
+def test_a_listener_that_prefers_security_serves_both(ctx, ca, leaf, transport):
+    chosen = {"transport": transport}
+    listener = ctx.flow(chosen, PREFER).identity(leaf.both).listen(7000)
+    listener.echo = True
+    for properties in ({"trustAnchors": ca.cert}, {}, PREFER | {"trustAnchors": ca.cert}):
+        flow = ctx.flow(chosen, properties).open("127.0.0.1", 7000)
+        assert flow.write(b"x").receive(1) == b"x"
+    assert [flow["security"] for flow in listener.accepted] == [True, False, True]
+    if transport == "TCP":
+        with socket.create_connection(("127.0.0.1", 7000)):
+            assert not listener.next_accepted(4)["security"], (
+                "a silent peer is greeted in the clear"
+            )
+
+
+def test_groups(stack):
+    # In version 1.2 the list also limits the curves of certificates.
+    stack.server(
+        {"supportedGroup": ["secp384r1", "secp256r1"]}, identities=[stack.ca.issue(kind="rsa")]
+    )
+    assert (
+        stack.echoed({"supportedGroup": ["x25519", "secp384r1"]})["supportedGroup"] == "secp384r1"
+    )
+    assert stack.client({"supportedGroup": "x25519"}).ended().status == T.SECURITY
+
+
+def test_application_protocols_must_overlap(stack):
+    stack.server({"alpn": "h2"})
+    flow = stack.client({"alpn": "imap"}).ended()
+    assert flow.status == T.SECURITY and "no application protocol" in flow.cause
+
+
+@pytest.mark.parametrize("name", ["TLS", "DTLS"])
+def test_versions_and_cipher_suites(ctx, ca, leaf, name):
+    stack = Stack(f"{name} 1.3", ctx, ca, leaf)
+    stack.server()
+    stack.server({"allowedSecurityProtocols": f"{name.lower()}_1_3"}, port=7001)
+    old = {"ciphersuite": "TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256"}
+    flow = stack.echoed(old)
+    assert (flow["securityProtocol"], flow["ciphersuite"], flow["alpn"]) == (
+        f"{name} 1.2",
+        old["ciphersuite"],
+        "",
+    )
+    assert stack.client(old, port=7001).ended().status == T.SECURITY
+    modern = {"ciphersuite": "TLS_CHACHA20_POLY1305_SHA256"}
+    if name == "TLS":
+        assert stack.echoed(modern)["ciphersuite"] == modern["ciphersuite"]
+    else:
+        with pytest.raises(TapsError, match="cannot be limited to some ciphersuites"):
+            stack.client(modern)
+
+
+def test_a_pre_shared_key_works_on_dtls_and_nowhere_else(ctx):
+    datagrams = KEY | {"transport": "UDP", "handshakeTimeout": 300}
+    listener = ctx.echo_server(datagrams, port=7000)
+    flow = ctx.flow(datagrams).open("127.0.0.1", 7000)
+    assert flow.write(b"x").receive(1) == b"x" and "PSK" in flow["ciphersuite"]
+    assert KEY["preSharedKey"] not in str(flow.all())
+    for wrong in ({"preSharedKey": "ff" * 16}, {"preSharedKeyIdentity": "other"}):
+        assert "connected" not in ctx.flow(datagrams, wrong).open("127.0.0.1", 7000).ended().events
+    assert len(listener.accepted) == 1
+    with pytest.raises(TapsError, match="TLS, which cannot use a preSharedKey") as failure:
+        ctx.flow(KEY).open("127.0.0.1", 7000)
+    assert failure.value.code == T.UNABLE
+
+
+def test_both_ends_log_the_same_keys(stack, tmp_path):
+    stack.server({"keyLogFile": str(tmp_path / "server")})
+    stack.echoed({"keyLogFile": str(tmp_path / "client")})
+    client, server = (
+        set((tmp_path / name).read_text().splitlines()) for name in ("client", "server")
+    )
+    label = "CLIENT_RANDOM" if "1.2" in stack.name else "CLIENT_TRAFFIC_SECRET_0"
+    assert client == server and label in {line.split()[0] for line in client}
+    assert (tmp_path / "client").stat().st_mode & 0o777 == 0o600
+
+
+def test_stalled_handshakes_delay_nobody_and_are_bounded_in_number_and_time(ctx, ca, leaf):
+    stack = Stack("TLS 1.3", ctx, ca, leaf)
+    listener = stack.server({"handshakeTimeout": "1s", "maxHandshakes": 10})
+    stalled = [socket.create_connection(("127.0.0.1", 7000)) for _ in range(15)]
+    stalled[-1].send(b"\x16\x03\x01\x02\x00\x01")
+    stack.echoed()
+    assert listener["handshakeFailures"] == 6
+    ctx.until(lambda: listener["handshakeFailures"] == 15)
+    assert all(peer.recv(9) == b"" for peer in stalled)
+
+
+@pytest.mark.parametrize("name", ["DTLS 1.2", "DTLS 1.3"])
+@pytest.mark.parametrize("lost", range(4))
+def test_dtls_retransmits_each_flight(ctx, ca, leaf, name, lost):
+    stack = Stack(name, ctx, ca, leaf)
+    listener = stack.server()
+    with Relay(7100, 7000, drop=lambda index, *_: index == lost):
+        flow = stack.client(port=7100).connected()
+        listener.next_accepted()
+        stack.prove(flow)
+
+
+def test_dtls_bounds_what_unproven_addresses_are_sent(ctx, ca):
+    def received(sock):
+        sock.setblocking(False)
+        total = 0
+        try:
+            while True:
+                total += len(sock.recv(9999))
+        except BlockingIOError:
+            return total
+
+    stack = Stack(
+        "DTLS 1.2", ctx, ca, ca.issue([f"{n:040}.test" for n in range(40)] + ["127.0.0.1"])
+    )
+    stack.server()
+    with udp(port=7001) as trap:
+        stack.client(port=7001)
+        ctx.run_for(0.02)
+        hello = trap.recv(9999)
+    victims = [udp() for _ in range(300)]
+    for victim in victims:
+        victim.sendto(hello, ("127.0.0.1", 7000))
+    ctx.run_for(2)
+    sizes = [received(victim) for victim in victims]
+    assert 2000 < max(sizes) <= 3 * len(hello) + 4096
+    assert sum(sizes) <= 300 * 3 * len(hello) + 3.5 * 128 * 1024
+    stack.echoed()
+
+
+def test_dtls_refuses_an_empty_message_and_ignores_junk(ctx, ca, leaf):
+    stack = Stack("DTLS 1.3", ctx, ca, leaf)
+    stack.server()
+    with Relay(7100, 7000) as relay:
+        flow = stack.echoed(port=7100)
+        with pytest.raises(TapsError, match="empty"):
+            flow.write(b"")
+        for junk in (b"", b"\x17\xfe\xfd" + bytes(40), relay.seen[-2][1], bytes(30000)):
+            next(iter(relay.backs.values())).sendto(junk, relay.target)
+        assert flow.write(b"more").receive(8) == b"pingmore"

@@ -1,0 +1,125 @@
+"""Resumption, the ticket store and ticket keys."""
+
+import json
+import os
+import time
+
+import pytest
+
+from support import pki
+from support.secure import Stack
+from support.taps import Context, T
+
+
+def resumes(stack, *sets, **options):
+    flow = stack.echoed(*sets, **options)
+    stack.ctx.run_for(0.01)
+    return flow["sessionResumed"]
+
+
+def test_later_connections_resume(stack):
+    listener = stack.server()
+    assert [resumes(stack) for _ in range(5)] == [False, True, True, True, True]
+    assert listener.accepted[-1]["sessionResumed"]
+    assert stack.echoed()["peerCertificates"] == stack.leaf.pem
+
+
+def test_an_isolated_flow_neither_uses_nor_leaves_a_session(stack):
+    stack.server()
+    isolated = {"isolateSession": True}
+    assert [resumes(stack, each) for each in (isolated, {}, isolated, {})] == [
+        False,
+        False,
+        False,
+        True,
+    ]
+
+
+def test_the_cache_is_bounded_in_count_and_lifetime(stack):
+    stack.server()
+    stack.server(port=7001)
+    one = {"maxCachedSessions": 1}
+    assert [resumes(stack, one, port=port) for port in (7000, 7000, 7001, 7000)] == [
+        False,
+        True,
+        False,
+        False,
+    ]
+    brief = {"cachedSessionLifetimeSeconds": 1}
+    assert not resumes(stack, brief)
+    time.sleep(1.05)
+    assert not resumes(stack, brief)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_session_is_not_offered_under_other_trust(stack, tmp_path, stored):
+    store = {"ticketStore": str(tmp_path / "tickets")} if stored else {}
+    stack.server(identities=[pki.Identity(stack.ca.folder)])
+    stack.echoed(store, {"verification": False})
+    assert stack.client(store).ended().status == T.SECURITY
+
+
+def test_servers_share_and_rotate_ticket_keys(stack):
+    old, new = "11" * 32, "22" * 32
+    seen = []
+    for keys in ([old], [old], [new, old], [new], [old]):
+        other = Context()
+        listener = Stack(stack.name, other, stack.ca, stack.leaf).server({"ticketKeys": keys})
+        assert listener["ticketKeys"] == ["secret"] * len(keys)
+        flow = stack.client({"maxCachedSessions": 1}).write(b"x")
+        stack.ctx.until(lambda flow=flow, other=other: other.run_for(0.002) or flow.data)
+        seen.append(flow["sessionResumed"])
+        flow.call("abort").ended()
+        other.free()
+    # DTLS 1.2 keeps a ticket that works, so it still has the one under the old key.
+    assert seen == [False, True, True, stack.name != "DTLS 1.2", False]
+
+
+def from_a_new_context(stack, path):
+    other = Context()
+    flow = (
+        Stack(stack.name, other, stack.ca, stack.leaf)
+        .client({"ticketStore": str(path)})
+        .write(b"x")
+    )
+    stack.ctx.until(lambda: other.run_for(0.002) or flow.data)
+    resumed = flow["sessionResumed"]
+    other.free()
+    return resumed
+
+
+def test_the_store_carries_sessions_to_another_context(stack, tmp_path):
+    path = tmp_path / "tickets"
+    stack.server()
+    assert [from_a_new_context(stack, path) for _ in range(3)] == [False, True, True]
+    assert os.listdir(tmp_path) == ["tickets"] and path.stat().st_mode & 0o777 == 0o600
+    stored = json.loads(path.read_text())
+    assert (stored["format"], stored["version"]) == ("libtaps tickets", 1)
+    assert set(stored["sessions"][0]) == {"key", "expires", "session"}
+
+
+DAMAGE = {
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:100]),
+    "readable": lambda path: path.chmod(0o644),
+    "session": lambda path: path.write_text(
+        path.read_text().replace('"session":"30', '"session":"ff')
+    ),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_store_is_ignored_with_a_warning_and_rebuilt(stack, tmp_path, log, damage):
+    path = tmp_path / "tickets"
+    stack.server()
+    from_a_new_context(stack, path)
+    DAMAGE[damage](path)
+    assert [from_a_new_context(stack, path) for _ in range(2)] == [False, True]
+    assert any(level == T.LOG_WARNING and "ignoring" in line for level, line in log)
+
+
+def test_a_store_from_a_later_version_is_left_alone(stack, tmp_path, log):
+    path, text = tmp_path / "tickets", '{"format": "libtaps tickets", "version": 2}'
+    path.write_text(text)
+    stack.server()
+    assert not from_a_new_context(stack, path) and path.read_text() == text
+    assert any("version 2" in line for _, line in log)

@@ -1,0 +1,80 @@
+"""A relay for TCP and UDP on one port that records, delays or drops what passes."""
+
+import heapq
+import itertools
+import select
+import socket
+import threading
+import time
+
+from .network import tcp_listener, udp
+
+
+class Relay(threading.Thread):
+    """`drop(index, is_from_client, data)` decides the fate of each datagram."""
+
+    def __init__(self, port, target, delay=0, drop=lambda *_: False):
+        super().__init__(daemon=True)
+        self.target, self.delay, self.drop = ("127.0.0.1", target), delay, drop
+        self.listener, self.front = tcp_listener(port=port), udp(port=port)
+        self.seen, self.routes, self.backs, self.due = [], {}, {}, []
+        self.order, self.running = itertools.count(), True
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.running = False
+        self.join()
+        for sock in (self.listener, self.front, *self.routes):
+            sock.close()
+
+    def bytes(self):
+        return b"".join(data for _, data in self.seen)
+
+    def later(self, action, *arguments):
+        heapq.heappush(
+            self.due, (time.monotonic() + self.delay, next(self.order), action, arguments)
+        )
+
+    def forward(self, is_from_client, data, action, *arguments, lossy=True):
+        self.seen.append((is_from_client, data))
+        if not (lossy and self.drop(len(self.seen) - 1, is_from_client, data)):
+            self.later(action, data, *arguments)
+
+    def handle(self, sock):
+        if sock is self.listener:
+            client, server = sock.accept()[0], socket.create_connection(self.target)
+            for each in (client, server):
+                each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self.routes |= {client: (server, True), server: (client, False)}
+        elif sock is self.front:
+            data, peer = sock.recvfrom(1 << 16)
+            if peer not in self.backs:
+                self.backs[peer] = udp()
+                self.routes[self.backs[peer]] = (peer, False)
+            self.forward(True, data, self.backs[peer].sendto, self.target)
+        elif sock.type == socket.SOCK_DGRAM:
+            self.forward(False, sock.recv(1 << 16), self.front.sendto, self.routes[sock][0])
+        else:
+            other, is_from_client = self.routes.pop(sock)
+            if data := sock.recv(1 << 16):
+                self.routes[sock] = (other, is_from_client)
+                self.forward(is_from_client, data, other.sendall, lossy=False)
+            else:
+                self.later(other.shutdown, socket.SHUT_WR)
+
+    def run(self):
+        while self.running:
+            wait = min(0.01, max(0, self.due[0][0] - time.monotonic())) if self.due else 0.01
+            try:
+                for sock in select.select([self.listener, self.front, *self.routes], [], [], wait)[
+                    0
+                ]:
+                    self.handle(sock)
+                while self.due and self.due[0][0] <= time.monotonic():
+                    _, _, action, arguments = heapq.heappop(self.due)
+                    action(*arguments)
+            except OSError:
+                continue

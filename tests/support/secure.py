@@ -1,0 +1,40 @@
+"""The secure stacks, so that a test of a setting runs over each."""
+
+STACKS = {
+    "TLS 1.3": {"transport": "TCP"},
+    "TLS 1.2": {"transport": "TCP", "allowedSecurityProtocols": "TLS 1.2"},
+    "DTLS 1.3": {"transport": "UDP"},
+    "DTLS 1.2": {"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"},
+}
+
+
+class Stack:
+    def __init__(self, name, ctx, ca, leaf):
+        self.name, self.ctx, self.ca, self.leaf = name, ctx, ca, leaf
+        self.properties = STACKS[name] | {"security": True}
+
+    def unbound(self, *sets, identities=None):
+        flow = self.ctx.flow(self.properties, *sets)
+        flow.echo = True
+        for identity in [self.leaf] if identities is None else identities:
+            flow.identity(identity.both)
+        return flow
+
+    def server(self, *sets, identities=None, port=7000):
+        return self.unbound(*sets, identities=identities).listen(port)
+
+    def unopened(self, *sets, identity=None, anchors=True):
+        trust = {"trustAnchors": self.ca.cert} if anchors else {}
+        flow = self.ctx.flow(self.properties, trust, *sets)
+        return flow.identity(identity.both) if identity else flow
+
+    def client(self, *sets, host="127.0.0.1", port=7000, **options):
+        return self.unopened(*sets, **options).open(host, port)
+
+    def echoed(self, *sets, **options):
+        """A client that has had a message echoed, and so has its tickets."""
+        return self.prove(self.client(*sets, **options))
+
+    def prove(self, flow):
+        assert flow.write(b"ping").receive(4) == b"ping", flow.cause
+        return flow
