@@ -290,7 +290,8 @@ struct taps_flow_operations {
     taps_flow_operations_fx on_timeout;
     /**
      * The last callback of every flow that was opened, accepted or listening. `status` is TAPS_OK
-     * only if all that was written was delivered. The handle dies when it returns.
+     * only if all that was written was delivered (after taps_free_ctx: has left this host). The
+     * handle dies when it returns.
      */
     taps_flow_operations_fx on_close;
     /**
@@ -600,7 +601,8 @@ void taps_stop_event_loop(struct taps_ctx *ctx);
 
 /**
  * For another event loop: a descriptor that is readable whenever the context has work, timers
- * included. Then run it with TAPS_RUN_NOWAIT. Do not read or close it. -1 if `ctx` is NULL.
+ * included. Then run it with TAPS_RUN_NOWAIT. Do not read or close it. It cannot notice
+ * that ops were edited in place outside a callback; call taps_set_operations then. -1 if `ctx` is NULL.
  */
 int taps_get_backend_fd(struct taps_ctx *ctx);
 
@@ -837,7 +839,8 @@ taps_error_code taps_read(struct taps_ctx *ctx,
 
 /**
  * Sends `amount` bytes as one message. It copies all of them or none, at any time from taps_open on.
- * Past "sendQueueLimit" it gives TAPS_ERROR_WOULD_BLOCK; wait for on_all_written.
+ * Past "sendQueueLimit" it gives TAPS_ERROR_WOULD_BLOCK; wait for on_all_written. A write that is
+ * itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
  *
  * Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
  * DESTINATION_IP_ADDRESS.

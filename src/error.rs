@@ -77,7 +77,7 @@ impl From<io::Error> for Error {
             Some(libc::ECONNRESET | libc::EPIPE) => Code::Remote,
             Some(libc::ETIMEDOUT) => Code::TimedOut,
             Some(libc::ENOMEM) => Code::OutOfMemory,
-            Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT) => Code::Unable,
+            Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT | libc::EADDRNOTAVAIL) => Code::Unable,
             Some(libc::EMSGSIZE) => Code::MessageTooBig,
             _ => Code::Io,
         };

@@ -32,7 +32,8 @@ static const char usage[] =
     "  -h, --help             print this help\n"
     "      --version          print the library's version\n"
     "\n"
-    "Exit status: 0 if all data was delivered, 1 on a failure, 2 on wrong usage.\n";
+    "Exit status: 0 if all data was delivered (datagrams: sent), 1 on a failure,\n"
+    "2 on wrong usage.\n";
 
 enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE };
 
@@ -130,8 +131,8 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         case 'q': options.quiet = true; break;
         case EXPLAIN: options.explain = true; break;
         case SHOW_PROPERTIES: options.show_properties = true; break;
-        case 'h': exit(fputs(usage, stdout) < 0);
-        case VERSION: exit(printf("tapscat (libtaps) %s\n", taps_version()) < 0);
+        case 'h': exit(fputs(usage, stdout) < 0 || fflush(stdout));
+        case VERSION: exit(printf("tapscat (libtaps) %s\n", taps_version()) < 0 || fflush(stdout));
         default: wrong_usage(NULL);
         }
         check(ctx, status);

@@ -35,17 +35,26 @@ static void watch(int fd, int events, taps_watch_fx callback)
         give_up("cannot wait", taps_last_error(ops->ctx));
 }
 
+static void close_if_done(void);
+
 static void on_quiet(struct taps_ctx *ctx, void *arg)
 {
+    static bool was_sending;
+    bool is_sending = number_property(ctx, ops->flow, "bytesQueued") ||
+                      number_property(ctx, ops->flow, "bytesUnacknowledged");
+
     (void)arg;
-    if (output_start == output_end)
+    /* The peer gets the whole wait after the last of our data has reached it. */
+    if (is_sending || was_sending)
+        close_if_done();
+    else if (output_start == output_end)
         taps_close(ctx, ops->flow);
+    was_sending = is_sending;
 }
 
 static void close_if_done(void)
 {
-    /* A person at a terminal does not expect to end the input after the peer has left. */
-    if (peer_ended && (input_ended || isatty(STDIN_FILENO))) {
+    if (peer_ended && input_ended) {
         taps_close(ops->ctx, ops->flow);
     } else if (input_ended && wait_ms >= 0) {
         taps_stop_timer(ops->ctx, quiet_timer);
@@ -154,6 +163,8 @@ static taps_error_code on_readable(struct taps_flow_operations *unused)
         return TAPS_OK;
     if (peer_ended)
         end_output();
+    if (peer_ended && !input_ended && isatty(STDIN_FILENO))
+        complain("the peer has finished sending; Ctrl-D ends");
     if (!drain_output()) {
         ops->on_readable = NULL;
         watch(output_fd, TAPS_WATCH_WRITE, on_output);

@@ -35,8 +35,9 @@ pub struct Binder {
     resolver: Resolver,
     addresses: Vec<SocketAddr>,
     devices: Vec<Option<String>>,
-    /// The addresses were not named, so a family that the host lacks is no error.
     is_wildcard: bool,
+    /// The addresses that were spelled out. That the host lacks any other is no error.
+    literals: Vec<std::net::IpAddr>,
 }
 
 impl Binder {
@@ -87,10 +88,13 @@ impl Binder {
             resolver: Resolver::new(environment, properties, owner),
             addresses: Vec::new(),
             devices,
+            literals: Vec::new(),
             is_wildcard: properties.list(Id::LocalIps).is_empty(),
         };
         for text in properties.list(Id::LocalIps) {
-            binder.resolver.resolve(&Endpoint::parse(text)?.or_port(port), now);
+            let endpoint = Endpoint::parse(text)?.or_port(port);
+            binder.literals.extend(endpoint.literal().map(|address| address.ip()));
+            binder.resolver.resolve(&endpoint, now);
         }
         if binder.is_wildcard {
             binder.addresses = [false, true].map(|ipv6| (unspecified(ipv6), port).into()).into();
@@ -170,7 +174,7 @@ impl Binder {
                     }
                     Err(error) => {
                         skipped = error.during(format_args!("cannot listen on {stack} {local}"));
-                        if !(self.is_wildcard && skipped.code == Code::Unable) {
+                        if skipped.code != Code::Unable || self.literals.contains(&local.ip()) {
                             return Err(skipped);
                         }
                     }

@@ -1,6 +1,6 @@
 //! Runs a race: feeds it addresses, starts the candidates that it names, and records what happens.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -41,12 +41,19 @@ impl Destination {
             (Some(service), Host::Name(name)) if service.starts_with('_') => {
                 Some(Endpoint::parse(&format!("{service}.{name}"))?.host.to_string())
             }
+            (Some(service), _) if service.starts_with('_') => {
+                fail!(
+                    BadArgument,
+                    "the SRV service {} needs a host name, not an address",
+                    quoted(service)
+                )
+            }
             (Some(service), _) if endpoint.port == 0 => {
                 endpoint.port = service_port(service)?;
                 None
             }
             _ if endpoint.port == 0 => {
-                fail!(BadArgument, "cannot connect to port 0; give a port or TAPS_TAG_SERVICE_NAME")
+                fail!(BadArgument, "cannot connect to port 0; give a port or a service name")
             }
             _ => None,
         };
@@ -57,7 +64,7 @@ impl Destination {
 pub fn service_port(name: &str) -> Result<u16> {
     let unknown =
         || Error::new(Code::BadArgument, format!("unknown service name {}", quoted(name)));
-    sys::service_port(name).ok_or_else(unknown)
+    sys::service_port(name).filter(|&port| port != 0).ok_or_else(unknown)
 }
 
 pub struct Connector {
@@ -90,6 +97,13 @@ impl Connector {
         now: Instant,
     ) -> Result<Self> {
         let stacks = Selection::new(&environment.transports, properties).into_stacks()?;
+        if let Some(SocketAddr::V6(v6)) = destination.endpoint.literal()
+            && v6.ip().is_unicast_link_local()
+            && v6.scope_id() == 0
+            && !properties.is_set(Id::Interface)
+        {
+            fail!(BadArgument, "a link-local address needs a zone, as in {}%eth0", v6.ip());
+        }
         let agent = || {
             Agent::new(
                 &environment.security,

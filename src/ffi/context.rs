@@ -120,7 +120,8 @@ pub unsafe extern "C" fn taps_stop_event_loop(ctx: *mut taps_ctx) {
 }
 
 /// For another event loop: a descriptor that is readable whenever the context has work, timers
-/// included. Then run it with TAPS_RUN_NOWAIT. Do not read or close it. -1 if `ctx` is NULL.
+/// included. Then run it with TAPS_RUN_NOWAIT. Do not read or close it. It cannot notice
+/// that ops were edited in place outside a callback; call taps_set_operations then. -1 if `ctx` is NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_get_backend_fd(ctx: *mut taps_ctx) -> c_int {
     unsafe { attempt(ctx, |context| Ok(context.backend_fd())) }.unwrap_or(-1)

@@ -56,6 +56,8 @@ pub struct Connection {
     closer: Option<Box<Closer>>,
     was_active: bool,
     active_at: Instant,
+    /// The unacknowledged bytes when `idleTimeout` last ran out.
+    last_held: u32,
 }
 
 impl Connection {
@@ -77,6 +79,7 @@ impl Connection {
             closer: None,
             was_active: true,
             active_at: now,
+            last_held: 0,
         }
     }
 
@@ -141,7 +144,9 @@ impl Connection {
         new: &Rc<PropertySet>,
         now: Instant,
     ) -> Result<()> {
-        self.active_at = now;
+        if old.get(Id::IdleTimeout) != new.get(Id::IdleTimeout) {
+            self.active_at = now;
+        }
         match &mut self.link {
             Link::Racing(connector) => connector.configure(new),
             Link::Up(_, channel) => channel.configure(old, new),
@@ -499,7 +504,15 @@ impl Connection {
         if std::mem::take(&mut self.was_active) {
             self.active_at = now;
         }
-        match self.idle_timeout(properties) {
+        let timeout = self.idle_timeout(properties);
+        if timeout.is_some_and(|timeout| now >= self.active_at + timeout) {
+            // What the transport holds drains without any event.
+            let held = self.channel().map_or(0, |channel| channel.unacknowledged());
+            if std::mem::replace(&mut self.last_held, held as u32) != held as u32 {
+                self.active_at = now;
+            }
+        }
+        match timeout {
             Some(timeout) if now >= self.active_at + timeout => {
                 let message =
                     format!("the flow was idle for {} (idleTimeout)", text::duration(timeout));

@@ -187,6 +187,7 @@ fn channel_fact(
         Id::TransportType => {
             if channel.max_message().is_some() { "message" } else { "stream" }.into()
         }
+        Id::BytesUnacknowledged => channel.unacknowledged().into(),
         Id::Security => stack.secure.into(),
         Id::Multipath => "disabled".into(),
         Id::LocalAddress => address_text(channel.local()?).into(),

@@ -244,6 +244,21 @@ impl Flow {
             _ => Ok(()),
         };
         self.end(outcome, now);
+        // The system goes on sending these, but nobody will learn whether they arrive.
+        if let (Role::Connection(connection), Some(ending)) = (&self.role, &mut self.ending)
+            && let Some(left) =
+                connection.channel().map(|channel| channel.untransmitted()).filter(|&left| left > 0)
+            && ending.outcome.is_ok()
+        {
+            let message =
+                format!("the context was freed while the system still had {left} bytes to send");
+            (ending.outcome, ending.is_reported) = (Err(Error::new(Code::Closed, message)), true);
+        }
+    }
+
+    /// Whether it was accepted, and the application has yet to hear of it.
+    pub fn is_unknown(&self) -> bool {
+        matches!(&self.role, Role::Connection(connection) if !connection.is_client && !connection.is_announced)
     }
 
     fn end(&mut self, outcome: Result<()>, now: Instant) {

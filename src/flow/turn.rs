@@ -108,6 +108,14 @@ impl Flow {
     /// The fate of each message, then the failure if there was one, then the close.
     fn last_event(&mut self) -> Option<Event> {
         let ending = self.ending.as_mut()?;
+        // The last datagram may have been refused.
+        if let Role::Connection(connection) = &mut self.role
+            && let Some(Notice::SoftError(error)) =
+                connection.channel_mut().and_then(|channel| channel.notice())
+            && !self.config.properties.preference(Id::SoftErrorNotify).shuns()
+        {
+            return Some(Event::SoftError(error));
+        }
         if let Role::Connection(Connection { queue: Some(queue), .. }) = &mut self.role {
             if let Some(context) = queue.pop_sent() {
                 return Some(Event::Sent { context });

@@ -266,7 +266,7 @@ table! {
     KeepAliveTimeout "keepAliveTimeout", Time(1, 32_767_000, Some("disabled")), DISABLED, Always,
         "The idle time before a keep-alive packet; TCP rounds it up to seconds. A value turns keep-alive on, unless `keepAlive` shuns it or `connTimeout` is shorter.";
     IdleTimeout "idleTimeout", TIMEOUT, DISABLED, Always,
-        "The flow times out after this long with no data read or written. For a flow that a connectionless listener accepted, the default is 60 s.";
+        "The flow times out after this long with no data read, written or acknowledged. For a flow that a connectionless listener accepted, the default is 60 s.";
     CloseTimeout "closeTimeout", TIMEOUT, Int(30_000), Always,
         "How long a closing flow waits for a peer that makes no progress.";
     AllowHalfClose "allowHalfClose", Flag, Bool(false), Always,
@@ -391,6 +391,8 @@ table! {
     BytesSent "bytesSent", Fact("integer"), Unset, ReadOnly, "The bytes handed to the transport.";
     BytesReceived "bytesReceived", Fact("integer"), Unset, ReadOnly, "The bytes that reads returned.";
     BytesQueued "bytesQueued", Fact("integer"), Unset, ReadOnly, "The bytes in the send queue.";
+    BytesUnacknowledged "bytesUnacknowledged", Fact("integer"), Unset, ReadOnly,
+        "The bytes that a reliable transport has taken and the peer has not acknowledged.";
     UnsentLength "unsentLength", Fact("integer"), Unset, ReadOnly,
         "Inside `on_send_failure`, the length of `unsent`.";
     PathStats "pathStats", Fact("JSON"), Unset, ReadOnly,

@@ -168,7 +168,14 @@ impl Context {
                     .map(|(handle, _)| Table::<Flow>::slot(handle)),
             );
             for &slot in &slots {
-                flows.at(slot).into_iter().for_each(|flow| flow.hand_over(Instant::now()));
+                match flows.at(slot) {
+                    Some(flow) if flow.is_unknown() => {
+                        flow.abort(Instant::now());
+                        flows.remove(slot);
+                    }
+                    Some(flow) => flow.hand_over(Instant::now()),
+                    None => {}
+                }
             }
         }
         // Listeners go last: their flows may share their userData.

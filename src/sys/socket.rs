@@ -69,12 +69,21 @@ unsafe fn option<T>(socket: &Socket, level: c_int, name: c_int) -> io::Result<T>
     }
 }
 
+fn queue_length(socket: &Socket, request: libc::Ioctl) -> io::Result<u64> {
+    let mut count: c_int = 0;
+    // SAFETY: both requests below write one int.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), request, &mut count) })?;
+    Ok(count as u64)
+}
+
 /// The bytes of a stream that the peer has not acknowledged. A FIN counts as one.
 pub fn unacknowledged(socket: &Socket) -> io::Result<u64> {
-    let mut count: c_int = 0;
-    // SAFETY: this request writes one int.
-    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut count) })?;
-    Ok(count as u64)
+    queue_length(socket, libc::TIOCOUTQ)
+}
+
+/// Those of them that have not been sent yet.
+pub fn untransmitted(socket: &Socket) -> io::Result<u64> {
+    queue_length(socket, libc::SIOCOUTQNSD as _)
 }
 
 pub fn path_mtu(socket: &Socket, ipv6: bool) -> io::Result<usize> {

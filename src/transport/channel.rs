@@ -88,6 +88,11 @@ pub trait Channel {
         0
     }
 
+    /// The written bytes that have not yet left this host.
+    fn untransmitted(&self) -> u64 {
+        0
+    }
+
     /// Whether dropping the channel while the peer sends could destroy data that it has not read.
     fn lingers(&self) -> bool {
         false

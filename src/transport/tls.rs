@@ -276,6 +276,10 @@ impl Channel for Tls {
             .saturating_sub(self.trailer)
     }
 
+    fn untransmitted(&self) -> u64 {
+        self.inner.untransmitted().saturating_sub(self.trailer)
+    }
+
     fn lingers(&self) -> bool {
         self.inner.lingers()
     }

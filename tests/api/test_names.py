@@ -45,6 +45,7 @@ def test_zones(ctx, host, form, transport):
         ("fe80::1%nope", 1, "not an interface"),
         ("a.test:2", 1, "one port and the call another"),
         ("a.test", 0, "port 0"),
+        ("fe80::1", 1, "needs a zone"),
     ],
 )
 def test_a_bad_endpoint_fails_at_the_call(ctx, name, port, words):
@@ -193,3 +194,22 @@ def test_a_listener_binds_a_name(ctx, dnsmasq):
     assert [s["address"] for s in listener["listening"]] == ["127.0.0.9"]
     failed = ctx.flow(DNS).listen(local_name="nope.test.").ended()
     assert (failed.events, failed.status) == (["error", "close"], T.DNS)
+
+
+def test_both_families_settle_on_the_same_search_domain(ctx, dnsmasq, tmp_path):
+    dnsmasq("--host-record=db.prod.test,127.0.0.8", "--host-record=db.dev.test,127.0.0.9,::1")
+    (tmp_path / "resolv.conf").write_text("nameserver 127.0.0.1\nsearch prod.test dev.test\n")
+    ctx.echo_server(port=7000)
+    with replaced("/etc/resolv.conf", tmp_path / "resolv.conf"):
+        flow = ctx.flow().open("db", 7000).connected()
+    assert flow["remoteAddress"] == "127.0.0.8"
+    assert {lookup["name"] for lookup in flow.explanation["lookups"]} == {"db.prod.test"}
+
+
+def test_a_listener_skips_the_addresses_of_a_name_that_the_host_lacks(ctx):
+    sh("echo 1 > /proc/sys/net/ipv6/conf/lo/disable_ipv6")
+    assert [s["address"] for s in ctx.flow().listen(local_name="localhost")["listening"]] == [
+        "127.0.0.1"
+    ]
+    with pytest.raises(TapsError, match="cannot assign"):
+        ctx.flow({"local_ips": ["127.0.0.1", "::1"]}).listen()

@@ -1,12 +1,11 @@
 """Races between addresses, with dnsmasq and nftables."""
 
 import os
-import time
 
 import pytest
 
 from support import TAPSCAT
-from support.network import clear_filters, nft, sh, tcp_listener
+from support.network import clear_filters, nft, replaced, sh, tcp_listener
 from support.taps import T
 
 DELAY = 250
@@ -111,13 +110,12 @@ def test_an_address_without_a_route_is_excluded(ctx, dnsmasq):
     ]
 
 
-def test_a_global_ipv4_address_goes_before_a_unique_local_one(ctx, dnsmasq):
+def test_a_global_ipv4_address_goes_before_a_unique_local_one(ctx, tmp_path):
     sh("ip addr add fd00::1/64 dev lo; ip addr add 192.0.2.1/24 dev lo")
-    dnsmasq("--host-record=both.test,192.0.2.1,fd00::1,60")
+    (tmp_path / "hosts").write_text("fd00::1 both.test\n192.0.2.1 both.test\n")
     ctx.echo_server(port=7000)
-    connect(ctx).connected()
-    time.sleep(0.05)
-    assert states(connect(ctx).connected()) == [("v4", "won")]
+    with replaced("/etc/hosts", tmp_path / "hosts"):
+        assert states(connect(ctx).connected()) == [("v4", "won")]
 
 
 def test_tapscat_draws_the_race(ctx, host, server, spawn, background):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.network import sh, udp
+from support.network import nft, sh, udp
 from support.taps import T
 
 UDP = {"transport": "UDP"}
@@ -105,3 +105,9 @@ def test_a_full_socket_holds_datagrams_back_and_loses_none(ctx, host):
         flow.write(bytes(1000))
     assert flow["bytesQueued"] > 0
     assert len(accepted.receive(1_000_001)) == 1_000_001
+
+
+def test_a_last_datagram_that_the_kernel_refuses_is_reported(ctx):
+    nft("udp dport 7000 drop", "output")
+    flow = ctx.flow(UDP).open(*SERVER).write(b"lost").close().ended()
+    assert "not permitted" in flow.soft_errors[0][1]

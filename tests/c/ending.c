@@ -228,6 +228,62 @@ TEST(freeing_hands_over_what_it_can, "any")
     UNTIL(server.received == 8);
 }
 
+TEST(freeing_is_not_ok_while_the_system_still_holds_data, "tcp")
+{
+    connect_pair("", "");
+    send_pattern(&client, MIB);
+    UNTIL(number(&client, "bytesQueued") == 0);
+    free_context(&client_ctx);
+    SAME(client.log, "Z");
+    EQUAL(client.status, TAPS_ERROR_CLOSED);
+    server.ops->on_readable = consume;
+    UNTIL(server.received == MIB);
+}
+
+static taps_error_code free_on_connected(struct taps_flow_operations *ops)
+{
+    basic_operations(NULL).on_connected(ops);
+    taps_free_ctx(ops->ctx);
+    server_ctx = NULL;
+    return TAPS_OK;
+}
+
+TEST(a_flow_that_was_never_announced_goes_silently, "any")
+{
+    static struct end clients[3];
+
+    start_listener("");
+    struct taps_flow_operations ops = basic_operations(&listener);
+    ops.on_connected = free_on_connected;
+    OK(taps_set_operations(server_ctx, listener.flow, &ops));
+    server_frozen = true;
+    for (int i = 0; i < 3; i++) {
+        open_client(&clients[i], "");
+        OK(say(&clients[i], "x"));
+    }
+    run_for(30);
+    server_frozen = false;
+    UNTIL(listener.closed);
+    EQUAL(accepted_count, 1);
+    SAME(listener.log, "Z");
+}
+
+TEST(a_slow_transfer_is_not_idle_and_other_properties_are_no_activity, "reliable")
+{
+    static unsigned char buffer[65536];
+    uint32_t length;
+
+    connect_pair("", "");
+    set(&client, "{idleTimeout: 400}");
+    send_pattern(&client, 2 * MIB);
+    for (size_t total = 0; total < 2 * MIB; total += length) {
+        run_for(40);
+        taps_read(server_ctx, server.flow, buffer, sizeof buffer, &length, NULL, 0);
+        CHECK(!client.closed);
+    }
+    UNTIL(client.closed || (set(&client, "{_busy: true}"), false));
+}
+
 TEST(freeing_resets_a_flow_whose_data_it_must_drop, "reliable")
 {
     connect_pair("", "");

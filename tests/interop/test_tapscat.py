@@ -66,7 +66,7 @@ def test_a_udp_listener(spawn, tmp_path):
         assert tapscat.communicate(b"pong") == (b"ping", b"") and peer.recv(99) == b"pong"
 
 
-def test_a_terminal_shows_progress_and_ends_with_the_peer(spawn):
+def test_a_terminal_shows_progress_and_stays_blocking(spawn):
     master, terminal = pty.openpty()
     with tcp_listener(port=7000) as listener:
         streams = dict(stdin=terminal, stdout=open(os.devnull, "w"), stderr=terminal)
@@ -78,6 +78,7 @@ def test_a_terminal_shows_progress_and_ends_with_the_peer(spawn):
             shown = b""
             while b"received 20.0 MB" not in shown:
                 shown += os.read(master, 999)
+    os.write(master, b"\x04")
     assert tapscat.wait() == 0 and os.get_blocking(terminal)
 
 
@@ -123,3 +124,26 @@ def test_help_and_show_properties(spawn):
     assert json.loads(spawn(TAPSCAT, "-u", "--show-properties").communicate()[0])["transport"] == [
         "UDP"
     ]
+
+
+def test_an_interrupted_sender_resets_the_peer(spawn):
+    with tcp_listener(port=7000) as listener:
+        tapscat = spawn(TAPSCAT, "127.0.0.1", 7000)
+        tapscat.stdin.write(b"part")
+        tapscat.stdin.flush()
+        with listener.accept()[0] as peer, pytest.raises(ConnectionResetError):
+            assert peer.recv(9) == b"part"
+            tapscat.terminate()
+            peer.recv(9)
+    assert tapscat.wait() == -15
+
+
+def test_the_wait_begins_when_the_peer_has_the_data(spawn, background):
+    with tcp_listener(port=7000) as listener:
+        result = background(
+            spawn(TAPSCAT, "-w", 0.3, "127.0.0.1", 7000).communicate, DATA[:1_000_000]
+        )
+        with listener.accept()[0] as peer:
+            time.sleep(0.8)
+            peer.sendall(b"%d" % len(read_all(peer)))
+    assert result.result()[0] == b"1000000"

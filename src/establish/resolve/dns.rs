@@ -68,7 +68,9 @@ impl Dns {
                 return self.ares.search_srv(name, move |found| reply(found.map(services)));
             }
         };
-        self.ares.get_addrinfo(name, None, &hints(Some(family)), move |found| {
+        // The final dot keeps c-ares from searching, which it would do for each family apart.
+        let name = format!("{}.", name.trim_end_matches('.'));
+        self.ares.get_addrinfo(&name, None, &hints(Some(family)), move |found| {
             reply(found.map(addresses))
         });
     }
@@ -97,6 +99,15 @@ impl Dns {
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         self.ares.timeout(None).map(|timeout| now + timeout)
     }
+}
+
+/// The names to try for `name`, last first.
+pub fn full_names(name: &str) -> Vec<String> {
+    let (domains, ndots) =
+        if name.ends_with('.') { (Vec::new(), 0) } else { crate::sys::search_domains() };
+    let mut names: Vec<_> = domains.iter().rev().map(|domain| format!("{name}.{domain}")).collect();
+    names.insert(if name.matches('.').count() >= ndots { names.len() } else { 0 }, name.to_owned());
+    names
 }
 
 /// The addresses of `name` in the hosts file, or of "localhost".
@@ -146,11 +157,16 @@ fn services(found: c_ares::SRVResults) -> Records {
     }
 }
 
+/// The code is `Dns` if a server answered.
 fn describe(error: c_ares::Error) -> Error {
     let cause = match error {
         c_ares::Error::ENOTFOUND => "no such name".into(),
-        c_ares::Error::ETIMEOUT => "no answer from the name servers".into(),
-        c_ares::Error::ECONNREFUSED => "the name servers cannot be reached".into(),
+        c_ares::Error::ETIMEOUT => {
+            return Error::new(Code::TimedOut, "no answer from the name servers");
+        }
+        c_ares::Error::ECONNREFUSED => {
+            return Error::new(Code::Refused, "the name servers cannot be reached");
+        }
         c_ares::Error::EREFUSED => "the name server refused the query".into(),
         c_ares::Error::ESERVFAIL => "the name server failed".into(),
         other => other.to_string(),

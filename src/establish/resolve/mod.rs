@@ -32,10 +32,13 @@ pub struct Found {
     pub priority: u16,
 }
 
-struct Query {
+struct Target {
+    /// As it was given.
+    name: String,
     port: u16,
-    endpoint: usize,
     priority: u16,
+    /// What to try if the present full name has no address; last first.
+    untried: Vec<String>,
 }
 
 pub struct Resolver {
@@ -44,9 +47,9 @@ pub struct Resolver {
     servers: Vec<String>,
     use_cache: bool,
     dns: Option<Box<Dns>>,
-    endpoints: usize,
-    /// One for each of `lookups`.
-    queries: Vec<Query>,
+    targets: Vec<Target>,
+    /// For each of `lookups`, its target.
+    owners: Vec<usize>,
     pub lookups: Vec<Lookup>,
     /// Each with the time until which it waits for the AAAA answer.
     found: Vec<(Found, Option<Instant>)>,
@@ -61,8 +64,8 @@ impl Resolver {
             servers: properties.list(Id::DnsServers).iter().filter_map(server).collect(),
             use_cache: !properties.flag(Id::IsolateSession),
             dns: None,
-            endpoints: 0,
-            queries: Vec::new(),
+            targets: Vec::new(),
+            owners: Vec::new(),
             lookups: Vec::new(),
             found: Vec::new(),
         }
@@ -73,28 +76,56 @@ impl Resolver {
     }
 
     pub fn resolve_service(&mut self, name: &str, now: Instant) {
-        self.ask(name, Kind::Srv, Query { port: 0, endpoint: 0, priority: 0 }, now);
+        self.targets.push(Target {
+            name: name.to_owned(),
+            port: 0,
+            priority: 0,
+            untried: Vec::new(),
+        });
+        self.ask(name, Kind::Srv, self.targets.len() - 1, now);
     }
 
     fn resolve_at(&mut self, target: &Endpoint, priority: u16, now: Instant) {
-        let (port, endpoint) = (target.port, self.endpoints);
-        self.endpoints += 1;
-        let Host::Name(name) = &target.host else {
-            return self.found.extend(
-                target.literal().map(|address| (Found { address, endpoint, priority }, None)),
-            );
-        };
+        let (port, endpoint) = (target.port, self.targets.len());
+        let name = if let Host::Name(name) = &target.host { name.as_str() } else { "" };
+        self.targets.push(Target { name: name.to_owned(), port, priority, untried: Vec::new() });
+        if let Some(address) = target.literal() {
+            return self.found.push((Found { address, endpoint, priority }, None));
+        }
         // A name in the hosts file is settled there, for both families.
         let known = dns::from_hosts_file(name.trim_end_matches('.')).unwrap_or_default();
+        if known.is_empty() {
+            self.targets[endpoint].untried = dns::full_names(name);
+            return self.search(endpoint, now);
+        }
         for (kind, ipv6) in [(Kind::Aaaa, true), (Kind::A, false)] {
-            let query = Query { port, endpoint, priority };
-            if known.is_empty() {
-                self.ask(name, kind, query, now);
-            } else {
-                let addresses = known.iter().copied().filter(|ip| ip.is_ipv6() == ipv6).collect();
-                let id = self.begin(name, kind, "hosts file", query, now);
-                self.answer(id, Ok(Records { addresses, ..Records::default() }), now);
-            }
+            let addresses = known.iter().copied().filter(|ip| ip.is_ipv6() == ipv6).collect();
+            let id = self.begin(name, kind, "hosts file", endpoint, now);
+            self.answer(id, Ok(Records { addresses, ..Records::default() }), now);
+        }
+    }
+
+    fn lookups_of(&self, target: usize) -> impl Iterator<Item = &Lookup> {
+        self.lookups
+            .iter()
+            .zip(&self.owners)
+            .filter(move |(_, owner)| **owner == target)
+            .map(|(lookup, _)| lookup)
+    }
+
+    /// Moves on to the next full name, once a server has said that the last has no address. Both
+    /// families move together, or they could end up at different hosts.
+    fn search(&mut self, target: usize, now: Instant) {
+        let is_absent = |lookup: &Lookup| match &lookup.outcome {
+            Some((_, Ok(answers))) => answers.is_empty(),
+            Some((_, Err(error))) => error.code == Code::Dns,
+            None => false,
+        };
+        while self.lookups_of(target).all(is_absent)
+            && let Some(name) = self.targets[target].untried.pop()
+        {
+            self.ask(&name, Kind::Aaaa, target, now);
+            self.ask(&name, Kind::A, target, now);
         }
     }
 
@@ -103,10 +134,10 @@ impl Resolver {
         name: &str,
         kind: Kind,
         source: &'static str,
-        query: Query,
+        target: usize,
         now: Instant,
     ) -> usize {
-        self.queries.push(query);
+        self.owners.push(target);
         self.lookups.push(Lookup {
             name: name.to_owned(),
             kind,
@@ -117,11 +148,12 @@ impl Resolver {
         self.lookups.len() - 1
     }
 
-    fn ask(&mut self, name: &str, kind: Kind, query: Query, now: Instant) {
+    fn ask(&mut self, name: &str, kind: Kind, target: usize, now: Instant) {
         let key = (self.servers.clone(), name.to_owned(), kind);
         let cached =
             self.environment.addresses.borrow().get(&key, now).filter(|_| self.use_cache).cloned();
-        let id = self.begin(name, kind, if cached.is_some() { "cache" } else { "DNS" }, query, now);
+        let id =
+            self.begin(name, kind, if cached.is_some() { "cache" } else { "DNS" }, target, now);
         if let Some(records) = cached {
             return self.answer(id, Ok(records), now);
         }
@@ -133,7 +165,8 @@ impl Resolver {
     }
 
     fn answer(&mut self, id: usize, result: Result<Records>, now: Instant) {
-        let Query { port, endpoint, priority } = self.queries[id];
+        let endpoint = self.owners[id];
+        let Target { port, priority, .. } = self.targets[endpoint];
         let outcome = result.map(|records| {
             let hold = (self.lookups[id].kind == Kind::A).then(|| now + RESOLUTION_DELAY);
             let found =
@@ -174,15 +207,13 @@ impl Resolver {
                     self.environment.addresses.borrow_mut().insert(key, records.clone(), expiry);
                 }
                 self.answer(id, result, now);
+                self.search(self.owners[id], now);
             }
         }
-        let (queries, lookups) = (&self.queries, &self.lookups);
+        let (owners, lookups) = (&self.owners, &self.lookups);
         let awaited = |endpoint| {
-            let pending =
-                queries.iter().zip(lookups).filter(|(_, lookup)| lookup.outcome.is_none());
-            pending
-                .into_iter()
-                .any(|(query, lookup)| query.endpoint == endpoint && lookup.kind == Kind::Aaaa)
+            let pending = |lookup: &Lookup| lookup.outcome.is_none() && lookup.kind == Kind::Aaaa;
+            owners.iter().zip(lookups).any(|(owner, lookup)| *owner == endpoint && pending(lookup))
         };
         let held = |(found, hold): &(Found, Option<Instant>)| {
             hold.is_some_and(|until| until > now) && awaited(found.endpoint)
@@ -202,27 +233,32 @@ impl Resolver {
     /// For each name that gave nothing, why.
     pub fn failures(&self) -> Vec<Error> {
         let mut failures = Vec::new();
-        for lookups in self.lookups.chunk_by(|a, b| a.name == b.name) {
-            let outcomes =
-                || lookups.iter().map(|lookup| lookup.outcome.as_ref().map(|(_, outcome)| outcome));
+        for (place, target) in
+            self.targets.iter().enumerate().filter(|(_, target)| !target.name.is_empty())
+        {
+            let outcomes = || {
+                self.lookups_of(place)
+                    .map(|lookup| lookup.outcome.as_ref().map(|(_, outcome)| outcome))
+            };
             if outcomes()
                 .flatten()
                 .any(|outcome| outcome.as_ref().is_ok_and(|found| !found.is_empty()))
             {
                 continue;
             }
-            let cause = match outcomes().flatten().find_map(|outcome| outcome.as_ref().err()) {
-                Some(error) => &error.message,
-                None if outcomes().any(|outcome| outcome.is_none()) => {
-                    "no answer from the name servers"
-                }
-                None if lookups[0].kind == Kind::Srv => "the service is not offered",
-                None => "the name has no address",
-            };
-            failures.push(Error::new(
-                Code::Dns,
-                format!("cannot resolve {}: {cause}", lookups[0].name),
-            ));
+            let cause =
+                match outcomes().flatten().filter_map(|outcome| outcome.as_ref().err()).last() {
+                    _ if outcomes().any(|outcome| outcome.is_none()) => {
+                        "no answer from the name servers"
+                    }
+                    Some(error) => &error.message,
+                    None if self.lookups_of(place).any(|lookup| lookup.kind == Kind::Srv) => {
+                        "the service is not offered"
+                    }
+                    None => "the name has no address",
+                };
+            failures
+                .push(Error::new(Code::Dns, format!("cannot resolve {}: {cause}", target.name)));
         }
         failures
     }

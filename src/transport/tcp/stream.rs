@@ -206,6 +206,11 @@ impl Channel for Stream {
             .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
     }
 
+    fn untransmitted(&self) -> u64 {
+        sys::socket::untransmitted(&self.socket)
+            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
+    }
+
     fn lingers(&self) -> bool {
         true
     }
