@@ -1,4 +1,4 @@
-/* An echo server with back-pressure, which stops on Ctrl-C.   echo PORT [PROPERTIES] */
+/* An echo server with back-pressure, which stops on Ctrl-C.   echo PORT [PROPERTIES [IDENTITY.pem]] */
 #define _POSIX_C_SOURCE 200809L
 #include <signal.h>
 #include <stdio.h>
@@ -46,7 +46,7 @@ static void on_signal(int number)
 int main(int argc, char **argv)
 {
     if (argc < 2)
-        return fprintf(stderr, "usage: %s PORT [PROPERTIES]\n", argv[0]), 2;
+        return fprintf(stderr, "usage: %s PORT [PROPERTIES [IDENTITY.pem]]\n", argv[0]), 2;
 
     ctx = taps_init_ctx();
     struct taps_flow *listener = taps_new_flow(ctx);
@@ -55,6 +55,7 @@ int main(int argc, char **argv)
 
     signal(SIGINT, on_signal);
     int failed = taps_set_property(ctx, listener, argc > 2 ? argv[2] : "{}") ||
+                 (argc > 3 && taps_secure_identity(ctx, listener, argv[3], TAPS_CERT_KEY_PEM)) ||
                  taps_set_operations(ctx, listener, &ops) ||
                  taps_accept(ctx, listener, (uint16_t)atoi(argv[1]), NULL, 0) ||
                  taps_start_event_loop(ctx, TAPS_RUN_DEFAULT);

@@ -244,7 +244,7 @@ struct taps_flow_operations {
      */
     taps_error_code status;
     /**
-     * The stream that the event concerns; 0 on a flow with one stream.
+     * In on_readable, the stream that the next read takes from; otherwise 0.
      */
     int stream_id;
     /**
@@ -257,6 +257,7 @@ struct taps_flow_operations {
     struct taps_flow *flow;
     /**
      * The flow is established. On a listener, it fires for each accepted flow, with that flow's ops.
+     * It also fires for each stream that a QUIC peer adds to the group, as a new flow.
      */
     taps_flow_operations_fx on_connected;
     /**
@@ -277,7 +278,7 @@ struct taps_flow_operations {
      */
     taps_flow_operations_fx on_all_written;
     /**
-     * The flow's path changed. TCP and UDP flows keep one path.
+     * The peer of a QUIC flow has a new address, which "remoteAddress" now gives.
      */
     taps_flow_operations_fx on_network_status_changed;
     /**
@@ -467,12 +468,13 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
 #define TAPS_TAG_STREAM_ID 1
 
 /**
- * Integer, 1 to 65535. Open, accept: how many streams the flow has, where the transport has any.
+ * Integer, 1 to 65535. Open, accept: sets "streamCount".
  */
 #define TAPS_TAG_STREAM_COUNT 2
 
 /**
- * Integer. Open: flows with the same number and destination may share a connection.
+ * Integer. Open: flows with the same number, other than 0, form a group. Those with the same
+ * destination and properties share a QUIC connection.
  */
 #define TAPS_TAG_FLOW_GROUP 3
 
@@ -547,6 +549,17 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
  * one message, which ends with FINAL. Write: 0 says that the message goes on in the next write.
  */
 #define TAPS_TAG_END_OF_MESSAGE 17
+
+/**
+ * Integer. Write: 1 says that the message does no harm if it arrives twice, so that it may go as
+ * early data. The default is the property "safelyReplayable".
+ */
+#define TAPS_TAG_SAFELY_REPLAYABLE 18
+
+/**
+ * Integer. Read: 1 if the data came as early data, which an attacker can replay.
+ */
+#define TAPS_TAG_EARLY_DATA 19
 
 /**
  * `value.integer`.
@@ -717,6 +730,37 @@ taps_error_code taps_close(struct taps_ctx *ctx,
 taps_error_code taps_abort(struct taps_ctx *ctx, struct taps_flow *flow);
 
 /**
+ * Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
+ * of the same connection on QUIC, and a new connection to the same peer otherwise. on_connected or a
+ * failure follows. Returns NULL on failure.
+ *
+ * `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
+ * and "direction".
+ */
+struct taps_flow *taps_clone(struct taps_ctx *ctx,
+                             struct taps_flow *flow,
+                             const char *properties);
+
+/**
+ * Lists the open members of the flow's group, oldest first, in `members`, which has room for
+ * `*count`. It sets `*count` to their number, also when it gives TAPS_ERROR_MESSAGE_TOO_BIG.
+ */
+taps_error_code taps_get_group(struct taps_ctx *ctx,
+                               struct taps_flow *flow,
+                               struct taps_flow **members,
+                               size_t *count);
+
+/**
+ * Calls taps_close on every member of the flow's group.
+ */
+taps_error_code taps_close_group(struct taps_ctx *ctx, struct taps_flow *flow);
+
+/**
+ * Calls taps_abort on every member of the flow's group.
+ */
+taps_error_code taps_abort_group(struct taps_ctx *ctx, struct taps_flow *flow);
+
+/**
  * Sets the level for the whole process, in place of the TAPS_LOG environment variable.
  */
 taps_error_code taps_set_log_level(taps_log_level level);
@@ -827,7 +871,7 @@ taps_error_code taps_answer_identity(struct taps_ctx *ctx, uint64_t question, co
  * END_OF_MESSAGE tag to read it in parts.
  *
  * Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
- * STREAM_ID, UNORDERED, UNORDERED_SEQNUM.
+ * STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA.
  */
 taps_error_code taps_read(struct taps_ctx *ctx,
                           struct taps_flow *flow,
@@ -843,7 +887,7 @@ taps_error_code taps_read(struct taps_ctx *ctx,
  * itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
  *
  * Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
- * DESTINATION_IP_ADDRESS.
+ * DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE.
  */
 taps_error_code taps_write(struct taps_ctx *ctx,
                            struct taps_flow *flow,

@@ -57,3 +57,10 @@ in_own_network() {
     ((EUID == 0)) || user=(--map-root-user)
     unshare "${user[@]}" --net sh -c 'ip link set lo up && exec "$@"' sh "$@"
 }
+
+quinn_peer=tests/peers/quinn/Cargo.toml
+quinn_options=(--release --locked --quiet --manifest-path "$quinn_peer" --target-dir target/peers)
+
+build_quinn_peer() {
+    cargo build "${quinn_options[@]}"
+}

@@ -29,6 +29,8 @@ pub struct Error {
     pub message: Cow<'static, str>,
     /// One end rejected the other's certificate.
     pub is_certificate: bool,
+    /// The peer closed a secure stream in good order, but without saying so securely.
+    pub is_truncation: bool,
 }
 
 /// Returns early with an [`Error`] of the given [`Code`] and a formatted message.
@@ -41,7 +43,7 @@ pub(crate) use fail;
 
 impl Error {
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { code, message: message.into(), is_certificate: false }
+        Self { code, message: message.into(), is_certificate: false, is_truncation: false }
     }
 
     pub fn would_block() -> Self {

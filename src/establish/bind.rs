@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::connector::service_port;
+use super::destination::service_port;
 use super::gather::{allowed_interfaces, unspecified};
 use super::resolve::Resolver;
 use super::select::{Selection, Stack};
@@ -166,7 +166,11 @@ impl Binder {
             {
                 let any_port = local.port() == 0;
                 local.set_port(if any_port { chosen } else { local.port() });
-                let setup = Setup { owner, properties, source: None, device: device.as_deref() };
+                let setup = Setup {
+                    device: device.as_deref(),
+                    agent: self.agent.as_ref().filter(|_| stack.secure),
+                    ..Setup::new(owner, properties)
+                };
                 match stack.transport.listen(local, &setup) {
                     Ok(acceptor) => {
                         chosen = if any_port { acceptor.local().port() } else { chosen };

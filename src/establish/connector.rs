@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
+use super::destination::Destination;
 use super::explain::{Candidate, Fate, Record, no_answer};
 use super::gather::{Path, Paths};
 use super::outcomes::{Key, Standing};
@@ -13,65 +14,19 @@ use super::resolve::{Found, Resolver};
 use super::select::{Selection, Stack, stages};
 use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
-use crate::properties::endpoint::{Endpoint, Host};
+use crate::properties::endpoint::Endpoint;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
-use crate::sys;
 use crate::text::quoted;
 use crate::transport::{self, Channel, Setup};
 
 const MAX_CANDIDATES: usize = 256;
 
-/// Where `taps_open` was asked to go.
-pub struct Destination {
-    endpoint: Endpoint,
-    /// The name of an SRV record set that gives the real endpoints.
-    service: Option<String>,
-}
-
-impl Destination {
-    pub fn new(host: &str, port: u16, service: Option<&str>) -> Result<Self> {
-        let mut endpoint = Endpoint::parse(host)?;
-        if port != 0 && endpoint.port != 0 && port != endpoint.port {
-            fail!(BadArgument, "{} names one port and the call another, {port}", quoted(host));
-        }
-        endpoint = endpoint.or_port(port);
-        let service = match (service, &endpoint.host) {
-            (Some(service), Host::Name(name)) if service.starts_with('_') => {
-                Some(Endpoint::parse(&format!("{service}.{name}"))?.host.to_string())
-            }
-            (Some(service), _) if service.starts_with('_') => {
-                fail!(
-                    BadArgument,
-                    "the SRV service {} needs a host name, not an address",
-                    quoted(service)
-                )
-            }
-            (Some(service), _) if endpoint.port == 0 => {
-                endpoint.port = service_port(service)?;
-                None
-            }
-            _ if endpoint.port == 0 => {
-                fail!(BadArgument, "cannot connect to port 0; give a port or a service name")
-            }
-            _ => None,
-        };
-        Ok(Self { endpoint, service })
-    }
-}
-
-pub fn service_port(name: &str) -> Result<u16> {
-    let unknown =
-        || Error::new(Code::BadArgument, format!("unknown service name {}", quoted(name)));
-    sys::service_port(name).filter(|&port| port != 0).ok_or_else(unknown)
-}
-
 pub struct Connector {
     environment: Rc<Environment>,
     properties: Rc<PropertySet>,
     owner: Waker,
-    destination: Destination,
     others: Vec<Endpoint>,
     stacks: Vec<Stack>,
     pub agent: Option<Rc<Agent>>,
@@ -82,6 +37,8 @@ pub struct Connector {
     /// For each candidate, its source address, where there was a choice to make.
     networks: Vec<Option<IpAddr>>,
     attempts: Vec<(usize, Box<dyn Channel>)>,
+    /// Writes that each candidate may send with its handshake.
+    pub early_data: Vec<u8>,
     begun: bool,
     has_seen_bad_certificate: bool,
     next_step: Option<Instant>,
@@ -96,7 +53,10 @@ impl Connector {
         owner: &Waker,
         now: Instant,
     ) -> Result<Self> {
-        let stacks = Selection::new(&environment.transports, properties).into_stacks()?;
+        let stacks = match &destination.pinned {
+            Some((stack, _)) => vec![stack.clone()],
+            None => Selection::new(&environment.transports, properties).into_stacks()?,
+        };
         if let Some(SocketAddr::V6(v6)) = destination.endpoint.literal()
             && v6.ip().is_unicast_link_local()
             && v6.scope_id() == 0
@@ -121,7 +81,6 @@ impl Connector {
             }
             endpoint => Ok(endpoint),
         };
-        let host = destination.endpoint.host.to_string().into();
         Ok(Self {
             environment: environment.clone(),
             properties: properties.clone(),
@@ -131,23 +90,34 @@ impl Connector {
                 .iter()
                 .map(other)
                 .collect::<Result<_>>()?,
-            destination,
             stacks,
             agent,
             paths: Paths::new(properties)?,
             resolver: Resolver::new(environment, properties, owner),
             race: Race::new(properties.time(Id::RaceDelay).unwrap_or_default()),
-            record: Record { host, began: now, lookups: Vec::new(), candidates: Vec::new() },
+            record: Record {
+                destination,
+                sent_early_data: false,
+                began: now,
+                lookups: Vec::new(),
+                candidates: Vec::new(),
+            },
             networks: Vec::new(),
             attempts: Vec::new(),
+            early_data: Vec::new(),
             begun: false,
             has_seen_bad_certificate: false,
             next_step: None,
         })
     }
 
-    pub fn port(&self) -> u16 {
-        self.destination.endpoint.port
+    pub fn destination(&self) -> &Destination {
+        &self.record.destination
+    }
+
+    /// Whether the race is still to begin, so that `early_data` can be set.
+    pub fn is_fresh(&self) -> bool {
+        !self.begun
     }
 
     /// The longest write that some candidate could carry.
@@ -196,11 +166,17 @@ impl Connector {
     pub fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
         if !std::mem::replace(&mut self.begun, true) {
             self.record.began = now;
-            match &self.destination.service {
-                Some(name) => self.resolver.resolve_service(name, now),
-                None => self.resolver.resolve(&self.destination.endpoint, now),
+            let Destination { endpoint, service, pinned } = &self.record.destination;
+            match (pinned, service, self.properties.flag(Id::ServiceBinding)) {
+                (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
+                (_, _, true) => self.resolver.resolve_binding(endpoint, service.as_deref(), now),
+                (_, Some(name), _) => self.resolver.resolve_service(name, now),
+                (_, None, _) => self.resolver.resolve(endpoint, now),
             }
-            self.others.iter().for_each(|endpoint| self.resolver.resolve(endpoint, now));
+            self.others
+                .iter()
+                .filter(|_| pinned.is_none())
+                .for_each(|endpoint| self.resolver.resolve(endpoint, now));
         }
         let found = self.resolver.poll(now);
         let is_only = self.resolver.is_done() && self.networks.is_empty() && found.len() == 1;
@@ -238,7 +214,9 @@ impl Connector {
     /// Adds the candidates for one address.
     fn add(&mut self, found: Found, is_only: bool, now: Instant) {
         let remote = found.address;
-        if self.record.candidates.iter().any(|candidate| candidate.remote == remote) {
+        if self.record.candidates.iter().any(|candidate| {
+            candidate.remote == remote && !matches!(candidate.fate, Fate::Excluded(_))
+        }) {
             return;
         }
         let paths: Vec<Result<Path>> = match self.paths.to(remote) {
@@ -287,6 +265,13 @@ impl Connector {
                 });
                 if let Err(error) = &network {
                     self.exclude(index, error.clone());
+                } else if found.multiplexed.is_some_and(|wanted| {
+                    wanted != self.stacks[stack].capabilities().has_own_security()
+                }) {
+                    self.exclude(
+                        index,
+                        Error::new(Code::Unable, "the service's DNS record does not offer it"),
+                    );
                 }
             }
         }
@@ -321,9 +306,11 @@ impl Connector {
             properties: &self.properties,
             source: path.and_then(|path| path.source),
             device: path.and_then(|path| path.device.as_deref()),
+            agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
+            early_data: &self.early_data,
         };
-        let secure = |channel| match self.agent.as_ref().filter(|_| candidate.stack.secure) {
-            Some(agent) => transport::secure(channel, agent, &self.properties, &self.owner),
+        let secure = |channel| match setup.agent.filter(|_| candidate.stack.is_layered()) {
+            Some(agent) => transport::secure(channel, agent, &setup),
             None => Ok(channel),
         };
         match candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure) {
@@ -373,6 +360,7 @@ impl Connector {
             self.environment.outcomes.borrow_mut().won(key, after_failure, now, expiry);
         }
         self.settle(index, Fate::Won, now);
+        self.record.sent_early_data = channel.early_data_taken() > 0;
         (self.record.candidates[index].stack.clone(), channel)
     }
 
@@ -385,6 +373,6 @@ impl Connector {
             );
         }
         let error = self.record.failure(self.resolver.failures(), timed_out);
-        error.during(format_args!("cannot connect to {}", self.destination.endpoint))
+        error.during(format_args!("cannot connect to {}", self.record.destination.endpoint))
     }
 }

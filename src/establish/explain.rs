@@ -6,6 +6,7 @@ use std::time::Instant;
 use serde_json::{Value as Json, json};
 
 use super::Environment;
+use super::destination::Destination;
 use super::gather::Path;
 use super::outcomes::Standing;
 use super::resolve::Kind;
@@ -89,8 +90,8 @@ fn milliseconds(microseconds: u64) -> f64 {
 
 #[derive(Clone)]
 pub struct Record {
-    /// As given to `taps_open`.
-    pub host: Box<str>,
+    pub destination: Destination,
+    pub sent_early_data: bool,
     pub began: Instant,
     pub lookups: Vec<Lookup>,
     pub candidates: Vec<Candidate>,

@@ -16,7 +16,7 @@ use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Driver, Task, Waker};
 use crate::security::Agent;
-use crate::transport::{self, Channel};
+use crate::transport::{self, Channel, Setup};
 
 /// How long to leave the sockets alone when the host is out of descriptors or memory.
 const RETRY: Duration = Duration::from_millis(50);
@@ -57,7 +57,7 @@ impl Guest {
             self.undecided_until = None;
         }
         if let Some((agent, properties)) = self.security.take() {
-            match transport::secure(self.arrival.channel, &agent, &properties, owner) {
+            match transport::secure(self.arrival.channel, &agent, &Setup::new(owner, &properties)) {
                 Ok(channel) => self.arrival.channel = channel,
                 Err(error) => return fail(error),
             }
@@ -175,7 +175,7 @@ impl Lobby {
                         security: self
                             .agent
                             .clone()
-                            .filter(|_| stack.secure)
+                            .filter(|_| stack.is_layered())
                             .map(|agent| (agent, properties.clone())),
                         undecided_until: is_optional.then(|| now + FIRST_WORD),
                     });

@@ -2,6 +2,7 @@
 
 mod bind;
 mod connector;
+mod destination;
 mod explain;
 mod gather;
 mod lobby;
@@ -14,11 +15,13 @@ mod select;
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use crate::error::Result;
 use crate::properties::PropertySet;
 use crate::security::{Credentials, Store};
 use crate::transport::{self, Transport};
 pub use bind::Binder;
-pub use connector::{Connector, Destination};
+pub use connector::Connector;
+pub use destination::Destination;
 pub use explain::{Record, explain};
 pub use lobby::{Arrival, Lobby};
 pub use select::{SELECTION, Stack};
@@ -34,17 +37,20 @@ pub struct Config {
 pub struct Environment {
     pub transports: Vec<Rc<dyn Transport>>,
     pub security: Rc<Store>,
+    /// Makes the UUIDs of its flows unique.
+    pub nonce: [u8; 16],
     addresses: RefCell<resolve::Cache>,
     outcomes: RefCell<outcomes::Outcomes>,
 }
 
 impl Environment {
-    pub fn new() -> Rc<Self> {
-        Rc::new(Self {
+    pub fn new() -> Result<Rc<Self>> {
+        Ok(Rc::new(Self {
+            nonce: crate::sys::random()?,
             transports: transport::built_in(),
             security: Rc::default(),
             addresses: RefCell::new(resolve::Cache::new(1024)),
             outcomes: RefCell::new(outcomes::Outcomes::new(4096)),
-        })
+        }))
     }
 }

@@ -41,6 +41,11 @@ impl Stack {
         self.capabilities().name
     }
 
+    /// Whether TLS or DTLS is put on top.
+    pub fn is_layered(&self) -> bool {
+        self.secure && !self.capabilities().has_own_security()
+    }
+
     /// Whether connecting shows that someone is there.
     pub fn has_handshake(&self) -> bool {
         self.secure || !self.capabilities().connectionless
@@ -52,13 +57,14 @@ impl Stack {
 
     /// DTLS has no empty records.
     pub fn drops_empty_messages(&self) -> bool {
-        self.secure && self.max_message().is_some()
+        self.is_layered() && self.max_message().is_some()
     }
 
-    fn can_have(&self, id: Id) -> bool {
+    pub fn can_have(&self, id: Id) -> bool {
         let Capabilities { provides, offers, .. } = self.capabilities();
-        // A security handshake comes before any data.
-        (provides.contains(&id) || offers.contains(&id)) && !(self.secure && id == Id::ZeroRttMsg)
+        // DTLS has no early data.
+        (provides.contains(&id) || offers.contains(&id))
+            && !(id == Id::ZeroRttMsg && self.is_layered() && self.max_message().is_some())
     }
 
     fn must_have(&self, id: Id) -> bool {
@@ -68,7 +74,7 @@ impl Stack {
 
 impl Display for Stack {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.secure {
+        match self.is_layered() {
             true => write!(f, "{}/{}", self.capabilities().security().name(), self.name()),
             false => f.write_str(self.name()),
         }
@@ -103,11 +109,16 @@ impl Selection {
         for transport in transports {
             let stacks =
                 levels.iter().map(|&secure| Stack { transport: transport.clone(), secure });
-            for stack in stacks {
+            for stack in stacks.filter(|stack| {
+                stack.secure || !stack.capabilities().has_own_security() || levels.len() == 1
+            }) {
                 let protocol = stack.capabilities().security();
                 let insecure = protocol.objection(properties).filter(|_| stack.secure);
                 let objection = match place(stack.name()) {
                     None if !listed.is_empty() => Some("is not in the transport list".into()),
+                    _ if !stack.secure && stack.capabilities().has_own_security() => {
+                        Some("is always secure, and security is off".into())
+                    }
                     _ => conflicts(&stack, properties)
                         .or(insecure.map(|why| format!("needs {}, which {why}", protocol.name()))),
                 };

@@ -51,6 +51,7 @@ pub unsafe extern "C" fn taps_open(
                 flow as u64,
                 Destination::new(string(host, "host")?, port, tags.service)?,
                 &tags.change,
+                tags.group,
             )
         })
     }

@@ -8,6 +8,7 @@ mod context;
 mod errors;
 mod events;
 mod flow;
+mod group;
 mod guard;
 mod log;
 mod operations;

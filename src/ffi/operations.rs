@@ -46,13 +46,14 @@ pub struct taps_flow_operations {
     pub userData: *mut c_void,
     /// TAPS_OK, or the failure that the callback reports; taps_last_error has the cause.
     pub status: taps_error_code,
-    /// The stream that the event concerns; 0 on a flow with one stream.
+    /// In on_readable, the stream that the next read takes from; otherwise 0.
     pub stream_id: c_int,
     /// The flow's context. The library sets it.
     pub ctx: *mut taps_ctx,
     /// The flow. The library sets it.
     pub flow: *mut taps_flow,
     /// The flow is established. On a listener, it fires for each accepted flow, with that flow's ops.
+    /// It also fires for each stream that a QUIC peer adds to the group, as a new flow.
     pub on_connected: taps_flow_operations_fx,
     /// The flow failed, and on_close follows. It also stands in for a NULL on_aborted or on_timeout.
     pub on_error: taps_flow_operations_fx,
@@ -63,7 +64,7 @@ pub struct taps_flow_operations {
     pub on_writable: taps_flow_operations_fx,
     /// All that was written has gone to the transport. It fires once for each run of writes.
     pub on_all_written: taps_flow_operations_fx,
-    /// The flow's path changed. TCP and UDP flows keep one path.
+    /// The peer of a QUIC flow has a new address, which "remoteAddress" now gives.
     pub on_network_status_changed: taps_flow_operations_fx,
     /// The peer reset the flow, and on_close follows. What arrived before can still be read.
     pub on_aborted: taps_flow_operations_fx,
@@ -165,7 +166,11 @@ impl Handler for Callbacks {
                 Event::Connected => (*ops).on_connected,
                 Event::AllWritten => (*ops).on_all_written,
                 Event::Writable => (*ops).on_writable,
-                Event::Readable => (*ops).on_readable,
+                Event::Readable { stream } => {
+                    (*ops).stream_id = (*stream).into();
+                    (*ops).on_readable
+                }
+                Event::PathChanged => (*ops).on_network_status_changed,
                 Event::SoftError(_) => (*ops).on_soft_error,
                 Event::Closed(_) => (*ops).on_close,
                 Event::Failed(error) => match error.code {

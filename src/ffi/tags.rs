@@ -14,9 +14,10 @@ use crate::transport::Received;
 pub type taps_tlv_tag = c_int;
 /// Integer. Write: the stream to send on. Read: the stream that the data came on.
 pub const TAPS_TAG_STREAM_ID: taps_tlv_tag = 1;
-/// Integer, 1 to 65535. Open, accept: how many streams the flow has, where the transport has any.
+/// Integer, 1 to 65535. Open, accept: sets "streamCount".
 pub const TAPS_TAG_STREAM_COUNT: taps_tlv_tag = 2;
-/// Integer. Open: flows with the same number and destination may share a connection.
+/// Integer. Open: flows with the same number, other than 0, form a group. Those with the same
+/// destination and properties share a QUIC connection.
 pub const TAPS_TAG_FLOW_GROUP: taps_tlv_tag = 3;
 /// Float, 0.1 to 1.0; higher goes first. Open, accept: sets "connPriority" to 50 divided by it.
 pub const TAPS_TAG_PRIORITY: taps_tlv_tag = 4;
@@ -48,6 +49,12 @@ pub const TAPS_TAG_FINAL: taps_tlv_tag = 16;
 /// Integer. Read: passing it allows a message to come in parts; it is 1 on the last. A byte stream is
 /// one message, which ends with FINAL. Write: 0 says that the message goes on in the next write.
 pub const TAPS_TAG_END_OF_MESSAGE: taps_tlv_tag = 17;
+
+/// Integer. Write: 1 says that the message does no harm if it arrives twice, so that it may go as
+/// early data. The default is the property "safelyReplayable".
+pub const TAPS_TAG_SAFELY_REPLAYABLE: taps_tlv_tag = 18;
+/// Integer. Read: 1 if the data came as early data, which an attacker can replay.
+pub const TAPS_TAG_EARLY_DATA: taps_tlv_tag = 19;
 
 /// What the macros put in the last place of an array that is too short.
 const OVERFULL: taps_tlv_tag = -1;
@@ -99,7 +106,7 @@ impl taps_tlv {
             TAPS_TAG_PARTIAL_RELIABILITY_METHOD TAPS_TAG_PARTIAL_RELIABILITY_VALUE
             TAPS_TAG_PARTIAL_MESSAGE_RECEIVED TAPS_TAG_PARTIAL_SEQNUM TAPS_TAG_UNORDERED
             TAPS_TAG_UNORDERED_SEQNUM TAPS_TAG_DESTINATION_IP_ADDRESS TAPS_TAG_FINAL
-            TAPS_TAG_END_OF_MESSAGE
+            TAPS_TAG_END_OF_MESSAGE TAPS_TAG_SAFELY_REPLAYABLE TAPS_TAG_EARLY_DATA
         }
     }
 
@@ -154,6 +161,7 @@ impl taps_tlv {
 pub(super) struct StartTags<'a> {
     pub change: Change,
     pub service: Option<&'a str>,
+    pub group: i32,
 }
 
 impl StartTags<'_> {
@@ -174,8 +182,8 @@ impl StartTags<'_> {
                         "TAPS_TAG_PRIORITY must be from 0.1 to 1.0, but is {share}"
                     ),
                 },
-                TAPS_TAG_STREAM_COUNT => drop(tlv.integer(1, 65_535)?),
-                TAPS_TAG_FLOW_GROUP => drop(tlv.integer(0, c_int::MAX)?),
+                TAPS_TAG_STREAM_COUNT => imply(Id::StreamCount, tlv.integer(1, 65_535)?.into())?,
+                TAPS_TAG_FLOW_GROUP => tags.group = tlv.integer(0, c_int::MAX)?,
                 _ => return Err(tlv.misplaced(call)),
             }
         }
@@ -193,7 +201,8 @@ pub(super) unsafe fn write_options(
             TAPS_TAG_CONTEXT => options.context = tlv.integer(c_int::MIN, c_int::MAX)?,
             TAPS_TAG_FINAL => options.is_final = tlv.flag()?,
             TAPS_TAG_END_OF_MESSAGE => options.unfinished = !tlv.flag()?,
-            TAPS_TAG_STREAM_ID => drop(tlv.integer(0, 65_535)?),
+            TAPS_TAG_STREAM_ID => options.stream = tlv.integer(0, 65_535)? as u16,
+            TAPS_TAG_SAFELY_REPLAYABLE => options.replayable = Some(tlv.flag()?),
             TAPS_TAG_UNORDERED => drop(tlv.flag()?),
             TAPS_TAG_PARTIAL_RELIABILITY_METHOD => method = Some(tlv.integer(0, c_int::MAX)?),
             TAPS_TAG_PARTIAL_RELIABILITY_VALUE => limit = Some(tlv.integer(0, c_int::MAX)?),
@@ -231,7 +240,9 @@ fn read_value(tag: taps_tlv_tag, received: &Received) -> Option<c_int> {
         TAPS_TAG_PARTIAL_MESSAGE_RECEIVED => (received.unfinished || received.part > 0).into(),
         TAPS_TAG_PARTIAL_SEQNUM => received.part as c_int,
         TAPS_TAG_UNORDERED => received.unordered.into(),
-        TAPS_TAG_STREAM_ID | TAPS_TAG_UNORDERED_SEQNUM => 0,
+        TAPS_TAG_STREAM_ID => received.stream.into(),
+        TAPS_TAG_EARLY_DATA => received.is_early.into(),
+        TAPS_TAG_UNORDERED_SEQNUM => 0,
         _ => return None,
     })
 }

@@ -19,7 +19,7 @@ use super::tags::{ReadTags, taps_tlv, write_options};
 /// END_OF_MESSAGE tag to read it in parts.
 ///
 /// Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
-/// STREAM_ID, UNORDERED, UNORDERED_SEQNUM.
+/// STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_read(
     ctx: *mut taps_ctx,
@@ -52,7 +52,7 @@ pub unsafe extern "C" fn taps_read(
 /// itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
 ///
 /// Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
-/// DESTINATION_IP_ADDRESS.
+/// DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_write(
     ctx: *mut taps_ctx,

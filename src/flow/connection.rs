@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use super::closer::{Closer, Sighting, Verdict};
 use super::event::Wants;
-use super::queue::{Handling, SendQueue, Spare, WriteOptions, too_big};
+use super::queue::{Handling, Label, SendQueue, Spare, WriteOptions, too_big};
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::{Connector, Record, Stack};
+use crate::establish::{Connector, Destination, Record, Stack};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Reactor, Task};
 use crate::text;
-use crate::transport::{Channel, Received};
+use crate::transport::{Channel, How, Received};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;
@@ -23,6 +23,8 @@ const CONNECTIONLESS_IDLE: Duration = Duration::from_secs(60);
 
 pub enum Link {
     Racing(Box<Connector>),
+    /// A stream that waits for its connection to allow it.
+    Joining(Stack, Box<dyn Channel>),
     Up(Stack, Box<dyn Channel>),
     Down,
 }
@@ -54,6 +56,8 @@ pub struct Connection {
     /// Held back while the application reads what came before it.
     pub failure: Option<Box<Error>>,
     closer: Option<Box<Closer>>,
+    /// The peer has sent something since our last write.
+    is_answered: bool,
     was_active: bool,
     active_at: Instant,
     /// The unacknowledged bytes when `idleTimeout` last ran out.
@@ -63,7 +67,7 @@ pub struct Connection {
 impl Connection {
     fn new(link: Link, now: Instant) -> Self {
         Self {
-            is_client: matches!(link, Link::Racing(_)),
+            is_client: !matches!(link, Link::Up(..)),
             link,
             record: None,
             queue: None,
@@ -77,6 +81,7 @@ impl Connection {
             did_read: false,
             failure: None,
             closer: None,
+            is_answered: true,
             was_active: true,
             active_at: now,
             last_held: 0,
@@ -89,6 +94,26 @@ impl Connection {
 
     pub fn accepted(stack: Stack, channel: Box<dyn Channel>, now: Instant) -> Self {
         Self::new(Link::Up(stack, channel), now)
+    }
+
+    pub fn joining(stack: Stack, channel: Box<dyn Channel>, parent: &Self, now: Instant) -> Self {
+        let record = parent
+            .record
+            .as_ref()
+            .map(|record| Box::new(Record { sent_early_data: false, ..(**record).clone() }));
+        Self { record, ..Self::new(Link::Joining(stack, channel), now) }
+    }
+
+    /// Where a clone would connect to.
+    pub fn destination(&self) -> Option<Destination> {
+        match &self.link {
+            Link::Racing(connector) => Some(connector.destination().clone()),
+            Link::Up(stack, channel) | Link::Joining(stack, channel) => {
+                let pinned = channel.remote().map(|remote| (stack.clone(), remote));
+                Some(Destination { pinned, ..self.record.as_ref()?.destination.clone() })
+            }
+            Link::Down => None,
+        }
     }
 
     pub fn channel(&self) -> Option<&dyn Channel> {
@@ -110,7 +135,7 @@ impl Connection {
     pub fn max_message(&self) -> Option<usize> {
         match &self.link {
             Link::Racing(connector) => connector.max_message(),
-            Link::Up(_, channel) => channel.max_message(),
+            Link::Up(_, channel) | Link::Joining(_, channel) => channel.max_message(),
             Link::Down => None,
         }
     }
@@ -118,7 +143,7 @@ impl Connection {
     fn drops_empty_messages(&self) -> bool {
         match &self.link {
             Link::Racing(connector) => connector.drops_empty_messages(),
-            Link::Up(stack, _) => stack.drops_empty_messages(),
+            Link::Up(stack, _) | Link::Joining(stack, _) => stack.drops_empty_messages(),
             Link::Down => false,
         }
     }
@@ -149,21 +174,58 @@ impl Connection {
         }
         match &mut self.link {
             Link::Racing(connector) => connector.configure(new),
-            Link::Up(_, channel) => channel.configure(old, new),
+            Link::Up(_, channel) | Link::Joining(_, channel) => channel.configure(old, new),
             Link::Down => Ok(()),
         }
     }
 
+    fn joining_deadline(&self, properties: &PropertySet) -> Option<Instant> {
+        properties.time(Id::InitiateTimeout).map(|timeout| self.active_at + timeout)
+    }
+
     /// Lets the race or the transport act on its events and timers.
-    pub fn drive(&mut self, now: Instant) {
-        if let Link::Racing(connector) = &mut self.link {
-            match connector.poll(now) {
-                Ok(None) => {}
-                Ok(Some((stack, channel))) => self.leave_race(Link::Up(stack, channel), now),
-                Err(error) => {
-                    self.leave_race(Link::Down, now);
-                    self.note(error);
+    pub fn drive(&mut self, properties: &PropertySet, now: Instant) {
+        let outcome = match &mut self.link {
+            Link::Racing(connector) => {
+                if connector.is_fresh() && !properties.preference(Id::ZeroRttMsg).shuns() {
+                    connector.early_data =
+                        self.queue.as_ref().map(|queue| queue.early_data()).unwrap_or_default();
                 }
+                connector.poll(now)
+            }
+            Link::Joining(_, channel) => {
+                match (channel.drive(now), self.joining_deadline(properties)) {
+                    (Ok(true), _) => match std::mem::replace(&mut self.link, Link::Down) {
+                        Link::Joining(stack, channel) => Ok(Some((stack, channel))),
+                        _ => Ok(None),
+                    },
+                    (Ok(false), Some(deadline)) if deadline <= now => Err(Error::new(
+                        Code::TimedOut,
+                        "the peer allowed no further stream within initiateTimeout",
+                    )),
+                    (result, _) => result.map(|_| None),
+                }
+            }
+            _ => Ok(None),
+        };
+        match outcome {
+            Ok(None) => {}
+            Ok(Some((stack, channel))) => {
+                let taken = if matches!(self.link, Link::Racing(_)) {
+                    channel.early_data_taken()
+                } else {
+                    0
+                };
+                self.queue
+                    .iter_mut()
+                    .filter(|_| taken > 0)
+                    .for_each(|queue| queue.advance(taken, false));
+                (self.bytes_sent, self.was_active) = (taken as u64, true);
+                self.leave_race(Link::Up(stack, channel), now);
+            }
+            Err(error) => {
+                self.leave_race(Link::Down, now);
+                self.note(error);
             }
         }
         if let Some(Err(error)) = self.channel_mut().map(|channel| channel.drive(now)) {
@@ -186,13 +248,14 @@ impl Connection {
         let result = match &mut self.link {
             _ if self.is_closing => fail!(Closed, "the flow is closing, and discards its input"),
             Link::Up(_, channel) => channel.read(buffer, in_parts),
-            Link::Racing(_) => Err(Error::would_block()),
+            Link::Racing(_) | Link::Joining(..) => Err(Error::would_block()),
             Link::Down => fail!(Closed, "the flow has ended"),
         };
         match &result {
             Ok(received) => {
                 self.bytes_received += received.length as u64;
                 self.got_final = received.is_final;
+                self.is_answered |= received.length > 0;
                 self.did_read |= !buffer.is_empty();
                 self.was_active = true;
             }
@@ -263,6 +326,18 @@ impl Connection {
         spare: &mut Spare,
     ) -> Result<()> {
         self.check_write(properties, data.len(), options)?;
+        let streams = self
+            .channel()
+            .map_or(properties.limit(Id::StreamCount), |channel| channel.stream_count());
+        if streams > 1 && usize::from(options.stream) >= streams {
+            fail!(BadArgument, "there is no stream {}; streamCount is {streams}", options.stream);
+        }
+        let label = Label {
+            how: How { stream: if streams > 1 { options.stream } else { 0 } },
+            context: handling.tracked.then_some(options.context),
+            is_replayable: self.channel().is_none()
+                && options.replayable.unwrap_or(properties.flag(Id::SafelyReplayable)),
+        };
         let is_stream = self.channel().is_some_and(|channel| channel.max_message().is_none());
         let batch = handling.may_batch && is_stream && data.len() < BATCH_BELOW;
         let mut rest =
@@ -270,18 +345,18 @@ impl Connection {
         if !batch && !handling.tracked && rest.is_some() {
             self.flush();
             if self.queue_is_empty() {
-                rest = self.send_directly(data);
+                rest = self.send_directly(data, &label.how);
             }
         }
         if let Some(rest) = rest {
             let queue = self.queue.get_or_insert_with(|| spare.take().unwrap_or_default());
-            match queue.push(rest, handling.tracked.then_some(options.context), is_stream) {
+            match queue.push(rest, label, is_stream) {
                 // Part has left, so the write cannot be refused any more.
                 Err(error) if rest.len() < data.len() => self.note(error),
                 result => result?,
             }
         }
-        (self.owes_all_written, self.was_active) = (true, true);
+        (self.owes_all_written, self.was_active, self.is_answered) = (true, true, false);
         if options.is_final {
             self.shutdown();
         }
@@ -292,9 +367,9 @@ impl Connection {
     }
 
     /// Returns what is left to queue.
-    fn send_directly<'a>(&mut self, data: &'a [u8]) -> Option<&'a [u8]> {
+    fn send_directly<'a>(&mut self, data: &'a [u8], how: &How) -> Option<&'a [u8]> {
         let channel = self.channel_mut().filter(|channel| channel.writable());
-        match channel.map_or(Ok(None), |channel| channel.write(&[IoSlice::new(data)])) {
+        match channel.map_or(Ok(None), |channel| channel.write(&[IoSlice::new(data)], how)) {
             Ok(None) => Some(data),
             Ok(Some(taken)) => {
                 self.bytes_sent += taken as u64;
@@ -365,7 +440,7 @@ impl Connection {
     pub fn is_all_written(&self) -> bool {
         self.owes_all_written
             && self.queue.as_ref().is_none_or(|queue| queue.is_empty() && !queue.has_reports())
-            && self.channel().is_some_and(|channel| channel.flushed())
+            && self.channel().is_some_and(|channel| channel.flushed() || channel.writable())
     }
 
     /// Drops input that nobody will read. Returns whether there was any.
@@ -374,7 +449,10 @@ impl Connection {
         for _ in 0..BYTES_PER_PASS / (64 * 1024) {
             let (true, Link::Up(_, channel)) = (self.is_readable(), &mut self.link) else { break };
             match reactor.with_scratch(|buffer| channel.read(buffer, true)) {
-                Ok(received) => (heard, self.got_final) = (true, received.is_final),
+                Ok(received) => {
+                    (heard, self.got_final) = (true, received.is_final);
+                    self.is_answered |= received.length > 0;
+                }
                 Err(error) if error.is_would_block() => break,
                 Err(error) => self.note(error),
             }
@@ -390,14 +468,15 @@ impl Connection {
     }
 
     /// A peer that has all our data, and has said all it will, may leave as abruptly as it likes.
-    /// One that ignores the closing alert of a secure stream resets it without meaning harm.
+    /// One that ignores the closing alert of a secure stream resets it just as if it had ignored our
+    /// data, so that is forgiven only if it has answered.
     fn forgives(&self, failure: &Error) -> bool {
         let is_secure = matches!(&self.link, Link::Up(stack, _) if stack.secure);
         let delivered =
             self.queue_is_empty() && self.channel().is_some_and(|c| c.unacknowledged() == 0);
         failure.code == Code::Remote
             && self.is_closing
-            && (self.got_final || is_secure)
+            && (self.got_final || failure.is_truncation || is_secure && self.is_answered)
             && delivered
     }
 
@@ -454,6 +533,7 @@ impl Connection {
         }
         let own_deadline = match &self.link {
             Link::Racing(connector) => Ok(connector.deadline(now)),
+            Link::Joining(..) => Ok(self.joining_deadline(properties)),
             _ if self.is_closing => self.watch_close(properties, heard, now),
             _ => self.watch_idle(properties, now),
         };
@@ -476,7 +556,12 @@ impl Connection {
         let must_linger = !self.got_final
             && self.bytes_sent > 0
             && self.channel().is_some_and(|channel| channel.lingers());
-        let sighting = Sighting { outstanding: self.outstanding(), must_linger, heard };
+        let is_unsure = self.channel().is_some_and(|channel| channel.awaits_verdict());
+        let sighting = Sighting {
+            outstanding: self.outstanding(),
+            must_linger: must_linger || is_unsure,
+            heard: heard || is_unsure,
+        };
         let timeout = properties.time(Id::CloseTimeout);
         match self
             .closer
@@ -523,9 +608,14 @@ impl Connection {
     }
 
     /// Gives the transport all that it takes without waiting.
-    pub fn hand_over(&mut self, reactor: &Reactor, now: Instant) -> Result<()> {
+    pub fn hand_over(
+        &mut self,
+        properties: &PropertySet,
+        reactor: &Reactor,
+        now: Instant,
+    ) -> Result<()> {
         if self.channel().is_some() {
-            self.drive(now);
+            self.drive(properties, now);
         }
         self.close();
         loop {
@@ -534,6 +624,10 @@ impl Connection {
             if self.queue.as_ref().map(|queue| queue.load()) == before {
                 break;
             }
+        }
+        // What could not arrive whole would only use up the room that a reset needs.
+        if self.queue_is_empty() {
+            self.channel_mut().into_iter().for_each(|channel| channel.push());
         }
         // Unread input would turn the close into a reset.
         for _ in 0..CALLS_PER_PASS {
@@ -560,7 +654,7 @@ impl Connection {
     pub fn end(&mut self, outcome: &Result<()>, now: Instant) {
         self.sending = Sending::Ended;
         match &mut self.link {
-            Link::Racing(_) => self.leave_race(Link::Down, now),
+            Link::Racing(_) | Link::Joining(..) => self.leave_race(Link::Down, now),
             Link::Up(_, channel) if outcome.is_err() => channel.abort(),
             _ => {}
         }

@@ -85,8 +85,15 @@ impl Flow {
     /// Null if the property has no value here.
     fn value(&self, environment: &Environment, id: Id) -> Json {
         let properties = &*self.config.properties;
+        let group = self.membership.as_ref().map(|membership| &membership.group);
         let known = match (id, &self.role) {
             (Id::ConnState, _) => Some(self.state().into()),
+            (Id::Uuid, _) => Some(uuid(environment, self.handle)),
+            (Id::GroupId, _) => {
+                Some(uuid(environment, group.map_or(self.handle, |group| group.id)))
+            }
+            (Id::GroupSize, _) => Some(group.map_or(1, |group| group.size()).into()),
+            (Id::GroupTotal, _) => Some(group.map_or(1, |group| group.total.get()).into()),
             (Id::Interfaces, _) => interfaces_json(),
             (Id::UnsentLength, _) => self.ending.as_ref().map(|ending| ending.unsent_length.into()),
             (
@@ -110,6 +117,13 @@ impl Flow {
             None => properties.effective(id).to_json(),
         }
     }
+}
+
+/// Version 4 (RFC 9562). The handle is hashed, so that the UUID does not give it away.
+fn uuid(environment: &Environment, handle: u64) -> Json {
+    let mut bytes = crate::security::mac(&environment.nonce, &handle.to_ne_bytes());
+    (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
+    [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| crate::text::hex(&bytes[part])).join("-").into()
 }
 
 fn interfaces_json() -> Option<Json> {
@@ -159,9 +173,19 @@ fn connection_fact(
         (Id::BytesReceived, _) => connection.bytes_received.into(),
         (Id::BytesQueued, _) => connection.queued().into(),
         (Id::IdleTimeout, _) => (connection.idle_timeout(properties)?.as_millis() as u64).into(),
-        (Id::DomainName, Link::Racing(connector)) => (*connector.record().host).into(),
-        (Id::DomainName, _) => (*connection.record.as_ref()?.host).into(),
-        (Id::Port, Link::Racing(connector)) => connector.port().into(),
+        (Id::DomainName, Link::Racing(connector)) => {
+            connector.destination().endpoint.host.to_string().into()
+        }
+        (Id::DomainName, _) => {
+            connection.record.as_ref()?.destination.endpoint.host.to_string().into()
+        }
+        (Id::SentEarlyData, _) => {
+            connection.record.as_ref().is_some_and(|record| record.sent_early_data).into()
+        }
+        (Id::ZeroRttMsg, Link::Up(stack, _)) => {
+            (stack.can_have(id) && !properties.preference(id).shuns()).into()
+        }
+        (Id::Port, Link::Racing(connector)) => connector.destination().endpoint.port.into(),
         (Id::Port, Link::Up(_, channel)) => {
             if connection.is_client { channel.remote() } else { channel.local() }?.port().into()
         }
@@ -189,6 +213,7 @@ fn channel_fact(
         }
         Id::BytesUnacknowledged => channel.unacknowledged().into(),
         Id::Security => stack.secure.into(),
+        Id::StreamCount => channel.stream_count().into(),
         Id::Multipath => "disabled".into(),
         Id::LocalAddress => address_text(channel.local()?).into(),
         Id::LocalPort => channel.local()?.port().into(),

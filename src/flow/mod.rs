@@ -4,6 +4,7 @@ mod closer;
 mod connection;
 mod event;
 mod facts;
+mod group;
 mod listener;
 mod queue;
 mod turn;
@@ -13,12 +14,13 @@ use std::time::Instant;
 
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Arrival, Binder, Config, Connector, Destination, Environment};
-use crate::properties::{Change, Id, PropertySet};
+use crate::properties::{Change, Id, PropertySet, Value};
 use crate::reactor::Task;
 use crate::security::{Agent, Credentials};
 use crate::transport::Received;
 use connection::Connection;
 pub use event::{Event, Handler, Wants};
+pub use group::Group;
 use listener::Listener;
 pub use queue::{Spare, WriteOptions};
 pub use turn::{Next, Turn};
@@ -30,6 +32,8 @@ enum Role {
 }
 
 pub struct Flow {
+    handle: u64,
+    membership: Option<Box<group::Membership>>,
     pub handler: Rc<dyn Handler>,
     pub task: Task,
     pub config: Config,
@@ -41,8 +45,10 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn new(handler: Rc<dyn Handler>, task: Task, config: Config) -> Self {
+    pub fn new(handle: u64, handler: Rc<dyn Handler>, task: Task, config: Config) -> Self {
         Self {
+            handle,
+            membership: None,
             handler,
             task,
             config,
@@ -148,7 +154,25 @@ impl Flow {
 
     pub fn accept(&mut self, Arrival { stack, mut channel }: Arrival, now: Instant) {
         channel.set_owner(&self.task);
+        let is_one_way = channel.group_slot().is_some() && channel.fact(Id::Direction).is_some();
         self.role = Role::Connection(Connection::accepted(stack, channel, now));
+        self.bind_group();
+        if is_one_way {
+            self.only_receive();
+        }
+    }
+
+    fn only_receive(&mut self) {
+        Rc::make_mut(&mut self.config.properties)
+            .set(Id::Direction, Value::Word("unidirectional receive"));
+    }
+
+    /// The callbacks for a flow that this one brings about.
+    pub fn template(&self) -> Rc<dyn Handler> {
+        self.membership
+            .as_ref()
+            .and_then(|membership| membership.group.template.borrow().clone())
+            .unwrap_or(self.handler.clone())
     }
 
     pub fn set_properties(&mut self, change: &Change, now: Instant) -> Result<()> {
@@ -239,7 +263,7 @@ impl Flow {
     pub fn hand_over(&mut self, now: Instant) {
         let outcome = match &mut self.role {
             Role::Connection(connection) if self.ending.is_none() => {
-                connection.hand_over(self.task.reactor(), now)
+                connection.hand_over(&self.config.properties, self.task.reactor(), now)
             }
             _ => Ok(()),
         };

@@ -5,7 +5,8 @@ use std::io::IoSlice;
 use std::net::IpAddr;
 
 use crate::error::{Result, fail};
-use crate::transport::Channel;
+use crate::security::MAX_EARLY_DATA;
+use crate::transport::{Channel, How};
 
 /// Small writes to a stream are merged into chunks of up to this size.
 const CHUNK: usize = 64 * 1024;
@@ -18,6 +19,8 @@ pub struct WriteOptions {
     pub is_final: bool,
     pub unfinished: bool,
     pub destination: Option<IpAddr>,
+    pub stream: u16,
+    pub replayable: Option<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -31,10 +34,18 @@ pub struct Handling {
 /// allocates none.
 pub type Spare = Option<Box<SendQueue>>;
 
+/// What is kept with a write.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Label {
+    pub how: How,
+    /// Set if the message is tracked.
+    pub context: Option<i32>,
+    pub is_replayable: bool,
+}
+
 struct Chunk {
     data: Vec<u8>,
-    /// Set if the message is tracked.
-    context: Option<i32>,
+    label: Label,
 }
 
 #[derive(Default)]
@@ -67,9 +78,12 @@ impl SendQueue {
     }
 
     /// `merge` gives up the boundary between this write and the last.
-    pub fn push(&mut self, data: &[u8], context: Option<i32>, merge: bool) -> Result<()> {
+    pub fn push(&mut self, data: &[u8], label: Label, merge: bool) -> Result<()> {
         let fits = |last: &&mut Chunk| {
-            merge && context.or(last.context).is_none() && last.data.len() + data.len() <= CHUNK
+            merge
+                && label.context.is_none()
+                && label == last.label
+                && last.data.len() + data.len() <= CHUNK
         };
         if let Some(last) = self.chunks.back_mut().filter(fits) {
             last.data.extend_from_slice(data);
@@ -79,7 +93,7 @@ impl SendQueue {
                 fail!(OutOfMemory, "cannot allocate {} bytes for the send queue", data.len());
             }
             copy.extend_from_slice(data);
-            self.chunks.push_back(Chunk { data: copy, context });
+            self.chunks.push_back(Chunk { data: copy, label });
         }
         self.bytes += data.len();
         Ok(())
@@ -88,7 +102,8 @@ impl SendQueue {
     /// Makes one write. Returns the bytes taken, or `None` if the channel is full.
     pub fn send(&mut self, channel: &mut dyn Channel) -> Result<Option<usize>> {
         let Some(first) = self.chunks.front() else { return Ok(None) };
-        let (first, limit) = (IoSlice::new(&first.data[self.offset..]), channel.max_message());
+        let (how, first, limit) =
+            (first.label.how, IoSlice::new(&first.data[self.offset..]), channel.max_message());
         let taken = match limit {
             Some(limit) if first.len() > limit => return Err(too_big(first.len(), limit)),
             None if first.is_empty() => Some(0),
@@ -96,28 +111,46 @@ impl SendQueue {
                 let mut parts = [first; PARTS_PER_CALL];
                 let others = self.chunks.iter().skip(1).map(|chunk| IoSlice::new(&chunk.data));
                 parts[1..].iter_mut().zip(others).for_each(|(part, other)| *part = other);
-                channel.write(&parts[..self.chunks.len().min(PARTS_PER_CALL)])?
+                let count = self
+                    .chunks
+                    .iter()
+                    .take(PARTS_PER_CALL)
+                    .take_while(|chunk| chunk.label.how == how)
+                    .count();
+                channel.write(&parts[..count], &how)?
             }
-            _ => channel.write(&[first])?,
+            _ => channel.write(&[first], &how)?,
         };
-        let Some(taken) = taken else { return Ok(None) };
+        Ok(taken.inspect(|&taken| self.advance(taken, limit.is_some())))
+    }
+
+    /// The replayable writes at the front, as far as they can be early data.
+    pub fn early_data(&self) -> Vec<u8> {
+        let replayable = self
+            .chunks
+            .iter()
+            .take_while(|chunk| chunk.label.is_replayable && chunk.label.how == How::default());
+        replayable.flat_map(|chunk| &chunk.data).take(MAX_EARLY_DATA).copied().collect()
+    }
+
+    /// Drops bytes that have been sent; if they are `one_message`, no more than that.
+    pub fn advance(&mut self, taken: usize, one_message: bool) {
         self.bytes -= taken;
         self.offset += taken;
         while let Some(mut chunk) =
             self.chunks.pop_front_if(|chunk| chunk.data.len() <= self.offset)
         {
             self.offset -= chunk.data.len();
-            self.sent.extend(chunk.context);
+            self.sent.extend(chunk.label.context);
             if chunk.data.capacity() <= 2 * CHUNK {
                 chunk.data.clear();
                 self.recycled = chunk.data;
             }
             // An empty message that follows needs a write of its own.
-            if limit.is_some() {
+            if one_message {
                 break;
             }
         }
-        Ok(Some(taken))
     }
 
     pub fn pop_sent(&mut self) -> Option<i32> {
@@ -126,10 +159,10 @@ impl SendQueue {
 
     /// Drops chunks up to the next tracked message, and returns its context and unsent bytes.
     pub fn pop_unsent(&mut self) -> Option<(i32, Vec<u8>)> {
-        while let Some(Chunk { mut data, context }) = self.chunks.pop_front() {
+        while let Some(Chunk { mut data, label }) = self.chunks.pop_front() {
             let offset = std::mem::take(&mut self.offset);
             self.bytes -= data.len() - offset;
-            if let Some(context) = context {
+            if let Some(context) = label.context {
                 data.drain(..offset);
                 return Some((context, data));
             }

@@ -51,6 +51,12 @@ pub enum Next {
     Done,
 }
 
+enum Due {
+    Call(Event),
+    Accept(Arrival),
+    OnlyReceive,
+}
+
 pub struct Ending {
     pub outcome: Result<()>,
     pub is_reported: bool,
@@ -83,10 +89,18 @@ impl Flow {
                     }
                 }
                 Role::Connection(connection) => {
-                    if let Some(event) =
-                        due(connection, turn, &self.config.properties, self.seen, now)
-                    {
-                        return Next::Call(event);
+                    match due(connection, turn, &self.config.properties, self.seen, now) {
+                        Some(Due::Call(Event::Connected)) => {
+                            self.bind_group();
+                            return Next::Call(Event::Connected);
+                        }
+                        Some(Due::Call(event)) => return Next::Call(event),
+                        Some(Due::Accept(arrival)) => return Next::Accept(arrival),
+                        Some(Due::OnlyReceive) => {
+                            self.only_receive();
+                            return self.next(turn, spare, now);
+                        }
+                        None => {}
                     }
                     let outcome =
                         connection.settle(&self.config.properties, self.seen, &self.task, now);
@@ -110,6 +124,7 @@ impl Flow {
         let ending = self.ending.as_mut()?;
         // The last datagram may have been refused.
         if let Role::Connection(connection) = &mut self.role
+            && connection.channel().is_some_and(|channel| channel.group_slot().is_none())
             && let Some(Notice::SoftError(error)) =
                 connection.channel_mut().and_then(|channel| channel.notice())
             && !self.config.properties.preference(Id::SoftErrorNotify).shuns()
@@ -146,11 +161,11 @@ fn due(
     properties: &PropertySet,
     wants: Wants,
     now: Instant,
-) -> Option<Event> {
+) -> Option<Due> {
     loop {
         match turn.step {
             Step::Drive => {
-                connection.drive(now);
+                connection.drive(properties, now);
                 connection.did_read = false;
                 turn.go(Step::Notices);
                 let Link::Up(stack, channel) = &connection.link else { return None };
@@ -159,7 +174,7 @@ fn due(
                         "connected: {stack} with {}",
                         channel.remote().map(|r| r.to_string()).unwrap_or_default()
                     );
-                    return Some(Event::Connected);
+                    return Some(Due::Call(Event::Connected));
                 }
             }
             Step::Notices => match connection.channel_mut()?.notice() {
@@ -169,8 +184,14 @@ fn due(
                         turn.go(Step::Reports);
                     }
                     if !properties.preference(Id::SoftErrorNotify).shuns() {
-                        return Some(Event::SoftError(error));
+                        return Some(Due::Call(Event::SoftError(error)));
                     }
+                }
+                Some(Notice::PathChanged) => return Some(Due::Call(Event::PathChanged)),
+                Some(Notice::ReceiveOnly) => return Some(Due::OnlyReceive),
+                Some(Notice::Stream(channel)) => {
+                    let Link::Up(stack, _) = &connection.link else { return None };
+                    return Some(Due::Accept(Arrival { stack: stack.clone(), channel }));
                 }
                 None => turn.go(Step::Reports),
             },
@@ -184,7 +205,7 @@ fn due(
                     .filter(|_| turn.has_share())
                     .and_then(|queue| queue.pop_sent())
                 {
-                    Some(context) => return Some(Event::Sent { context }),
+                    Some(context) => return Some(Due::Call(Event::Sent { context })),
                     None => turn.go(Step::AllWritten),
                 }
             }
@@ -192,7 +213,7 @@ fn due(
                 turn.go(Step::Writable);
                 if wants.all_written && connection.is_all_written() {
                     connection.owes_all_written = false;
-                    return Some(Event::AllWritten);
+                    return Some(Due::Call(Event::AllWritten));
                 }
             }
             Step::Writable => {
@@ -200,7 +221,7 @@ fn due(
                 let must_wait = wants.all_written && connection.owes_all_written;
                 if wants.writable && !must_wait && properties.can_send() && connection.is_writable()
                 {
-                    return Some(Event::Writable);
+                    return Some(Due::Call(Event::Writable));
                 }
             }
             Step::Readable | Step::ReadableAgain => {
@@ -213,7 +234,9 @@ fn due(
                 let is_wanted =
                     wants.readable && !connection.is_closing && properties.can_receive();
                 if goes_on && is_wanted && turn.has_share() && connection.is_readable() {
-                    return Some(Event::Readable);
+                    return Some(Due::Call(Event::Readable {
+                        stream: connection.channel()?.next_stream(),
+                    }));
                 }
                 connection.did_read |= again && goes_on;
                 turn.go(Step::Settle);

@@ -52,6 +52,12 @@ impl Endpoint {
     }
 }
 
+impl From<SocketAddr> for Endpoint {
+    fn from(address: SocketAddr) -> Self {
+        Self { host: Host::Literal(address), port: address.port() }
+    }
+}
+
 impl Host {
     pub fn parse(text: &str) -> Result<Self> {
         let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);

@@ -156,9 +156,22 @@ impl PropertySet {
         }
     }
 
+    /// This set with the entangled properties of `other`.
+    pub fn entangled_with(&self, other: &Self) -> Self {
+        let mut merged = self.clone();
+        Id::ALL
+            .iter()
+            .filter(|id| id.is_entangled() && other.is_set(**id))
+            .for_each(|&id| merged.set(id, other.get(id).clone()));
+        merged
+    }
+
     pub fn security(&self) -> Preference {
-        let implied =
-            || self.implies_security || Id::security_parameters().iter().any(|&id| self.is_set(id));
+        let implied = || {
+            self.implies_security
+                || self.list(Id::Transport).iter().any(|name| name == "QUIC")
+                || Id::security_parameters().iter().any(|&id| self.is_set(id))
+        };
         if !self.is_set(Id::Security) && implied() {
             Preference::Require
         } else {

@@ -58,6 +58,7 @@ macro_rules! table {
         $id:ident $name:literal $(| $alias:literal)*, $kind:expr, $default:expr, $when:ident, $doc:literal;
     )+)+) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[expect(clippy::enum_variant_names, reason = "some properties are themselves IDs")]
         pub enum Id { $($($id,)+)+ }
 
         impl Id {
@@ -90,6 +91,26 @@ impl Id {
     /// The properties that say how to secure a flow.
     pub fn security_parameters() -> &'static [Self] {
         &Self::ALL[Self::Verification as usize..=Self::AllowTruncation as usize]
+    }
+
+    /// Whether the members of a group may each have their own value (RFC 9622 section 7.4).
+    pub fn may_differ_in_group(self) -> bool {
+        use Id::*;
+        matches!(
+            self,
+            ConnPriority
+                | Direction
+                | ActiveReadBeforeSend
+                | AllowHalfClose
+                | SendQueueLimit
+                | SafelyReplayable
+                | StreamCount
+        )
+    }
+
+    /// Whether changing it on one member of a group changes it on all.
+    pub fn is_entangled(self) -> bool {
+        self.definition().when == When::Always && !self.may_differ_in_group()
     }
 
     /// What a property of kind `Choices` may list.
@@ -178,6 +199,13 @@ fn at_most(text: &str, most: usize) -> Result<()> {
     Ok(())
 }
 
+fn folder(path: &str) -> Result<()> {
+    if !std::path::Path::new(path).is_dir() {
+        fail!(BadArgument, "{} is not a folder", text::quoted(path));
+    }
+    Ok(())
+}
+
 fn protocol_name(text: &str) -> Result<()> {
     at_most(text, 255)
 }
@@ -210,7 +238,7 @@ table! {
     PreserveOrder "preserveOrder", Preference, Pref(Require), Before,
         "Data arrives in the order sent.";
     ZeroRttMsg "zeroRttMsg", Preference, Pref(Ignore), Before,
-        "Replayable data may be sent with the handshake.";
+        "Replayable data may be sent with the handshake. A listener takes it only if this is preferred or required; a client sends it unless this is avoided or prohibited.";
     Multistreaming "multistreaming", Preference, Pref(Prefer), Before,
         "The flows of a group share one connection.";
     FullChecksumSend "fullChecksumSend", Preference, Pref(Require), Before,
@@ -234,6 +262,9 @@ table! {
     Direction "direction", Choice(&["bidirectional", "unidirectional send", "unidirectional receive"]), Word("bidirectional"), Before,
         "A flow that only sends discards its input; one that only receives refuses writes.";
 
+    StreamCount "streamCount", Integer(1, 65_535, None), Int(1), Before,
+        "The streams within the first flow of a QUIC connection, chosen with the `STREAM_ID` tag. Both ends must agree.";
+
     ["Endpoints and paths"]
     RemoteEndpoints "remoteEndpoints", List(endpoint::check), EMPTY, Before,
         "More endpoints for the same service, as \"host\" or \"host:port\". They race after the one given to `taps_open`.";
@@ -249,6 +280,8 @@ table! {
         "Use an IPv6 privacy address. Requiring one rules out IPv4. A listener binds every address unless this is required or prohibited.";
     DnsServers "dnsServers", List(endpoint::check_literal), EMPTY, Before,
         "Name servers, as \"address\" or \"address:port\", in place of the system's.";
+    ServiceBinding "serviceBinding", Flag, Bool(false), Before,
+        "Also ask DNS for the host's HTTPS records, or with a service such as \"_dns\" for its SVCB records.";
     RaceDelay "raceDelay" | "__he_delay", Time(0, LONGEST, None), Int(250), Before,
         "The time between the starts of two candidates.";
     InitiateTimeout "initiateTimeout", TIMEOUT, Int(30_000), Before,
@@ -274,7 +307,7 @@ table! {
     SendQueueLimit "sendQueueLimit", AMOUNT, Int(64 * MIB), Always,
         "The bytes that may wait to be sent. A write that would pass it gives `WOULD_BLOCK`.";
     RecvQueueLimit "recvQueueLimit", AMOUNT, Int(MIB), Always,
-        "The bytes of unread datagrams that a flow on a shared socket keeps; more are dropped.";
+        "The bytes of unread datagrams that a flow on a shared socket keeps; more are dropped. When a QUIC connection starts, this is each stream's first window.";
     ConnCapacityProfile "connCapacityProfile" | "capacityProfile", CAPACITY_PROFILES, Word("default"), Always,
         "Sets the defaults of `dscp`, `tcp.noDelay` and `congestionAlgorithm`; see [transports](transports.md#capacity-profiles).";
     Dscp "dscp", Integer(0, 63, None), Int(0), Always,
@@ -283,10 +316,10 @@ table! {
         "Such as \"cubic\" or \"bbr\"; the system's default stands in for one that is unavailable. It reads as the one in use.";
     ConnPriority "connPriority" | "connPrio", Integer(0, i32::MAX as i64, None), Int(100), Always,
         "The flow's rank within its group; lower goes first.";
-    ConnScheduler "connScheduler", SCHEDULERS, Word("weighted fair queueing"), DefaultOnly,
-        "How a group shares its capacity.";
+    ConnScheduler "connScheduler", SCHEDULERS, Word("weighted fair queueing"), Always,
+        "How the flows of a QUIC connection share its capacity; see [groups](groups.md#scheduling).";
     GroupConnLimit "groupConnLimit", AMOUNT, UNLIMITED, Always,
-        "How many flows the peer may add to the group.";
+        "How many flows that the peer added to the group may be open at once; more wait.";
     MultipathPolicy "multipathPolicy", Choice(&["handover", "interactive", "aggregate"]), Word("handover"), DefaultOnly,
         "How several paths are used.";
     RecvChecksumLen "recvChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
@@ -300,7 +333,7 @@ table! {
 
     ["Security"]
     Security "security", Preference, Pref(Ignore), Before,
-        "Encrypt and authenticate; see [security](security.md). Unless you set it, an identity, a security callback or any other property of this section requires it.";
+        "Encrypt and authenticate; see [security](security.md). Unless you set it, an identity, a security callback, naming QUIC or any other property of this section requires it.";
     Verification "verification", Flag, Bool(true), Before,
         "False accepts any certificate, and so any impostor. Pins still apply.";
     TrustAnchors "trustAnchors", Text(any), Unset, Always,
@@ -348,6 +381,18 @@ table! {
     TcpUserTimeoutChangeable "tcp.userTimeoutChangeable", Flag, Bool(true), Always,
         "Whether the peer would be allowed to change the timeout; Linux never lets it. It is false once `connTimeout` is set.";
 
+    ["QUIC"]
+    QuicIdleTimeout "quic.idleTimeout", TIMEOUT, Int(60_000), Before,
+        "The connection ends after this long without a packet from the peer. Unless `keepAlive` is shunned, a quiet one pings at a third of it.";
+    QuicMaxStreams "quic.maxStreams", Integer(1, 1 << 20, None), Int(256), Before,
+        "The streams of each kind that the peer may have open at once.";
+    QuicRetryThreshold "quic.retryThreshold", COUNT, Int(128), Always,
+        "With this many handshakes in progress on a socket, a new client must first prove its address.";
+    QuicResetKey "quic.resetKey", Secrets(key), EMPTY, Before,
+        "A key in hexadecimal with which a restarted listener can reset its old connections. Listeners that run at once must not share it.";
+    QuicQlogDir "quic.qlogDir", Text(folder), Unset, Before,
+        "A folder that gets a qlog trace of each connection.";
+
     ["Listeners"]
     ReusePort "reusePort", Flag, Bool(false), Before,
         "Let several listeners share the port; the kernel spreads peers among them.";
@@ -388,6 +433,12 @@ table! {
     PeerCertificates "peerCertificates", Fact("string"), Unset, ReadOnly,
         "The peer's chain as PEM, its own certificate first; \"\" if it sent none.";
     SessionResumed "sessionResumed", Fact("boolean"), Unset, ReadOnly, "Whether the handshake resumed a session.";
+    Uuid "uuid", Fact("string"), Unset, ReadOnly, "A random UUID that names the flow.";
+    GroupId "groupId", Fact("string"), Unset, ReadOnly, "The `uuid` of the first flow of its group.";
+    GroupSize "groupSize", Fact("integer"), Unset, ReadOnly, "The members of its group that have not closed.";
+    GroupTotal "groupTotal", Fact("integer"), Unset, ReadOnly, "All that its group has had.";
+    QuicStreamId "quic.streamId", Fact("integer"), Unset, ReadOnly, "The ID of the flow's stream, once it has one.";
+    SentEarlyData "sentEarlyData", Fact("boolean"), Unset, ReadOnly, "Whether a client sent data with its handshake.";
     BytesSent "bytesSent", Fact("integer"), Unset, ReadOnly, "The bytes handed to the transport.";
     BytesReceived "bytesReceived", Fact("integer"), Unset, ReadOnly, "The bytes that reads returned.";
     BytesQueued "bytesQueued", Fact("integer"), Unset, ReadOnly, "The bytes in the send queue.";

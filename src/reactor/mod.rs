@@ -7,7 +7,7 @@ mod source;
 mod task;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
@@ -27,6 +27,14 @@ const ALARM: Token = Token(usize::MAX - 1);
 const SCRATCH_SIZE: usize = 64 * 1024;
 const SPARE_SCRATCH: usize = 16;
 
+/// A pass runs the drivers, then the others, then the drivers again. So a packet reaches its flow,
+/// and the answer leaves, in one pass.
+#[derive(Clone, Copy)]
+pub enum Queue {
+    Drivers,
+    Others,
+}
+
 struct TaskState {
     job: Option<Job>,
     queued: bool,
@@ -38,7 +46,8 @@ struct Tables {
     tasks: Slab<TaskState>,
     /// The task that each descriptor wakes, and what the descriptor is ready for.
     sources: Slab<(u32, Ready)>,
-    ready: VecDeque<u32>,
+    /// By `Queue`.
+    ready: [VecDeque<u32>; 2],
     deadlines: BTreeSet<(Instant, u32)>,
 }
 
@@ -48,7 +57,12 @@ impl Tables {
             && !task.queued
         {
             task.queued = true;
-            self.ready.push_back(id);
+            let queue = if matches!(task.job, Some(Job::Driver(_))) {
+                Queue::Drivers
+            } else {
+                Queue::Others
+            };
+            self.ready[queue as usize].push_back(id);
         }
     }
 }
@@ -62,6 +76,8 @@ pub struct Reactor {
     /// The last poll filled its array, so the kernel may hold more events.
     was_full: Cell<bool>,
     scratch: RefCell<Vec<Vec<u8>>>,
+    /// Drivers that nobody else owns any more, but that have something to finish; by task.
+    retained: RefCell<HashMap<u32, Rc<dyn Driver>>>,
 }
 
 impl Reactor {
@@ -78,6 +94,7 @@ impl Reactor {
             alarm_at: Cell::new(None),
             was_full: Cell::new(false),
             scratch: RefCell::default(),
+            retained: RefCell::default(),
         }))
     }
 
@@ -91,15 +108,24 @@ impl Reactor {
     }
 
     pub fn has_ready(&self) -> bool {
-        self.was_full.get() || !self.tables.borrow().ready.is_empty()
+        self.was_full.get() || self.tables.borrow().ready.iter().any(|queue| !queue.is_empty())
+    }
+
+    pub fn has_retained(&self) -> bool {
+        !self.retained.borrow().is_empty()
+    }
+
+    /// They refer to the reactor, so it cannot go before them.
+    pub fn drop_retained(&self) {
+        drop(self.retained.take());
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
         self.tables.borrow().deadlines.first().map(|&(deadline, _)| deadline)
     }
 
-    /// Collects events, waiting for one if `may_block`. Returns how many tasks are ready.
-    pub fn poll(&self, may_block: bool) -> io::Result<usize> {
+    /// Collects events, waiting for one if `may_block`.
+    pub fn poll(&self, may_block: bool) -> io::Result<()> {
         let block = may_block && !self.has_ready();
         if block {
             self.set_alarm()?;
@@ -130,7 +156,11 @@ impl Reactor {
                 tables.wake(id);
             }
         }
-        Ok(tables.ready.len())
+        Ok(())
+    }
+
+    pub fn count_ready(&self, queue: Queue) -> usize {
+        self.tables.borrow().ready[queue as usize].len()
     }
 
     /// Brings the timer descriptor up to date with the earliest deadline.
@@ -146,9 +176,9 @@ impl Reactor {
     }
 
     /// Takes the next entry of the ready queue. Its task may be gone.
-    pub fn pop_ready(&self) -> Option<Job> {
+    pub fn pop_ready(&self, queue: Queue) -> Option<Job> {
         let tables = &mut *self.tables.borrow_mut();
-        let id = tables.ready.pop_front()? as usize;
+        let id = tables.ready[queue as usize].pop_front()? as usize;
         let task = &mut tables.tasks[id];
         task.queued = false;
         if task.job.is_none() {

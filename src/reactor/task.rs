@@ -58,6 +58,15 @@ impl Task {
         self.reactor.tables.borrow_mut().tasks[self.id as usize].job = Some(job);
     }
 
+    /// Keeps the task's driver alive, and the loop running, until this is called with `None`.
+    pub fn retain(&self, driver: Option<Rc<dyn Driver>>) {
+        let mut retained = self.reactor.retained.borrow_mut();
+        match driver {
+            Some(driver) => retained.insert(self.id, driver),
+            None => retained.remove(&self.id),
+        };
+    }
+
     /// Replaces the task's one deadline.
     pub fn wake_at(&self, deadline: Option<Instant>) {
         let tables = &mut *self.reactor.tables.borrow_mut();

@@ -7,19 +7,13 @@ use super::{Context, Core, Phase};
 use crate::error::{Result, fail};
 use crate::establish::Arrival;
 use crate::flow::{Event, Flow, Next, Turn};
-use crate::reactor::{Job, Task};
+use crate::reactor::{Job, Queue, Task};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Default,
     Once,
     NoWait,
-}
-
-impl Core {
-    fn is_active(&self) -> bool {
-        self.started > 0 || !self.timers.is_empty() || !self.watches.is_empty()
-    }
 }
 
 /// Leaves the loop usable if a pass unwinds.
@@ -44,16 +38,23 @@ impl Context {
         self.core.borrow_mut().sweep.is_due = true;
         self.sweep();
         loop {
-            let may_block =
-                mode != Mode::NoWait && self.core.borrow().is_active() && !self.remote.has_work();
+            let may_block = mode != Mode::NoWait && self.is_active() && !self.remote.has_work();
             self.pass(may_block)?;
             if self.is_doomed() || self.remote.take_stop() || mode != Mode::Default {
                 return Ok(());
             }
-            if !self.core.borrow().is_active() && !self.remote.has_work() {
+            if !self.is_active() && !self.remote.has_work() {
                 return Ok(());
             }
         }
+    }
+
+    fn is_active(&self) -> bool {
+        let core = self.core.borrow();
+        core.started > 0
+            || !core.timers.is_empty()
+            || !core.watches.is_empty()
+            || self.reactor.has_retained()
     }
 
     /// Whether a callback has asked for the context to be freed.
@@ -68,8 +69,20 @@ impl Context {
 
     /// Runs each task that is ready now, once. What they wake waits for the next pass.
     fn pass(&self, may_block: bool) -> Result<()> {
-        for _ in 0..self.reactor.poll(may_block)? {
-            match self.reactor.pop_ready() {
+        self.reactor.poll(may_block)?;
+        self.run_queue(Queue::Drivers);
+        self.run_queue(Queue::Others);
+        if !self.is_doomed() {
+            self.remote.take_posted(false).into_iter().for_each(|work| self.call(work));
+            self.run_queue(Queue::Drivers);
+            self.sweep();
+        }
+        Ok(())
+    }
+
+    fn run_queue(&self, queue: Queue) {
+        for _ in 0..self.reactor.count_ready(queue) {
+            match self.reactor.pop_ready(queue) {
                 Some(Job::Flow(slot)) => self.serve(slot),
                 Some(Job::Timer(slot)) => {
                     let callback = self.core.borrow_mut().expire_timer(slot);
@@ -87,12 +100,9 @@ impl Context {
                 Some(Job::Sweep | Job::Unassigned) | None => {}
             }
             if self.is_doomed() {
-                return Ok(());
+                return;
             }
         }
-        self.remote.take_posted(false).into_iter().for_each(|work| self.call(work));
-        self.sweep();
-        Ok(())
     }
 
     fn call(&self, callback: impl FnOnce()) {
@@ -127,13 +137,14 @@ impl Context {
         self.core.borrow_mut().current = None;
     }
 
-    fn admit(&self, core: &mut Core, listener: u32, arrival: Arrival, now: Instant) {
-        let Some(listener) = core.flows.at(listener) else { return };
-        let (handler, config) = (listener.handler.clone(), listener.config.clone());
+    /// `parent` is a listener, or a member of the group that the peer has added a stream to.
+    fn admit(&self, core: &mut Core, parent: u32, arrival: Arrival, now: Instant) {
+        let Some(parent) = core.flows.at(parent) else { return };
+        let (handler, config) = (parent.template(), parent.config.clone());
         let inserted = core.flows.insert(|handle| {
             let task = Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle)));
             task.wake();
-            let mut flow = Flow::new(handler.inherit(handle), task, config);
+            let mut flow = Flow::new(handle, handler.inherit(handle), task, config);
             flow.accept(arrival, now);
             flow
         });
@@ -183,6 +194,7 @@ impl Context {
             self.core.borrow_mut().flows.at(slot).is_some_and(|flow| flow.is_listener())
         });
         slots.into_iter().for_each(|slot| self.serve(slot));
+        self.reactor.drop_retained();
         self.remote.wait_for_visitors();
     }
 }

@@ -14,7 +14,7 @@ use crate::properties::{self, Change};
 use crate::reactor::{Job, Task};
 use crate::transport::{self, Received};
 
-fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
+pub(super) fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
     flows.get(handle).ok_or_else(|| match handle {
         0 => Error::new(Code::BadArgument, "the flow is NULL"),
         _ => Error::new(Code::BadArgument, "the flow has closed, or belongs to another context"),
@@ -51,6 +51,7 @@ impl Context {
         self.check_alive()?;
         core.flows.insert(|handle| {
             Flow::new(
+                handle,
                 handler(handle),
                 Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle))),
                 config,
@@ -83,12 +84,6 @@ impl Context {
         properties::parse(text, transport::NAMES)
     }
 
-    pub fn set_properties(&self, handle: u64, change: &Change) -> Result<()> {
-        self.with_core(|core| {
-            core.change(handle, |flow, _, _| flow.set_properties(change, Instant::now()))
-        })
-    }
-
     pub fn property(&self, handle: u64, name: &str) -> Result<Json> {
         self.with_core(|core| find(&mut core.flows, handle)?.property(&self.environment, name))
     }
@@ -102,8 +97,23 @@ impl Context {
         })
     }
 
-    pub fn open(&self, handle: u64, destination: Destination, tags: &Change) -> Result<()> {
-        self.start(handle, |flow| flow.open(&self.environment, destination, tags, Instant::now()))
+    pub fn open(
+        &self,
+        handle: u64,
+        destination: Destination,
+        tags: &Change,
+        group: i32,
+    ) -> Result<()> {
+        if group == 0 {
+            return self.start(handle, |flow| {
+                flow.open(&self.environment, destination, tags, Instant::now())
+            });
+        }
+        self.check_alive()?;
+        self.with_core(|core| {
+            core.open_in_group(self, handle, destination, tags, group)
+                .map(|()| core.count_started(false))
+        })
     }
 
     pub fn listen(

@@ -41,6 +41,16 @@ impl<T> Table<T> {
         (*known == handle).then_some(entry)
     }
 
+    /// Two different entries.
+    pub fn pair(&mut self, a: u64, b: u64) -> Result<(&mut T, &mut T)> {
+        match self.entries.get_disjoint_mut([a, b].map(|handle| Self::slot(handle) as usize)) {
+            Ok([first, second]) if (first.0, second.0) == (a, b) => {
+                Ok((&mut first.1, &mut second.1))
+            }
+            _ => fail!(BadArgument, "the flow has closed, or belongs to another context"),
+        }
+    }
+
     pub fn at(&mut self, slot: u32) -> Option<&mut T> {
         self.entries.get_mut(slot as usize).map(|(_, entry)| entry)
     }

@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod flows;
+mod groups;
 mod handles;
 mod remote;
 mod security;
@@ -11,12 +12,13 @@ mod timers;
 mod watches;
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
+use std::collections::HashMap;
+use std::rc::{Rc, Weak};
 use std::time::Instant;
 
 use crate::error::{Code, Error, Result};
 use crate::establish::{Config, Environment};
-use crate::flow::{Flow, Spare};
+use crate::flow::{Flow, Group, Spare};
 use crate::reactor::Reactor;
 pub use dispatch::Mode;
 use handles::Table;
@@ -31,6 +33,8 @@ struct Core {
     /// The flow whose turn it is.
     current: Option<u32>,
     spare: Spare,
+    /// By the number given with TAPS_TAG_FLOW_GROUP.
+    numbered_groups: HashMap<i32, Weak<Group>>,
     timers: Table<timers::Timer>,
     watches: watches::Watches,
     sweep: sweep::Sweep,
@@ -74,6 +78,7 @@ impl Context {
             started: 0,
             current: None,
             spare: None,
+            numbered_groups: HashMap::new(),
             timers: Table::new()?,
             watches: watches::Watches::default(),
             sweep: sweep::Sweep::new(&reactor),
@@ -84,7 +89,7 @@ impl Context {
         Ok(Self {
             remote: Remote::new(reactor.doorbell().clone()),
             core: RefCell::new(core),
-            environment: Environment::new(),
+            environment: Environment::new()?,
             defaults: Config::default(),
             reactor,
             phase: Cell::new(Phase::Idle),

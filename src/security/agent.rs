@@ -3,21 +3,23 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rustls::pki_types::ServerName;
 
 use super::identity::Credentials;
-use super::profile::Profile;
+use super::profile::{Profile, Role, role};
 use super::question::{Question, Subject};
-use super::{Store, failure};
-use crate::error::Result;
+use super::{Protocol, Store, failure};
+use crate::error::{Result, fail};
 use crate::properties::endpoint::Host;
-use crate::properties::{Id, PropertySet};
+use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::Waker;
 
 /// What one listener may send, each second, to unproven addresses beyond their own allowance.
 const GRACE_PER_SECOND: f64 = 128.0 * 1024.0;
+
+const RECHECK: Duration = Duration::from_secs(1);
 
 pub struct Agent {
     store: Rc<Store>,
@@ -27,6 +29,7 @@ pub struct Agent {
     /// The flow whose callbacks get the questions.
     owner: Waker,
     unasked: RefCell<VecDeque<Weak<Question>>>,
+    checked_at: Cell<Instant>,
     grace: Cell<(f64, Instant)>,
 }
 
@@ -48,9 +51,28 @@ impl Agent {
                     failure(format!("no certificate can be for the name {name}; set serverName"))
                 }),
         });
+        let profile = store.profile(
+            properties,
+            credentials,
+            role(properties, credentials, host.is_none()),
+        )?;
+        if matches!(profile.role, Role::Server { insists: true, .. })
+            && properties.security() != Preference::Require
+        {
+            fail!(
+                Unable,
+                "a listener cannot require client certificates and also serve peers in the clear"
+            );
+        }
+        if let Some(why) = Protocol::Tls.versions(properties, true).err().filter(|_| {
+            profile.needs_boring_for_tls() && Protocol::Tls.versions(properties, false).is_ok()
+        }) {
+            fail!(Unable, "with an identity callback or a ticketStore, TLS {why}");
+        }
         Ok(Rc::new(Self {
             store: store.clone(),
-            profile: RefCell::new(store.profile(properties, credentials, host.is_none())?),
+            profile: RefCell::new(profile),
+            checked_at: Cell::new(Instant::now()),
             peer: peer.transpose()?,
             owner: owner.clone(),
             unasked: RefCell::default(),
@@ -60,11 +82,24 @@ impl Agent {
 
     /// Applies to the handshakes that begin from now on.
     pub fn update(&self, properties: &Rc<PropertySet>, credentials: &Credentials) -> Result<()> {
-        self.profile.replace(self.store.profile(properties, credentials, self.peer.is_none())?);
+        // Taking away the last pin must not open the door to everyone.
+        let role = match self.profile.borrow().role {
+            old @ Role::Server { asks: true, .. } => old,
+            _ => role(properties, credentials, self.peer.is_none()),
+        };
+        self.profile.replace(self.store.profile(properties, credentials, role)?);
         Ok(())
     }
 
+    /// The profile, brought up to date with the files that it was read from.
     pub(super) fn profile(&self) -> Rc<Profile> {
+        if self.checked_at.get().elapsed() >= RECHECK {
+            self.checked_at.set(Instant::now());
+            let old = self.profile.borrow().clone();
+            if let Err(error) = self.update(&old.properties, &old.credentials) {
+                log::warn!("keeping the old security settings: {error}");
+            }
+        }
         self.profile.borrow().clone()
     }
 

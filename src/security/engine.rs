@@ -22,6 +22,22 @@ pub trait Engine {
 
     fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<usize>;
 
+    /// Before the handshake: returns how much goes as early data.
+    fn write_early(&mut self, _data: &[u8]) -> usize {
+        0
+    }
+
+    fn is_early_data_accepted(&self) -> bool {
+        false
+    }
+
+    /// Whether the next read is of early data.
+    fn has_early_data(&self) -> bool {
+        false
+    }
+
+    fn has_peer_certificate(&self) -> bool;
+
     /// Queues close_notify.
     fn close(&mut self);
 

@@ -149,6 +149,14 @@ impl Credentials {
         Self { asks_trust, asks_identity, ..self.clone() }
     }
 
+    pub fn is_same(&self, other: &Self) -> bool {
+        let digests = |credentials: &Self| {
+            credentials.identities.iter().map(|identity| identity.digest).collect::<Vec<_>>()
+        };
+        (digests(self), self.asks_trust, self.asks_identity)
+            == (digests(other), other.asks_trust, other.asks_identity)
+    }
+
     pub fn is_empty(&self) -> bool {
         let has_half = self.certificate.is_some() || self.key.is_some();
         self.identities.is_empty() && !has_half && !self.asks_trust && !self.asks_identity

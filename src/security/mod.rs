@@ -28,6 +28,10 @@ pub use pem::Pem;
 pub use question::{Answer, Subject};
 pub use settings::Protocol;
 pub use summary::Summary;
+pub use tickets::Tickets;
+
+/// The most that is sent, or taken over TLS, as early data.
+pub const MAX_EARLY_DATA: usize = 14 * 1024;
 
 /// What a context keeps, so that nothing is parsed twice.
 #[derive(Default)]
@@ -44,6 +48,14 @@ fn sha256(bytes: &[u8]) -> [u8; 32] {
     std::array::from_fn(|i| digest.as_ref()[i])
 }
 
+pub fn mac(key: &[u8], message: &[u8]) -> [u8; 32] {
+    let tag = aws_lc_rs::hmac::sign(
+        &aws_lc_rs::hmac::Key::new(aws_lc_rs::hmac::HMAC_SHA256, key),
+        message,
+    );
+    std::array::from_fn(|i| tag.as_ref()[i])
+}
+
 fn failure(message: impl Into<String>) -> Error {
     Error::new(Code::Security, message.into())
 }
@@ -56,6 +68,7 @@ fn certificate_failure(message: impl Into<String>) -> Error {
 pub fn alert_failure(alert: u8) -> Error {
     let rejected = |why| certificate_failure(format!("the peer rejected our certificate: {why}"));
     match alert {
+        20 => failure("the peer refused us after the handshake, or could not decrypt our data"),
         41 | 116 => certificate_failure("the peer requires a certificate"),
         42 | 43 | 46 | 49 => rejected("not acceptable"),
         44 => rejected("revoked"),

@@ -14,7 +14,7 @@ use super::identity::{self, Identity};
 use super::profile::{Profile, Role};
 use super::question::{Answer, Question, Subject};
 use super::trust::{Alert, Rejection};
-use super::{Protocol, pem};
+use super::{Protocol, pem, settings};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -26,6 +26,9 @@ pub struct Negotiation {
     pub(super) protocol: Protocol,
     /// Where a client keeps its sessions; `None` if it keeps none.
     pub(super) session_key: Option<String>,
+    pub(super) has_early_data: bool,
+    /// Whether the client has a cipher suite for an RSA key, and one for the others.
+    key_types: Cell<(bool, bool)>,
     timeout: Option<Duration>,
     began: Cell<Option<Instant>>,
     waiter: RefCell<Waker>,
@@ -44,11 +47,22 @@ impl Negotiation {
         properties: &PropertySet,
         port: u16,
         waiter: &Waker,
+        offers_early_data: bool,
     ) -> Rc<Self> {
+        let (wish, profile) = (properties.preference(Id::ZeroRttMsg), agent.profile());
+        // Early data would leave before the trust callback could be asked.
+        let has_early_data = if agent.peer.is_some() {
+            offers_early_data && !profile.credentials.asks_trust
+        } else {
+            wish.wants()
+        };
+
         let peer = agent.peer.as_ref().filter(|_| !properties.flag(Id::IsolateSession));
         Rc::new(Self {
             agent: agent.clone(),
-            profile: agent.profile(),
+            profile,
+            has_early_data,
+            key_types: Cell::new((true, true)),
             protocol,
             session_key: peer.map(|name| format!("{protocol:?} {} {port}", name.to_str())),
             timeout: properties.time(Id::HandshakeTimeout),
@@ -66,6 +80,39 @@ impl Negotiation {
 
     pub(super) fn peer(&self) -> Option<&ServerName<'static>> {
         self.agent.peer.as_ref()
+    }
+
+    pub fn may_show_certificate(&self) -> bool {
+        let credentials = &self.profile.credentials;
+        !self.is_server() && (credentials.asks_identity || !credentials.identities.is_empty())
+    }
+
+    pub(super) fn owes_verdict(&self) -> bool {
+        self.profile.credentials.asks_trust && !self.is_trusted.get()
+    }
+
+    pub fn take_failure(&self) -> Option<Error> {
+        self.failure.take()
+    }
+
+    /// In version 1.2, a cipher suite also names the type of the server's key.
+    pub(super) fn note_suites(&self, offered: impl Iterator<Item = u16>) {
+        if self.profile.credentials.identities.len() < 2 {
+            return;
+        }
+        let names: Vec<_> = offered
+            .map(|suite| {
+                format!("{:?}", rustls::CipherSuite::from(suite)).replace("TLS13_", "TLS_")
+            })
+            .collect();
+        let usable = || {
+            names.iter().filter(|name| {
+                Id::Ciphersuite.choices().contains(&name.as_str())
+                    && self.profile.properties.allows(Id::Ciphersuite, name)
+            })
+        };
+        let has = |kind| usable().any(|name| settings::is_modern(name) || name.contains(kind));
+        self.key_types.set((has("_RSA_"), has("_ECDSA_")));
     }
 
     pub fn set_waiter(&self, waiter: &Waker) {
@@ -177,7 +224,13 @@ impl Negotiation {
         name: Option<&str>,
         schemes: &[SignatureScheme],
     ) -> Result<Option<Arc<Identity>>> {
-        let identity = identity::choose(&self.profile.credentials.identities, name, schemes);
+        let (allowed, (rsa, others)) =
+            (settings::schemes(&self.profile.properties), self.key_types.get());
+        let fits = |scheme: &&SignatureScheme| {
+            allowed.contains(scheme) && if settings::is_rsa(**scheme) { rsa } else { others }
+        };
+        let schemes: Vec<_> = schemes.iter().filter(fits).copied().collect();
+        let identity = identity::choose(&self.profile.credentials.identities, name, &schemes);
         if identity.is_none() && self.is_server() && self.profile.shared_key().is_none() {
             fail!(
                 Security,

@@ -1,6 +1,6 @@
 //! Security properties and credentials, made ready once for all the flows that share them.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -58,12 +58,18 @@ pub struct Profile {
     pub key_log: Option<Arc<KeyLog>>,
     pub for_rustls: OnceCell<rustls::Config>,
     pub for_boring: [OnceCell<::boring::ssl::SslContext>; 2],
+    pub for_quic: RefCell<Option<quiche::Config>>,
 }
 
-fn role(properties: &PropertySet, credentials: &Credentials, is_server: bool) -> Role {
-    let judges = properties.text(Id::TrustAnchors).is_some()
+/// Whether the application has said which peers to trust.
+fn judges(properties: &PropertySet, credentials: &Credentials) -> bool {
+    properties.text(Id::TrustAnchors).is_some()
         || !properties.list(Id::PinnedServerCertificate).is_empty()
-        || credentials.asks_trust;
+        || credentials.asks_trust
+}
+
+pub fn role(properties: &PropertySet, credentials: &Credentials, is_server: bool) -> Role {
+    let judges = judges(properties, credentials);
     match properties
         .text(Id::ClientAuthentication)
         .filter(|_| properties.is_set(Id::ClientAuthentication))
@@ -97,6 +103,20 @@ impl Profile {
         if role != Role::Client && !has_key {
             credentials.check_can_serve()?;
         }
+        let is_judged = judges(properties, credentials);
+        match role {
+            _ if has_key && (is_judged || matches!(role, Role::Server { asks: true, .. })) => {
+                return Err(failure(
+                    "with a preSharedKey there are no certificates to trust, pin or ask for",
+                ));
+            }
+            Role::Server { asks: true, .. } if !is_judged && properties.flag(Id::Verification) => {
+                return Err(failure(
+                    "to verify clients, a listener needs trustAnchors, a pin or a trust callback",
+                ));
+            }
+            _ => {}
+        }
         let verifies = !has_key && !matches!(role, Role::Server { asks: false, .. });
         let verifier = Verifier::new(store, properties, verifies)?;
         let lifetime =
@@ -118,6 +138,7 @@ impl Profile {
             key_log: properties.text(Id::KeyLogFile).map(KeyLog::open).transpose()?,
             for_rustls: OnceCell::new(),
             for_boring: Default::default(),
+            for_quic: RefCell::new(None),
         })
     }
 
@@ -143,9 +164,8 @@ impl Store {
         &self,
         properties: &Rc<PropertySet>,
         credentials: &Credentials,
-        is_server: bool,
+        role: Role,
     ) -> Result<Rc<Profile>> {
-        let role = role(properties, credentials, is_server);
         let mut key = format!("{role:?} {} {}", credentials.asks_trust, credentials.asks_identity);
         for &id in Id::security_parameters()
             .iter()

@@ -23,6 +23,7 @@ const SCHEMES: [SignatureScheme; 10] = [
 pub enum Protocol {
     Tls,
     Dtls,
+    Quic,
 }
 
 #[derive(Clone, Copy)]
@@ -34,7 +35,7 @@ pub struct Versions {
 impl Protocol {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Tls => "TLS",
+            Self::Tls | Self::Quic => "TLS",
             Self::Dtls => "DTLS",
         }
     }
@@ -59,8 +60,8 @@ impl Protocol {
         }
         // BoringSSL has no setting for the suites of version 1.3.
         let v1_3 = allowed("1.3") && !has_key && if is_boring { modern == 3 } else { modern > 0 };
-        let v1_2 = allowed("1.2") && modern < suites.len();
-        match (v1_2 || v1_3, allowed("1.2") || allowed("1.3")) {
+        let v1_2 = allowed("1.2") && modern < suites.len() && self != Self::Quic;
+        match (v1_2 || v1_3, allowed("1.2") && self != Self::Quic || allowed("1.3")) {
             (true, _) => Ok(Versions { v1_2, v1_3 }),
             (_, false) => Err("is not in allowedSecurityProtocols"),
             _ if has_key => Err("can use a preSharedKey only in version 1.2"),
@@ -101,4 +102,8 @@ pub fn schemes(properties: &PropertySet) -> Vec<SignatureScheme> {
 
 pub fn signature_verifiers() -> WebPkiSupportedAlgorithms {
     rustls::crypto::aws_lc_rs::default_provider().signature_verification_algorithms
+}
+
+pub fn is_rsa(scheme: SignatureScheme) -> bool {
+    SCHEMES[4..].contains(&scheme)
 }

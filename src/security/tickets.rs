@@ -7,7 +7,6 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, UNIX_EPOCH};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use aws_lc_rs::hmac;
 
 use crate::error::Result;
 use crate::{sys, text};
@@ -25,13 +24,10 @@ fn now() -> u64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
-/// `stack` keeps the formats of the two TLS stacks apart.
-fn key(secret: &[u8], stack: &str, salt: &[u8]) -> Option<LessSafeKey> {
-    let derived = hmac::sign(
-        &hmac::Key::new(hmac::HMAC_SHA256, secret),
-        &[b"libtaps ticket 1 ", stack.as_bytes(), salt].concat(),
-    );
-    UnboundKey::new(&AES_256_GCM, derived.as_ref()).ok().map(LessSafeKey::new)
+/// What was sealed for one `purpose` opens for no other.
+fn key(secret: &[u8], purpose: &str, salt: &[u8]) -> Option<LessSafeKey> {
+    let derived = super::mac(secret, &[b"libtaps ticket 1 ", purpose.as_bytes(), salt].concat());
+    UnboundKey::new(&AES_256_GCM, &derived).ok().map(LessSafeKey::new)
 }
 
 fn nonce() -> Nonce {
@@ -47,7 +43,7 @@ impl Tickets {
         Ok(Self { secrets: Mutex::new(secrets), lifetime })
     }
 
-    pub fn seal(&self, stack: &str, session: &[u8]) -> Option<Vec<u8>> {
+    pub fn seal(&self, purpose: &str, session: &[u8]) -> Option<Vec<u8>> {
         let (secrets, rotated) = &mut *self.secrets.lock().unwrap_or_else(PoisonError::into_inner);
         // Forgetting old secrets keeps old sessions safe from a later break-in.
         if rotated.is_some_and(|time| now() > time + self.lifetime.as_secs()) {
@@ -56,19 +52,19 @@ impl Tickets {
         }
         let salt = sys::random::<SALT>().ok()?;
         let mut sealed = [&now().to_be_bytes(), session].concat();
-        key(secrets.first()?, stack, &salt)?
+        key(secrets.first()?, purpose, &salt)?
             .seal_in_place_append_tag(nonce(), Aad::empty(), &mut sealed)
             .ok()?;
         Some([&salt, &sealed[..]].concat())
     }
 
-    pub fn open(&self, stack: &str, ticket: &[u8]) -> Option<Vec<u8>> {
+    pub fn open(&self, purpose: &str, ticket: &[u8]) -> Option<Vec<u8>> {
         let (salt, sealed) = ticket.split_at_checked(SALT)?;
         let (secrets, _) = &*self.secrets.lock().unwrap_or_else(PoisonError::into_inner);
         secrets.iter().find_map(|secret| {
             let mut copy = sealed.to_vec();
             let opened =
-                key(secret, stack, salt)?.open_in_place(nonce(), Aad::empty(), &mut copy).ok()?;
+                key(secret, purpose, salt)?.open_in_place(nonce(), Aad::empty(), &mut copy).ok()?;
             let (issued, session) = opened.split_first_chunk()?;
             (now().saturating_sub(u64::from_be_bytes(*issued)) <= self.lifetime.as_secs())
                 .then(|| session.to_vec())

@@ -118,22 +118,27 @@ impl Verifier {
     pub fn new(store: &Store, properties: &PropertySet, is_needed: bool) -> Result<Self> {
         let mut pins = Vec::new();
         for pin in properties.list(Id::PinnedServerCertificate) {
-            pins.push(
-                match pin
-                    .split_at_checked(7)
-                    .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sha256:"))
-                {
-                    Some((_, digits)) => text::from_hex(digits)
-                        .filter(|digest| digest.len() == 32)
-                        .ok_or_else(|| {
+            match pin
+                .split_at_checked(7)
+                .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sha256:"))
+            {
+                Some((_, digits)) => pins.push(
+                    text::from_hex(digits).filter(|digest| digest.len() == 32).ok_or_else(
+                        || {
                             failure(format!(
                                 "the pin {} is not 32 bytes in hexadecimal",
                                 text::quoted(pin)
                             ))
-                        })?,
-                    None => sha256(&Pem::from_file(pin.as_ref())?.certificates()?[0]).into(),
-                },
-            );
+                        },
+                    )?,
+                ),
+                None => pins.extend(
+                    Pem::from_file(pin.as_ref())?
+                        .certificates()?
+                        .iter()
+                        .map(|der| sha256(der).into()),
+                ),
+            }
         }
         let anchors = properties.text(Id::TrustAnchors);
         let checks = properties.flag(Id::Verification)
@@ -224,6 +229,7 @@ fn describe(error: webpki::Error, is_self_signed: bool) -> Rejection {
                 if matches!(names.expected, ServerName::IpAddress(_)) { "address" } else { "name" };
             (Alert::Bad, format!("is for {listed}, not for the {kind} {}", names.expected.to_str()))
         }
+        InvalidCertValidity => (Alert::Expired, "expires before it begins".into()),
         CaUsedAsEndEntity => (Alert::Bad, "is that of a certificate authority".into()),
         RequiredEkuNotFoundContext(_) => {
             (Alert::Bad, "is not meant for this role (extendedKeyUsage)".into())

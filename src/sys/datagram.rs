@@ -22,6 +22,8 @@ pub struct Arrival {
     /// The local address to reply from.
     pub local: Option<IpAddr>,
     pub error: Option<io::Error>,
+    /// If not 0, the kernel has joined datagrams of this size, and a last one that may be shorter.
+    pub segment: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -30,6 +32,8 @@ pub struct Departure {
     pub peer: Option<SocketAddr>,
     pub local: Option<IpAddr>,
     pub traffic_class: u8,
+    /// If not 0, the kernel cuts the data into datagrams of this size.
+    pub segment: u16,
 }
 
 /// Asks for the local address of each datagram, and for ICMP errors.
@@ -39,6 +43,21 @@ pub fn prepare(socket: &Socket, ipv6: bool) -> io::Result<()> {
         false => (IPPROTO_IP, [libc::IP_PKTINFO, libc::IP_RECVERR]),
     };
     names.into_iter().try_for_each(|name| set_option(socket, level, name, 1))
+}
+
+/// Lets the kernel join datagrams that arrive together.
+pub fn allow_joining(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::IPPROTO_UDP, libc::UDP_GRO, 1)
+}
+
+/// Forbids fragments, and leaves the path's MTU to the caller's probes (RFC 8899).
+pub fn probe_mtu(socket: &Socket, ipv6: bool) -> io::Result<()> {
+    match ipv6 {
+        true => {
+            set_option(socket, IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)
+        }
+        false => set_option(socket, IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
+    }
 }
 
 pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<Arrival> {
@@ -82,6 +101,9 @@ fn receive_with(socket: &Socket, buffer: &mut [u8], flags: c_int) -> io::Result<
                 (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
                     let report = data.cast::<libc::sock_extended_err>().read_unaligned();
                     arrival.error = Some(io::Error::from_raw_os_error(report.ee_errno as i32));
+                }
+                (libc::IPPROTO_UDP, libc::UDP_GRO) => {
+                    arrival.segment = data.cast::<c_int>().read_unaligned() as usize
                 }
                 _ => {}
             }
@@ -142,6 +164,9 @@ pub fn send(socket: &Socket, ipv6: bool, data: &[u8], how: &Departure) -> io::Re
         let (level, name) =
             if ipv6 { (IPPROTO_IPV6, libc::IPV6_TCLASS) } else { (IPPROTO_IP, libc::IP_TOS) };
         out.push(level, name, c_int::from(how.traffic_class));
+    }
+    if how.segment != 0 {
+        out.push(libc::IPPROTO_UDP, libc::UDP_SEGMENT, how.segment);
     }
     let peer = how.peer.map(SockAddr::from);
     let mut part = libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };

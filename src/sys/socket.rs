@@ -124,3 +124,29 @@ pub(super) unsafe fn read_address(address: *const libc::sockaddr) -> Option<Sock
         }
     }
 }
+
+/// Connects, with `data` in the SYN if the kernel has a Fast Open cookie. Returns the bytes taken.
+pub fn connect_with(socket: &Socket, remote: SocketAddr, data: &[u8]) -> io::Result<usize> {
+    let result = match data {
+        [] => socket.connect(&remote.into()).map(|()| 0),
+        _ => {
+            socket.send_to_with_flags(data, &remote.into(), libc::MSG_FASTOPEN | libc::MSG_NOSIGNAL)
+        }
+    };
+    match result.as_ref().err().and_then(io::Error::raw_os_error) {
+        Some(libc::EINPROGRESS) => Ok(0),
+        // net.ipv4.tcp_fastopen has it off.
+        Some(libc::EOPNOTSUPP) if !data.is_empty() => connect_with(socket, remote, &[]),
+        _ => result,
+    }
+}
+
+pub fn accept_fast_open(listener: &Socket, backlog: c_int) -> io::Result<()> {
+    set_option(listener, libc::IPPROTO_TCP, libc::TCP_FASTOPEN, backlog)
+}
+
+/// Whether an accepted connection had data in its SYN.
+pub fn had_syn_data(socket: &Socket) -> bool {
+    const TCPI_OPT_SYN_DATA: u8 = 32;
+    tcp_info(socket).is_ok_and(|info| info.tcpi_options & TCPI_OPT_SYN_DATA != 0)
+}

@@ -1,5 +1,7 @@
 //! One flow's end of a transport, and the source of accepted ones.
 
+use std::any::Any;
+use std::cell::RefCell;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -22,11 +24,20 @@ pub struct Received {
     pub part: u32,
     /// It may have overtaken other messages.
     pub unordered: bool,
+    pub stream: u16,
+    pub is_early: bool,
 }
 
 impl Received {
-    pub const FINAL: Self =
-        Self { length: 0, is_final: true, unfinished: false, part: 0, unordered: false };
+    pub const FINAL: Self = Self {
+        length: 0,
+        is_final: true,
+        unfinished: false,
+        part: 0,
+        unordered: false,
+        stream: 0,
+        is_early: false,
+    };
 
     /// Bytes of a stream, which is one long message (RFC 9622 section 9.3.2.2).
     pub fn bytes(length: usize) -> Self {
@@ -36,7 +47,21 @@ impl Received {
 
 pub enum Notice {
     SoftError(Error),
+    PathChanged,
+    /// The peer has chosen a stream on which only it can send.
+    ReceiveOnly,
+    /// The peer has added a flow to the group.
+    Stream(Box<dyn Channel>),
 }
+
+/// How to send one write.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct How {
+    pub stream: u16,
+}
+
+/// Where a multiplexed connection keeps its group for the layer above.
+pub type GroupSlot = Rc<RefCell<Option<Rc<dyn Any>>>>;
 
 /// A byte stream or a sequence of messages. It may own a socket, share one, or wrap another
 /// channel. It wakes its owner when it has news, and never blocks.
@@ -68,7 +93,7 @@ pub trait Channel {
 
     /// A byte stream takes what it can of `parts`; a message channel takes the first part, whole.
     /// `None` means that it is full, and will wake its owner.
-    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>>;
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>>;
 
     /// The longest message; `None` for a byte stream.
     fn max_message(&self) -> Option<usize> {
@@ -78,6 +103,38 @@ pub trait Channel {
     /// Whether nothing that was written is still held in this process.
     fn flushed(&self) -> bool {
         true
+    }
+
+    /// Sends at once what would otherwise wait for the end of the pass.
+    fn push(&mut self) {}
+
+    /// How much of the early data offered at set-up the channel has sent, and sees delivered.
+    fn early_data_taken(&self) -> usize {
+        0
+    }
+
+    /// The streams within this one flow.
+    fn stream_count(&self) -> usize {
+        1
+    }
+
+    /// The one that the next read takes from.
+    fn next_stream(&self) -> u16 {
+        0
+    }
+
+    /// Another flow on the same connection, if there can be one with these properties.
+    fn open_stream(&self, _properties: &PropertySet, _owner: &Waker) -> Option<Box<dyn Channel>> {
+        None
+    }
+
+    fn group_slot(&self) -> Option<&GroupSlot> {
+        None
+    }
+
+    /// Whether the peer may yet reject our certificate, and with it all that we sent.
+    fn awaits_verdict(&self) -> bool {
+        false
     }
 
     /// Sends the end of data.

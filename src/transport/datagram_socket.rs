@@ -1,5 +1,6 @@
 //! A datagram socket that ICMP errors cannot stop.
 
+use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
@@ -19,6 +20,9 @@ pub struct DatagramSocket {
     source: Source,
     owner: Waker,
     pub local: SocketAddr,
+    pub is_connected: bool,
+    /// Cleared if the kernel or the device refuses to segment.
+    can_segment: Cell<bool>,
 }
 
 impl DatagramSocket {
@@ -28,7 +32,15 @@ impl DatagramSocket {
         sys::datagram::prepare(&socket, local.is_ipv6())?;
         let source = Source::edge(&socket, owner)?;
         source.set(Ready::WRITE);
-        Ok(Self { socket, source, owner: owner.clone(), local })
+        let is_connected = socket.peer_addr().is_ok();
+        Ok(Self {
+            socket,
+            source,
+            owner: owner.clone(),
+            local,
+            is_connected,
+            can_segment: Cell::new(true),
+        })
     }
 
     pub fn set_owner(&mut self, owner: &Waker) {
@@ -46,14 +58,31 @@ impl DatagramSocket {
         self.socket.set_send_buffer_size(size)
     }
 
-    /// Passes up to `most` datagrams to `deliver`, and returns whether more may be waiting.
-    pub fn receive(&self, most: usize, mut deliver: impl FnMut(&[u8], &Arrival)) -> bool {
+    pub fn prepare_for_quic(&self, buffer_size: usize) -> io::Result<()> {
+        if let Err(error) = sys::datagram::allow_joining(&self.socket) {
+            log::info!("receiving datagrams one by one: {error}");
+        }
+        sys::datagram::probe_mtu(&self.socket, self.local.is_ipv6())?;
+        self.enlarge(buffer_size)
+    }
+
+    pub fn has_input(&self) -> bool {
+        self.source.is(Ready::READ)
+    }
+
+    /// Passes the datagrams of up to `most` reads to `deliver`, and returns whether more may be waiting.
+    pub fn receive(&self, most: usize, mut deliver: impl FnMut(&mut [u8], &Arrival)) -> bool {
         let (mut left, mut failures) = (most, 0);
         while left > 0 && self.source.is(Ready::READ) {
             self.source.reactor().with_scratch(|buffer| {
                 match sys::datagram::receive(&self.socket, buffer) {
                     Ok(arrival) => {
-                        deliver(&buffer[..arrival.length], &arrival);
+                        match (&mut buffer[..arrival.length], arrival.segment) {
+                            (datagram, 0) => deliver(datagram, &arrival),
+                            (joined, size) => joined
+                                .chunks_mut(size)
+                                .for_each(|datagram| deliver(datagram, &arrival)),
+                        }
                         left -= 1;
                     }
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
@@ -91,6 +120,31 @@ impl DatagramSocket {
 
     /// Returns false if the socket is full. An error means that this datagram cannot be sent.
     pub fn send(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
+        if how.segment == 0 {
+            return self.send_once(data, how);
+        }
+        if self.can_segment.get() {
+            match self.send_once(data, how) {
+                // EIO is from a device that cannot compute checksums; the others, from an old kernel.
+                Err(error)
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT)
+                    ) =>
+                {
+                    log::info!("sending datagrams one by one: {error}");
+                    self.can_segment.set(false);
+                }
+                result => return result,
+            }
+        }
+        // If the socket fills up midway, the first are sent again, which QUIC does not mind.
+        let single = Departure { segment: 0, ..*how };
+        data.chunks(how.segment.into())
+            .try_fold(true, |has_room, datagram| Ok(has_room && self.send_once(datagram, &single)?))
+    }
+
+    fn send_once(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
         let mut attempts = 0;
         loop {
             attempts += 1;

@@ -8,7 +8,7 @@ use std::time::Instant;
 use serde_json::Value as Json;
 
 use super::inbox::Inbox;
-use super::{Channel, Notice, Received};
+use super::{Channel, How, Notice, Received};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -79,7 +79,7 @@ impl Dtls {
                 |handshake: &mut Handshake| handshake.may_send(datagram.len(), Instant::now());
             if !self.inner.writable()
                 || !self.handshake.as_mut().is_none_or(may_send)
-                || self.inner.write(&[IoSlice::new(datagram)])?.is_none()
+                || self.inner.write(&[IoSlice::new(datagram)], &How::default())?.is_none()
             {
                 break;
             }
@@ -143,7 +143,10 @@ impl Dtls {
         }
         // Also after a failure, for its alert.
         self.flush()?;
-        Ok(result? || negotiation.check_deadline(now).map(|()| false)?)
+        let spoke = self.session.has_peer_certificate();
+        Ok(result
+            .map_err(|error| Error { is_certificate: error.is_certificate || spoke, ..error })?
+            || negotiation.check_deadline(now).map(|()| false)?)
     }
 }
 
@@ -196,7 +199,7 @@ impl Channel for Dtls {
         self.inner.writable() && self.flushed()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
@@ -240,7 +243,6 @@ impl Channel for Dtls {
     fn fact(&self, id: Id) -> Option<Json> {
         match id {
             _ if Summary::describes(id) => self.session.summary()?.fact(id),
-            Id::ZeroRttMsg => Some(false.into()),
             Id::SingularTransmissionMsgMaxLen => Some(
                 self.inner
                     .fact(id)?

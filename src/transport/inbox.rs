@@ -55,8 +55,13 @@ impl Inbox {
         }
         let length = rest.len().min(buffer.len());
         buffer[..length].copy_from_slice(&rest[..length]);
-        let received =
-            Received { length, unfinished, part: self.parts, unordered: true, is_final: false };
+        let received = Received {
+            length,
+            unfinished,
+            part: self.parts,
+            unordered: true,
+            ..Received::default()
+        };
         if unfinished {
             self.offset += length;
             self.parts += u32::from(length > 0);

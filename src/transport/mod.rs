@@ -4,6 +4,8 @@ mod channel;
 mod datagram_socket;
 mod dtls;
 mod inbox;
+mod quic;
+mod scheduler;
 mod tcp;
 mod tls;
 mod udp;
@@ -19,11 +21,11 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{self, Agent, Negotiation};
 use crate::sys;
-pub use channel::{Acceptor, Channel, Notice, Received};
+pub use channel::{Acceptor, Channel, GroupSlot, How, Notice, Received};
 
 /// In order of rank, where the properties leave a tie.
 pub fn built_in() -> Vec<Rc<dyn Transport>> {
-    vec![Rc::new(tcp::Tcp), Rc::new(udp::Udp)]
+    vec![Rc::new(quic::Quic), Rc::new(tcp::Tcp), Rc::new(udp::Udp)]
 }
 
 /// Every name that `transport` accepts. Those that have no entry above are skipped.
@@ -44,7 +46,16 @@ pub struct Capabilities {
 impl Capabilities {
     /// What secures this transport.
     pub fn security(&self) -> security::Protocol {
-        if self.max_message.is_some() { security::Protocol::Dtls } else { security::Protocol::Tls }
+        match self.max_message {
+            _ if self.has_own_security() => security::Protocol::Quic,
+            Some(_) => security::Protocol::Dtls,
+            None => security::Protocol::Tls,
+        }
+    }
+
+    /// It is always secure, and takes no layer for that.
+    pub fn has_own_security(&self) -> bool {
+        self.provides.contains(&Id::Security)
     }
 
     pub fn longest_message(&self, is_secure: bool) -> Option<usize> {
@@ -57,16 +68,24 @@ impl Capabilities {
 pub fn secure(
     inner: Box<dyn Channel>,
     agent: &Rc<Agent>,
-    properties: &PropertySet,
-    owner: &Waker,
+    setup: &Setup<'_>,
 ) -> Result<Box<dyn Channel>> {
     let port = inner.remote().map_or(0, |remote| remote.port());
-    let negotiation = |protocol| Negotiation::new(agent, protocol, properties, port, owner);
+    let negotiation = |protocol| {
+        Negotiation::new(
+            agent,
+            protocol,
+            setup.properties,
+            port,
+            setup.owner,
+            !setup.early_data.is_empty(),
+        )
+    };
     Ok(match inner.max_message() {
-        None => {
-            Box::new(tls::Tls::new(inner, negotiation(security::Protocol::Tls), properties, owner)?)
+        None => Box::new(tls::Tls::new(inner, negotiation(security::Protocol::Tls), setup)?),
+        Some(_) => {
+            Box::new(dtls::Dtls::new(inner, negotiation(security::Protocol::Dtls), setup.owner)?)
         }
-        Some(_) => Box::new(dtls::Dtls::new(inner, negotiation(security::Protocol::Dtls), owner)?),
     })
 }
 
@@ -91,9 +110,17 @@ pub struct Setup<'a> {
     /// Where to connect from.
     pub source: Option<SocketAddr>,
     pub device: Option<&'a str>,
+    /// Set if the stack is secure.
+    pub agent: Option<&'a Rc<Agent>>,
+    /// Writes that a client may send with its handshake.
+    pub early_data: &'a [u8],
 }
 
-impl Setup<'_> {
+impl<'a> Setup<'a> {
+    pub fn new(owner: &'a Waker, properties: &'a Rc<PropertySet>) -> Self {
+        Self { owner, properties, source: None, device: None, agent: None, early_data: &[] }
+    }
+
     fn socket(&self, address: SocketAddr, kind: Type, protocol: Protocol) -> io::Result<Socket> {
         let socket = sys::socket::open(address, kind, Some(protocol))?;
         if let Some(device) = self.device {

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
-use super::{Channel, Notice, Received};
+use super::{Channel, How, Notice, Received, Setup};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -31,6 +31,9 @@ pub struct Tls {
     inner_ended: bool,
     must_shut_down: bool,
     allows_truncation: bool,
+    sent_early: usize,
+    /// In version 1.3 a client finishes first; any word from the server then shows its verdict.
+    awaits_verdict: bool,
     /// The bytes of output since the last application data, which nobody needs to receive.
     trailer: u64,
     failure: Option<Error>,
@@ -44,7 +47,10 @@ impl Write for Sink<'_> {
     }
 
     fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        let taken = self.0.write(parts).unwrap_or_else(|error| self.1.replace(error).and(None));
+        let taken = self
+            .0
+            .write(parts, &How::default())
+            .unwrap_or_else(|error| self.1.replace(error).and(None));
         taken.ok_or(io::ErrorKind::WouldBlock.into())
     }
 
@@ -57,18 +63,20 @@ impl Tls {
     pub fn new(
         inner: Box<dyn Channel>,
         negotiation: Rc<Negotiation>,
-        properties: &PropertySet,
-        owner: &Waker,
+        setup: &Setup<'_>,
     ) -> Result<Self> {
+        let mut engine = engine::new(&negotiation)?;
         Ok(Self {
             inner,
-            engine: engine::new(&negotiation)?,
-            owner: owner.clone(),
+            sent_early: engine.write_early(setup.early_data),
+            engine,
+            owner: setup.owner.clone(),
+            awaits_verdict: false,
             negotiation: Some(negotiation),
             incoming: None,
             inner_ended: false,
             must_shut_down: false,
-            allows_truncation: properties.flag(Id::AllowTruncation),
+            allows_truncation: setup.properties.flag(Id::AllowTruncation),
             trailer: 0,
             failure: None,
         })
@@ -118,6 +126,7 @@ impl Tls {
             }
             self.refill()?;
             let Some((buffer, unfed)) = &mut self.incoming else { return Ok(false) };
+            self.awaits_verdict = false;
             let taken = self.engine.feed(&buffer[unfed.clone()])?;
             unfed.start += taken;
             if let Some((buffer, _)) = self.incoming.take_if(|(_, unfed)| Range::is_empty(unfed)) {
@@ -133,7 +142,11 @@ impl Tls {
         let result = self.feed_until(|engine| engine.handshake());
         // Also after a failure, for its alert.
         let flushed = self.flush();
-        if result? {
+        // A peer that has shown a certificate speaks TLS, so the clear is no alternative.
+        if result.map_err(|error| Error {
+            is_certificate: error.is_certificate || self.engine.has_peer_certificate(),
+            ..error
+        })? {
             return Ok(true);
         }
         flushed?;
@@ -144,6 +157,12 @@ impl Tls {
             ));
         }
         negotiation.check_deadline(now).map(|()| false)
+    }
+
+    /// A write fails with a reset, but the alert before the reset says why.
+    fn real_cause(&mut self, error: Error) -> Error {
+        self.decrypt();
+        self.failure.clone().unwrap_or(error)
     }
 
     /// Decrypts until there is plaintext or a clean end, and returns whether there is. Tickets and
@@ -157,11 +176,18 @@ impl Tls {
             self.failure = match result {
                 Ok(true) => return true,
                 Ok(false) if !self.inner_ended => return false,
-                Ok(false) if self.allows_truncation => return true,
-                Ok(false) => Some(Error::new(
-                    Code::Remote,
-                    "the stream ended without TLS close_notify, so it may be cut short (see allowTruncation)",
+                Ok(false) if self.awaits_verdict => Some(Error::new(
+                    Code::Security,
+                    "the peer closed the connection without accepting our certificate",
                 )),
+                Ok(false) if self.allows_truncation => return true,
+                Ok(false) => Some(Error {
+                    is_truncation: true,
+                    ..Error::new(
+                        Code::Remote,
+                        "the stream ended without TLS close_notify, so it may be cut short (see allowTruncation)",
+                    )
+                }),
                 Err(error) => Some(error),
             };
             self.owner.wake();
@@ -197,6 +223,8 @@ impl Channel for Tls {
             if !is_done {
                 return below.map(|_| false).map_err(cut_off);
             }
+            self.awaits_verdict = negotiation.may_show_certificate()
+                && self.engine.summary().is_some_and(|summary| summary.protocol == "TLS 1.3");
             self.negotiation = None;
             self.trailer = u64::from(u32::MAX);
             return Ok(true);
@@ -222,12 +250,12 @@ impl Channel for Tls {
         if !self.engine.has_plaintext()? {
             return Ok(Received::FINAL);
         }
-        let mut length = 0;
+        let (mut length, is_early) = (0, self.engine.has_early_data());
         loop {
             let taken = self.engine.read(&mut buffer[length..]);
             length += taken;
-            if taken == 0 || length == buffer.len() || !self.decrypt() {
-                return Ok(Received::bytes(length));
+            if taken == 0 || length == buffer.len() || is_early || !self.decrypt() {
+                return Ok(Received { is_early, ..Received::bytes(length) });
             }
         }
     }
@@ -236,7 +264,7 @@ impl Channel for Tls {
         self.engine.pending_output() == 0 && self.inner.writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
@@ -250,11 +278,15 @@ impl Channel for Tls {
             _ => self.engine.write(&parts[..count]),
         }?;
         self.trailer = 0;
-        if let Err(error) = self.flush() {
-            self.decrypt();
-            return Err(self.failure.clone().unwrap_or(error));
-        }
-        Ok(Some(taken))
+        self.flush().map(|()| Some(taken)).map_err(|error| self.real_cause(error))
+    }
+
+    fn early_data_taken(&self) -> usize {
+        if self.engine.is_early_data_accepted() { self.sent_early } else { 0 }
+    }
+
+    fn awaits_verdict(&self) -> bool {
+        self.awaits_verdict
     }
 
     fn flushed(&self) -> bool {
@@ -266,7 +298,7 @@ impl Channel for Tls {
         self.engine.close();
         self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
         self.must_shut_down = true;
-        self.flush()
+        self.flush().map_err(|error| self.real_cause(error))
     }
 
     fn unacknowledged(&self) -> u64 {

@@ -22,6 +22,7 @@ STACKS = {
         {"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"},
         DATAGRAMS | {"handshake"},
     ),
+    "quic": ({"transport": "QUIC"}, STREAM),
     "udp": ({"transport": "UDP"}, DATAGRAMS | {"empty"}),
 }
 
@@ -40,4 +41,4 @@ def test_c(test, stack, ca, leaf, tmp_path):
     identity = [leaf.both] if is_secure else []
     command = [PROGRAM, test, json.dumps(client), json.dumps(properties), *identity]
     result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert result.returncode == 0 and not result.stderr, result.stderr

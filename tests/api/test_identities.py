@@ -2,6 +2,7 @@
 
 import pytest
 
+from support.secure import Stack
 from support.taps import T, TapsError
 
 
@@ -130,3 +131,13 @@ def test_a_client_is_challenged_only_when_the_server_asks(stack):
     stack.ctx.answer("identity", question, open(stack.leaf.both, "rb").read())
     stack.prove(flow)
     assert name == "localhost" and listener.accepted[0]["peerCertificates"] == stack.leaf.pem
+
+
+@pytest.mark.parametrize("name", ["TLS 1.2", "DTLS 1.2"])
+def test_the_cipher_suite_chooses_between_keys(ctx, ca, leaf, name):
+    stack, rsa = Stack(name, ctx, ca, leaf), ca.issue(kind="rsa")
+    stack.server(identities=[rsa, leaf])
+    assert (
+        stack.echoed({"ciphersuite": "TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256"})["peerCertificates"]
+        == rsa.pem
+    )

@@ -67,7 +67,12 @@ def test_prefix_libdir_and_destdir_are_honoured(tmp_path):
 @pytest.mark.xdist_group("build")
 def test_the_demo_sends_a_file():
     output = sh(f"{ROOT}/scripts/demo 2>&1")
-    assert "connected over TCP" in output and "Mbit/s" in output and "checksums match" in output
+    assert re.findall(r"connected over (.*) with", output) == [
+        "TCP (in the clear)",
+        "QUIC (TLS 1.3)",
+        "TCP (TLS 1.3)",
+    ]
+    assert "Mbit/s" in output and output.count("checksums match") == 3
 
 
 def test_the_program_in_the_readme_compiles_and_runs(tmp_path):

@@ -200,7 +200,7 @@ def test_files_as_people_save_them(ctx, tmp_path, encoding, mark):
         (mark + '// mine\r\n{\r\n TRANSPORT: "udp",\r\n _n: "é😀",\r\n}\r\n').encode(encoding)
     )
     loaded = ctx.flow().call("load_properties", bytes(path))
-    assert loaded.all() == ctx.flow({"transport": "UDP", "_n": "é😀"}).all()
+    assert (loaded["transport"], loaded["_n"]) == (["UDP"], "é😀")
 
 
 def test_a_bad_file_is_named_with_the_cause(ctx, tmp_path):

@@ -91,6 +91,21 @@ def test_groups(stack):
     assert stack.client({"supportedGroup": "x25519"}).ended().status == T.SECURITY
 
 
+def test_the_best_group_of_both_ends_is_used(stack):
+    order = {"supportedGroup": ["secp256r1", "secp384r1"]}
+    stack.server(order)
+    assert stack.echoed(order)["supportedGroup"] == "secp256r1"
+
+
+def test_preferred_security_does_not_fall_back_when_a_certificate_is_wanted(stack):
+    stack.server({"trustAnchors": stack.ca.cert})
+    flow = stack.client(PREFER).write(SECRET).ended()
+    assert flow.status == T.SECURITY
+    assert all(
+        c["secure"] or c["state"] in ("excluded", "untried") for c in flow.explanation["candidates"]
+    )
+
+
 def test_application_protocols_must_overlap(stack):
     stack.server({"alpn": "h2"})
     flow = stack.client({"alpn": "imap"}).ended()

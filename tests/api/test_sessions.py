@@ -102,7 +102,7 @@ DAMAGE = {
     "cut": lambda path: path.write_bytes(path.read_bytes()[:100]),
     "readable": lambda path: path.chmod(0o644),
     "session": lambda path: path.write_text(
-        path.read_text().replace('"session":"30', '"session":"ff')
+        path.read_text().replace('"session":"', '"session":"ff')
     ),
 }
 

@@ -1,6 +1,5 @@
 """What is particular to TCP, checked on the sockets and on the wire."""
 
-import os
 import resource
 import socket
 import time
@@ -8,22 +7,10 @@ import time
 import pytest
 
 from support import EXAMPLES
-from support.network import counted, nft, tcp_listener, wait_for_port
+from support.network import counted, nft, socket_of, tcp_listener, wait_for_port
 from support.taps import T
 
 TCP = socket.IPPROTO_TCP
-
-
-def socket_of(flow):
-    ports = (flow["localPort"], flow["remotePort"])
-    for fd in map(int, os.listdir("/proc/self/fd")):
-        try:
-            sock = socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM)
-            if (sock.getsockname()[1], sock.getpeername()[1]) == ports:
-                assert not os.get_inheritable(fd), "close-on-exec"
-                return sock
-        except (OSError, IndexError):
-            continue
 
 
 def both_ends(ctx, properties, **tags):

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from support import pki
+from support.secure import Stack
 from support.taps import T, TapsError
 
 BAD = {
@@ -183,6 +184,55 @@ def test_anchors_change_on_a_running_listener_also_for_resumed_sessions(stack):
     stack.client(identity=stack.leaf).write(b"x")
     stack.ctx.until(lambda: listener["handshakeFailures"])
     assert len(listener.accepted) == 1
+
+
+def test_taking_away_the_last_pin_does_not_open_a_listener(stack):
+    listener = stack.server({"pinnedCertificates": stack.leaf.cert})
+    with pytest.raises(TapsError, match="needs trustAnchors, a pin or a trust callback"):
+        listener.set({"pinnedCertificates": []})
+    refused(stack.client(), "a certificate")
+
+
+def test_a_listener_follows_its_anchor_file(stack, tmp_path):
+    other, path = pki.authority(stack.ca.folder), tmp_path / "roots.pem"
+    shutil.copy(stack.ca.cert, path)
+    stack.server({"trustAnchors": str(path)})
+    shutil.copy(other.cert, path)
+    stack.ctx.run_for(1.05)
+    stack.echoed(identity=other.issue())
+    refused(stack.client(identity=stack.leaf), "unknown issuer")
+
+
+@pytest.mark.parametrize(
+    ("properties", "words"),
+    [
+        ({"clientAuthentication": "required"}, "needs trustAnchors"),
+        ({"security": "prefer", "pinnedCertificates": "sha256:" + "00" * 32}, "in the clear"),
+        (
+            {
+                "transport": "UDP",
+                "preSharedKey": "00" * 16,
+                "preSharedKeyIdentity": "a",
+                "clientAuthentication": "required",
+            },
+            "no certificates",
+        ),
+    ],
+)
+def test_a_client_check_that_could_not_hold_is_refused(ctx, leaf, properties, words):
+    with pytest.raises(TapsError, match=words):
+        ctx.flow(properties).identity(leaf.both).listen()
+
+
+@pytest.mark.parametrize("name", ["TLS 1.3", "QUIC"])
+def test_closing_waits_for_a_slow_verdict_on_our_certificate(ctx, ca, leaf, name):
+    stack = Stack(name, ctx, ca, leaf)
+    listener = stack.unbound().ask(trust=True).listen(7000)
+    flow = stack.client(identity=leaf).write(b"lost").close()
+    question = listener.question()[0]
+    ctx.run_for(0.6)
+    ctx.answer("trust", question, False)
+    assert flow.ended().status == T.SECURITY
 
 
 def test_roots_and_identities_are_parsed_once(stack, log):

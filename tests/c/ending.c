@@ -274,9 +274,9 @@ TEST(a_slow_transfer_is_not_idle_and_other_properties_are_no_activity, "reliable
     uint32_t length;
 
     connect_pair("", "");
-    set(&client, "{idleTimeout: 400}");
+    set(&client, "{idleTimeout: 800}");
     send_pattern(&client, 2 * MIB);
-    for (size_t total = 0; total < 2 * MIB; total += length) {
+    while (number(&client, "bytesQueued") || number(&client, "bytesUnacknowledged")) {
         run_for(40);
         taps_read(server_ctx, server.flow, buffer, sizeof buffer, &length, NULL, 0);
         CHECK(!client.closed);

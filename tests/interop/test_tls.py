@@ -3,6 +3,7 @@
 import os
 import socket
 import ssl
+import time
 
 import pytest
 
@@ -121,10 +122,15 @@ def test_a_stream_without_close_notify_delivers_its_data_and_fails(
     )
 
 
-def test_closing_is_ok_when_the_peer_reads_all_and_ignores_close_notify(ctx, ca, leaf, background):
-    result = background(python_server(leaf, lambda peer: peer.recv(99)))
+@pytest.mark.parametrize("reads", [True, False])
+def test_closing_is_ok_only_if_a_peer_that_ignores_close_notify_has_answered(
+    ctx, ca, leaf, background, reads
+):
+    background(
+        python_server(leaf, lambda peer: (reads and peer.send(peer.recv(99)), time.sleep(0.1)))
+    )
     flow = ctx.flow(TCP, {"trustAnchors": ca.cert}).open("localhost", 7000).write(b"all").close()
-    assert flow.ended().status == T.OK and result.result() == b"all"
+    assert flow.ended().status == (T.OK if reads else T.REMOTE)
 
 
 def test_a_plain_server_is_named_as_such(ctx, ca, background):

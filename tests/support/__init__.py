@@ -6,4 +6,5 @@ ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / "build"
 PREFIX = BUILD / "prefix"
 EXAMPLES = BUILD / "examples"
+QUINN = ROOT / "target/peers/release/quinn-peer"
 TAPSCAT = PREFIX / "bin/tapscat"

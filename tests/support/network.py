@@ -113,3 +113,15 @@ def tcp_listener(address="127.0.0.1", port=0):
 
 def read_all(sock):
     return b"".join(iter(lambda: sock.recv(1 << 16), b""))
+
+
+def socket_of(flow):
+    ports = (flow["localPort"], flow["remotePort"])
+    for fd in map(int, os.listdir("/proc/self/fd")):
+        try:
+            sock = socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM)
+            if (sock.getsockname()[1], sock.getpeername()[1]) == ports:
+                assert not os.get_inheritable(fd), "close-on-exec"
+                return sock
+        except (OSError, IndexError):
+            continue

@@ -18,7 +18,7 @@ class Relay(threading.Thread):
         self.target, self.delay, self.drop = ("127.0.0.1", target), delay, drop
         self.listener, self.front = tcp_listener(port=port), udp(port=port)
         self.seen, self.routes, self.backs, self.due = [], {}, {}, []
-        self.order, self.running = itertools.count(), True
+        self.order, self.running, self.times = itertools.count(), True, []
 
     def __enter__(self):
         self.start()
@@ -39,6 +39,7 @@ class Relay(threading.Thread):
         )
 
     def forward(self, is_from_client, data, action, *arguments, lossy=True):
+        self.times.append(time.monotonic())
         self.seen.append((is_from_client, data))
         if not (lossy and self.drop(len(self.seen) - 1, is_from_client, data)):
             self.later(action, data, *arguments)

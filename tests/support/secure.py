@@ -3,6 +3,7 @@
 STACKS = {
     "TLS 1.3": {"transport": "TCP"},
     "TLS 1.2": {"transport": "TCP", "allowedSecurityProtocols": "TLS 1.2"},
+    "QUIC": {"transport": "QUIC"},
     "DTLS 1.3": {"transport": "UDP"},
     "DTLS 1.2": {"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"},
 }

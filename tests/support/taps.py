@@ -74,7 +74,7 @@ class Flow:
         self.status = self.cause = self.explanation = None
         self.started = self.elapsed = None
         self.final = self.echo = False
-        self.questions = []
+        self.questions, self.tags = [], []
         context.flows[handle] = self
 
     def call(self, name, *arguments):
@@ -138,6 +138,19 @@ class Flow:
         values = {name: tlv.value.integer for name, tlv in zip(tags, array, strict=True)}
         return c.string_at(self.context.buffer, length.value), values
 
+    def clone(self, properties=None):
+        text = properties and json.dumps(properties).encode()
+        if not (handle := lib.taps_clone(self.context.ctx, self.handle, text)):
+            self.context.check(-1)
+        clone = Flow(self.context, handle)
+        clone.echo = self.echo
+        return clone
+
+    def group(self):
+        handles, count = (P * 2000)(), c.c_size_t(2000)
+        self.call("get_group", handles, c.byref(count))
+        return [self.context.flows.get(handle) for handle in handles[: count.value]]
+
     def close(self):
         return self.call("close")
 
@@ -172,12 +185,14 @@ class Flow:
     def on(self, name, ops, argument):
         cause = lib.taps_last_error(self.context.ctx).decode() if ops.status else None
         if name == "readable":
-            data, tags = self.read(final=0)
+            data, tags = self.read(final=0, stream_id=0, early_data=0)
+            assert tags["stream_id"] == ops.stream_id
             self.final = bool(tags["final"])
             if not self.final:
                 self.messages.append(data)
+                self.tags.append(tags)
                 if self.echo and self.can_send():
-                    self.write(data)
+                    self.write(data, stream_id=ops.stream_id)
         elif name == "soft_error":
             self.soft_errors.append((ops.status, cause))
         elif name in ("sent", "expired", "send_failure"):
@@ -244,7 +259,7 @@ class Context:
         listener.echo = True
         return listener
 
-    def until(self, condition, timeout=20):
+    def until(self, condition, timeout=10):
         deadline = time.monotonic() + timeout
         while not condition():
             assert time.monotonic() < deadline, "timed out"

@@ -16,14 +16,19 @@ pub enum Kind {
     A,
     Aaaa,
     Srv,
+    Svcb = 64,
+    Https = 65,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Service {
     pub priority: u16,
     pub weight: u16,
     pub host: String,
     pub port: u16,
+    pub hints: Vec<IpAddr>,
+    /// Set if the service is offered only over QUIC, or only otherwise.
+    pub multiplexed: Option<bool>,
 }
 
 /// Both lists are empty for a name that has no record of the kind.
@@ -64,6 +69,18 @@ impl Dns {
         let family = match kind {
             Kind::A => AddressFamily::INET,
             Kind::Aaaa => AddressFamily::INET6,
+            Kind::Svcb | Kind::Https => {
+                let bindings = move |response: &[u8]| {
+                    let services = super::svcb::parse(response, kind as u16)
+                        .into_iter()
+                        .take(MAX_RECORDS)
+                        .collect();
+                    Records { services, ..Records::default() }
+                };
+                return self
+                    .ares
+                    .query(name, 1, kind as u16, move |found| reply(found.map(bindings)));
+            }
             Kind::Srv => {
                 return self.ares.search_srv(name, move |found| reply(found.map(services)));
             }
@@ -150,6 +167,7 @@ fn services(found: c_ares::SRVResults) -> Records {
         weight: record.weight(),
         host: record.host().to_owned(),
         port: record.port(),
+        ..Service::default()
     };
     Records {
         services: found.iter().map(service).take(MAX_RECORDS).collect(),

@@ -1,6 +1,7 @@
 //! Turns endpoints into addresses: literals, the hosts file, the cache, then DNS (RFC 8305 section 3).
 
 mod dns;
+mod svcb;
 
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
@@ -16,7 +17,7 @@ use crate::reactor::Waker;
 pub use dns::Kind;
 use dns::{Dns, Records, Service};
 
-/// How long IPv4 addresses wait for IPv6 ones.
+/// How long IPv4 addresses wait for IPv6 ones, and a host for its service bindings.
 const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
 const LONGEST_TTL: Duration = Duration::from_secs(3600);
 
@@ -30,8 +31,11 @@ pub struct Found {
     pub endpoint: usize,
     /// Of the SRV record that led here.
     pub priority: u16,
+    /// Set if DNS says that it is only for QUIC, or only for other transports.
+    pub multiplexed: Option<bool>,
 }
 
+#[derive(Default)]
 struct Target {
     /// As it was given.
     name: String,
@@ -39,6 +43,9 @@ struct Target {
     priority: u16,
     /// What to try if the present full name has no address; last first.
     untried: Vec<String>,
+    multiplexed: Option<bool>,
+    /// For a service binding: the target that is its host, looked up beside it.
+    origin: Option<usize>,
 }
 
 pub struct Resolver {
@@ -51,8 +58,8 @@ pub struct Resolver {
     /// For each of `lookups`, its target.
     owners: Vec<usize>,
     pub lookups: Vec<Lookup>,
-    /// Each with the time until which it waits for the AAAA answer.
-    found: Vec<(Found, Option<Instant>)>,
+    /// Each with its target, and when it came.
+    found: Vec<(SocketAddr, usize, Instant)>,
 }
 
 impl Resolver {
@@ -72,25 +79,74 @@ impl Resolver {
     }
 
     pub fn resolve(&mut self, endpoint: &Endpoint, now: Instant) {
-        self.resolve_at(endpoint, 0, now);
+        self.resolve_at(endpoint, &Service::default(), now);
     }
 
     pub fn resolve_service(&mut self, name: &str, now: Instant) {
-        self.targets.push(Target {
-            name: name.to_owned(),
-            port: 0,
-            priority: 0,
-            untried: Vec::new(),
-        });
+        self.targets.push(Target { name: name.to_owned(), ..Target::default() });
         self.ask(name, Kind::Srv, self.targets.len() - 1, now);
     }
 
-    fn resolve_at(&mut self, target: &Endpoint, priority: u16, now: Instant) {
+    /// Resolves `endpoint`, and asks for its HTTPS records, or for the SVCB records at `service`.
+    pub fn resolve_binding(&mut self, endpoint: &Endpoint, service: Option<&str>, now: Instant) {
+        let (origin, Host::Name(host)) = (self.targets.len(), &endpoint.host) else {
+            return self.resolve(endpoint, now);
+        };
+        self.resolve_at(endpoint, &Service { priority: u16::MAX, ..Service::default() }, now);
+        let (name, kind) = match (service, endpoint.port) {
+            (Some(service), _) => (service.to_owned(), Kind::Svcb),
+            (None, 443) => (host.clone(), Kind::Https),
+            (None, port) => (format!("_{port}._https.{host}"), Kind::Https),
+        };
+        self.targets.push(Target {
+            origin: Some(origin),
+            port: endpoint.port,
+            ..Target::default()
+        });
+        self.ask(&name, kind, self.targets.len() - 1, now);
+    }
+
+    /// Follows one SRV, SVCB or HTTPS record of `target`, and returns where it leads.
+    fn follow(&mut self, target: usize, service: &Service, now: Instant) -> Option<String> {
+        let Target { origin, port, .. } = self.targets[target];
+        let port = if service.port == 0 { port } else { service.port };
+        for &hint in &service.hints {
+            self.resolve_at(&SocketAddr::from((hint, port)).into(), service, now);
+        }
+        // In a binding "." is the host itself. In SRV it means no service, and does not parse.
+        let host = match origin
+            .filter(|_| service.host.is_empty())
+            .map(|origin| &mut self.targets[origin])
+        {
+            Some(own) if own.port == port && own.priority == u16::MAX => {
+                (own.priority, own.multiplexed) = (service.priority, service.multiplexed);
+                return Some(format!("{}:{port}", own.name));
+            }
+            Some(own) => own.name.clone(),
+            None => format!("{}.", service.host.trim_end_matches('.')),
+        };
+        let endpoint = Endpoint::parse(&host).ok()?.or_port(port);
+        self.resolve_at(&endpoint, service, now);
+        Some(endpoint.to_string())
+    }
+
+    fn resolve_at(
+        &mut self,
+        target: &Endpoint,
+        &Service { priority, multiplexed, .. }: &Service,
+        now: Instant,
+    ) {
         let (port, endpoint) = (target.port, self.targets.len());
         let name = if let Host::Name(name) = &target.host { name.as_str() } else { "" };
-        self.targets.push(Target { name: name.to_owned(), port, priority, untried: Vec::new() });
+        self.targets.push(Target {
+            name: name.to_owned(),
+            port,
+            priority,
+            multiplexed,
+            ..Target::default()
+        });
         if let Some(address) = target.literal() {
-            return self.found.push((Found { address, endpoint, priority }, None));
+            return self.found.push((address, endpoint, now));
         }
         // A name in the hosts file is settled there, for both families.
         let known = dns::from_hosts_file(name.trim_end_matches('.')).unwrap_or_default();
@@ -166,23 +222,16 @@ impl Resolver {
 
     fn answer(&mut self, id: usize, result: Result<Records>, now: Instant) {
         let endpoint = self.owners[id];
-        let Target { port, priority, .. } = self.targets[endpoint];
+        let port = self.targets[endpoint].port;
         let outcome = result.map(|records| {
-            let hold = (self.lookups[id].kind == Kind::A).then(|| now + RESOLUTION_DELAY);
-            let found =
-                |&ip: &IpAddr| (Found { address: (ip, port).into(), endpoint, priority }, hold);
-            self.found.extend(records.addresses.iter().map(found));
+            self.found
+                .extend(records.addresses.iter().map(|&ip| ((ip, port).into(), endpoint, now)));
             let mut texts: Vec<_> = records.addresses.iter().map(IpAddr::to_string).collect();
-            for service in order_services(records.services) {
-                // "." says that the service is not offered; it does not parse.
-                let host = format!("{}.", service.host.trim_end_matches('.'));
-                if let Ok(target) =
-                    Endpoint::parse(&host).map(|target| target.or_port(service.port))
-                {
-                    texts.push(target.to_string());
-                    self.resolve_at(&target, service.priority, now);
-                }
-            }
+            texts.extend(
+                order_services(records.services)
+                    .iter()
+                    .filter_map(|service| self.follow(endpoint, service, now)),
+            );
             texts
         });
         self.lookups[id].outcome = Some((now, outcome));
@@ -210,15 +259,23 @@ impl Resolver {
                 self.search(self.owners[id], now);
             }
         }
-        let (owners, lookups) = (&self.owners, &self.lookups);
-        let awaited = |endpoint| {
-            let pending = |lookup: &Lookup| lookup.outcome.is_none() && lookup.kind == Kind::Aaaa;
-            owners.iter().zip(lookups).any(|(owner, lookup)| *owner == endpoint && pending(lookup))
+        let (owners, lookups, targets) = (&self.owners, &self.lookups, &self.targets);
+        let is_held = |&(address, target, since): &(SocketAddr, usize, Instant)| {
+            let matters = |owner: usize, lookup: &Lookup| {
+                let is_fallback = targets[target].priority == u16::MAX && owner > target;
+                is_fallback || owner == target && lookup.kind == Kind::Aaaa && address.is_ipv4()
+            };
+            now < since + RESOLUTION_DELAY
+                && owners
+                    .iter()
+                    .zip(lookups)
+                    .any(|(&owner, lookup)| lookup.outcome.is_none() && matters(owner, lookup))
         };
-        let held = |(found, hold): &(Found, Option<Instant>)| {
-            hold.is_some_and(|until| until > now) && awaited(found.endpoint)
+        let found = |(address, endpoint, _): (SocketAddr, usize, Instant)| {
+            let Target { priority, multiplexed, .. } = targets[endpoint];
+            Found { address, endpoint, priority, multiplexed }
         };
-        self.found.extract_if(.., |entry| !held(entry)).map(|(found, _)| found).collect()
+        self.found.extract_if(.., |entry| !is_held(entry)).map(found).collect()
     }
 
     pub fn is_done(&self) -> bool {
@@ -226,7 +283,7 @@ impl Resolver {
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let holds = self.found.iter().filter_map(|&(_, hold)| hold);
+        let holds = self.found.iter().map(|&(_, _, since)| since + RESOLUTION_DELAY);
         holds.chain(self.dns.as_ref().and_then(|dns| dns.deadline(now))).min()
     }
 
@@ -283,7 +340,7 @@ mod tests {
     fn services_go_by_priority_and_then_in_proportion_to_weight() {
         fastrand::seed(1);
         let service =
-            |priority, weight, port| Service { priority, weight, host: String::new(), port };
+            |priority, weight, port| Service { priority, weight, port, ..Service::default() };
         let firsts: Vec<_> = (0..4000)
             .map(|_| {
                 order_services(vec![service(2, 900, 1), service(1, 30, 2), service(1, 10, 3)])[0]

@@ -195,3 +195,8 @@ pub fn set_role(ssl: &mut SslRef, is_server: bool) {
         }
     }
 }
+
+pub fn allow_early_data(ssl: &mut SslRef, is_allowed: bool) {
+    // SAFETY: the handshake has not begun.
+    unsafe { ffi::SSL_set_early_data_enabled(ssl.as_ptr(), is_allowed.into()) }
+}

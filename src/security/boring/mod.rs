@@ -91,7 +91,11 @@ pub(super) fn context(profile: &Profile, protocol: Protocol) -> Result<SslContex
     if let Some(log) = profile.key_log.clone() {
         builder.set_keylog_callback(move |_, line| log.write(line));
     }
-    let alpn = alpn_list(properties.list(Id::Alpn));
+    let alpn = match properties.list(Id::Alpn) {
+        // QUIC cannot do without one.
+        [] if protocol == Protocol::Quic => alpn_list(&["taps".into()]),
+        names => alpn_list(names),
+    };
     if profile.role == Role::Client {
         builder.set_alpn_protos(&alpn)?;
         builder
@@ -103,7 +107,13 @@ pub(super) fn context(profile: &Profile, protocol: Protocol) -> Result<SslContex
         });
     } else {
         builder.set_session_cache_mode(SslSessionCacheMode::OFF);
-        builder.set_session_id_context(protocol.name().as_bytes())?;
+        builder.set_session_id_context(format!("{protocol:?}").as_bytes())?;
+        builder.set_select_certificate_callback(|hello| {
+            let suites =
+                hello.ciphers().chunks_exact(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]]));
+            glue::negotiation(hello.ssl()).inspect(|negotiation| negotiation.note_suites(suites));
+            Ok(())
+        });
         glue::seal_tickets(&mut builder, profile.tickets.lifetime);
         if !alpn.is_empty() {
             builder.set_alpn_select_callback(move |_, offered| {
@@ -140,6 +150,10 @@ fn choose_algorithms(
     groups.retain(|&group| {
         !is_dtls || group != "X25519MLKEM768" || !properties.list(Id::SupportedGroup).is_empty()
     });
+    if properties.list(Id::SupportedGroup).is_empty() {
+        // In version 1.2, this list also limits the curves of certificates.
+        groups.push("P-521");
+    }
     builder.set_curves_list(
         &groups.join(":").replace("secp256r1", "P-256").replace("secp384r1", "P-384"),
     )?;
@@ -201,9 +215,32 @@ fn present_identity(ssl: &mut SslRef, negotiation: &Negotiation) -> Poll<Result<
     })
 }
 
+/// Lends quiche's configuration, which connections with one profile share.
+pub fn with_quic_config<T>(
+    negotiation: &Negotiation,
+    work: impl FnOnce(&mut quiche::Config) -> T,
+) -> Result<T> {
+    let mut config = negotiation.profile.for_quic.borrow_mut();
+    let config = match &mut *config {
+        Some(config) => config,
+        none => {
+            let made = quiche::Config::with_boring_ssl_ctx_builder(
+                quiche::PROTOCOL_VERSION,
+                context(&negotiation.profile, Protocol::Quic)?,
+            );
+            none.insert(made.map_err(|error| failure(format!("cannot set up QUIC: {error}")))?)
+        }
+    };
+    Ok(work(config))
+}
+
 /// Ties a new connection to its negotiation.
 pub fn attach(ssl: &mut SslRef, negotiation: &Rc<Negotiation>) -> Result<()> {
     glue::attach(ssl, negotiation.clone())?;
+    glue::allow_early_data(
+        ssl,
+        negotiation.protocol == Protocol::Quic && negotiation.has_early_data,
+    );
     if let Some(ServerName::DnsName(name)) = negotiation.peer() {
         ssl.set_hostname(name.as_ref())?;
     }

@@ -171,6 +171,10 @@ impl Engine for Session {
         self.stream.ssl_write(part).or_else(|error| self.check(&error).map(|()| 0))
     }
 
+    fn has_peer_certificate(&self) -> bool {
+        !glue::peer_chain(self.stream.ssl()).is_empty()
+    }
+
     fn close(&mut self) {
         if let Err(error) = self.stream.shutdown() {
             log::debug!("cannot send close_notify: {error}");

@@ -3,25 +3,29 @@
 use std::sync::Arc;
 
 use rustls::client::Resumption;
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::crypto::{CryptoProvider, SupportedKxGroup, aws_lc_rs};
 use rustls::server::NoServerSessionStorage;
-use rustls::{ClientConfig, ServerConfig, SupportedCipherSuite, version};
+use rustls::{
+    ClientConfig, NamedGroup, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion, version,
+};
 
-use super::plugs::{Judge, Keys, Sealer, Shelf};
+use super::plugs::{Judge, Keys, Sealer, Shelf, Stored};
 use crate::error::{Error, Result};
 use crate::properties::Id;
 use crate::security::identity::Identity;
 use crate::security::negotiation::Negotiation;
-use crate::security::profile::{Profile, Role};
-use crate::security::{Protocol, failure, settings};
+use crate::security::profile::Profile;
+use crate::security::{MAX_EARLY_DATA, Protocol, failure, settings};
 use crate::text;
 
 /// rustls resumes a session only with the very verifier and keys that made it, so these are built
-/// once, and copied for each connection.
+/// once, and shared by the configurations of all connections.
 pub struct Config {
     judge: Arc<Judge>,
-    client: Option<ClientConfig>,
-    server: Option<ServerConfig>,
+    keys: Arc<Keys>,
+    stored: Arc<Stored>,
+    provider: Arc<CryptoProvider>,
+    versions: Vec<&'static SupportedProtocolVersion>,
 }
 
 pub fn suite_name(suite: SupportedCipherSuite) -> String {
@@ -68,36 +72,28 @@ fn build(profile: &Profile) -> Result<Config> {
         .into_iter()
         .filter_map(|(is_allowed, version)| is_allowed.then_some(version))
         .collect();
-    let unusable = |error| failure(format!("the security settings do not go together: {error}"));
-    let (provider, judge) = (Arc::new(provider), Arc::new(Judge::new(profile)));
-    let keys = Arc::new(Keys::new(profile, profile.credentials.identities.clone()));
-    let alpn =
-        profile.properties.list(Id::Alpn).iter().map(|name| name.clone().into_bytes()).collect();
-    let key_log = profile
-        .key_log
-        .clone()
-        .map_or(Arc::new(rustls::NoKeyLog) as Arc<dyn rustls::KeyLog>, |log| log);
+    provider
+        .kx_groups
+        .retain(|group| allowed.v1_3 || group.usable_for_version(rustls::ProtocolVersion::TLSv1_2));
+    Ok(Config {
+        judge: Arc::new(Judge::new(profile)),
+        keys: Arc::new(Keys::new(profile, profile.credentials.identities.clone())),
+        stored: Arc::new(Stored::new(profile.tickets.lifetime)),
+        provider: Arc::new(provider),
+        versions,
+    })
+}
 
-    if profile.role == Role::Client {
-        let builder = ClientConfig::builder_with_provider(provider)
-            .with_protocol_versions(&versions)
-            .map_err(unusable)?;
-        let mut client = builder
-            .dangerous()
-            .with_custom_certificate_verifier(judge.clone())
-            .with_client_cert_resolver(keys);
-        (client.alpn_protocols, client.key_log, client.resumption) =
-            (alpn, key_log, Resumption::disabled());
-        return Ok(Config { judge, client: Some(client), server: None });
-    }
-    let builder = ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&versions)
-        .map_err(unusable)?;
-    let mut server = builder.with_client_cert_verifier(judge.clone()).with_cert_resolver(keys);
-    (server.alpn_protocols, server.key_log) = (alpn, key_log);
-    server.session_storage = Arc::new(NoServerSessionStorage {});
-    server.ticketer = Arc::new(Sealer(profile.tickets.clone()));
-    Ok(Config { judge, client: None, server: Some(server) })
+fn unusable(error: rustls::Error) -> Error {
+    failure(format!("the security settings do not go together: {error}"))
+}
+
+fn alpn(profile: &Profile) -> Vec<Vec<u8>> {
+    profile.properties.list(Id::Alpn).iter().map(|name| name.clone().into_bytes()).collect()
+}
+
+fn key_log(profile: &Profile) -> Arc<dyn rustls::KeyLog> {
+    profile.key_log.clone().map_or(Arc::new(rustls::NoKeyLog) as Arc<dyn rustls::KeyLog>, |log| log)
 }
 
 fn shared(profile: &Profile) -> Result<&Config> {
@@ -108,26 +104,60 @@ fn shared(profile: &Profile) -> Result<&Config> {
 }
 
 pub fn client(negotiation: &Negotiation) -> Result<Arc<ClientConfig>> {
-    let mut config = shared(&negotiation.profile)?
-        .client
-        .clone()
-        .ok_or_else(|| failure("the profile is a server's"))?;
-    if let Some(key) = negotiation.session_key.clone() {
-        config.resumption = Resumption::store(Arc::new(Shelf {
-            sessions: negotiation.profile.sessions.clone(),
-            key,
-        }));
-    }
+    let profile = &negotiation.profile;
+    let Config { judge, keys, provider, versions, .. } = shared(profile)?;
+    let builder = ClientConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(versions)
+        .map_err(unusable)?;
+    let mut config = builder
+        .dangerous()
+        .with_custom_certificate_verifier(judge.clone())
+        .with_client_cert_resolver(keys.clone());
+    (config.alpn_protocols, config.key_log) = (alpn(profile), key_log(profile));
+    config.resumption = match negotiation.session_key.clone() {
+        Some(key) => Resumption::store(Arc::new(Shelf { sessions: profile.sessions.clone(), key })),
+        None => Resumption::disabled(),
+    };
+    config.enable_early_data = negotiation.has_early_data;
     Ok(Arc::new(config))
 }
 
-pub fn server(negotiation: &Negotiation, identity: Option<Arc<Identity>>) -> Result<ServerConfig> {
-    let mut config = shared(&negotiation.profile)?
-        .server
-        .clone()
-        .ok_or_else(|| failure("the profile is a client's"))?;
-    config.cert_resolver =
-        Arc::new(Keys::new(&negotiation.profile, identity.into_iter().collect()));
+/// `groups` are those that the client offers.
+pub fn server(
+    negotiation: &Negotiation,
+    identity: Option<Arc<Identity>>,
+    groups: &[NamedGroup],
+) -> Result<ServerConfig> {
+    let profile = &negotiation.profile;
+    let Config { judge, stored, provider, versions, .. } = shared(profile)?;
+    // Left to itself, rustls takes secp384r1 over x25519, at the cost of a round trip. So of those
+    // that also work in version 1.2, it gets only the best that the client has.
+    let is_classic =
+        |group: &&dyn SupportedKxGroup| group.usable_for_version(rustls::ProtocolVersion::TLSv1_2);
+    let mut provider = (**provider).clone();
+    if let Some(best) = provider
+        .kx_groups
+        .iter()
+        .position(|group| is_classic(group) && groups.contains(&group.name()))
+    {
+        let name = provider.kx_groups[best].name();
+        provider.kx_groups.truncate(best + 1);
+        provider.kx_groups.retain(|group| !is_classic(group) || group.name() == name);
+    }
+    let builder = ServerConfig::builder_with_provider(Arc::new(provider))
+        .with_protocol_versions(versions)
+        .map_err(unusable)?;
+    let keys = Arc::new(Keys::new(profile, identity.into_iter().collect()));
+    let mut config = builder.with_client_cert_verifier(judge.clone()).with_cert_resolver(keys);
+    (config.alpn_protocols, config.key_log) = (alpn(profile), key_log(profile));
+    // rustls takes early data only from sessions that it stores, so that each is used once.
+    if negotiation.has_early_data && profile.properties.list(Id::TicketKeys).is_empty() {
+        config.session_storage = stored.clone();
+        (config.max_early_data_size, config.send_half_rtt_data) = (MAX_EARLY_DATA as u32, true);
+    } else {
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.ticketer = Arc::new(Sealer(profile.tickets.clone()));
+    }
     Ok(config)
 }
 

@@ -3,6 +3,7 @@
 mod config;
 mod plugs;
 
+use std::collections::VecDeque;
 use std::io::{self, IoSlice, Read, Write};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -34,6 +35,8 @@ pub struct Session {
     is_held: bool,
     /// The bytes that rustls has to send, as of the last call that could change that.
     pending: usize,
+    /// On a server, early data that has not been read.
+    early: VecDeque<u8>,
 }
 
 impl Session {
@@ -45,13 +48,22 @@ impl Session {
                 running(connection.map_err(|error| describe(&negotiation, error))?.into())
             }
         };
-        Ok(Self { state, negotiation, is_held: false, pending: 0 })
+        Ok(Self { state, negotiation, is_held: false, pending: 0, early: VecDeque::new() })
     }
 
     /// Processes what was fed.
     fn process(&mut self) -> Result<()> {
         let State::Running(connection) = &mut self.state else { return Ok(()) };
         let state = connection.process_new_packets();
+        // Also if that failed, as the client's certificate may already be queued.
+        self.is_held |= !self.negotiation.is_server()
+            && self.negotiation.owes_verdict()
+            && connection.peer_certificates().is_some();
+        if let Connection::Server(server) = &mut **connection
+            && let Some(mut early) = server.early_data()
+        {
+            io::copy(&mut early, &mut self.early)?;
+        }
         // After a failure there is no count, but there may be an alert.
         self.pending = state
             .as_ref()
@@ -62,6 +74,9 @@ impl Session {
     /// The length of the next piece of plaintext; 0 after close_notify.
     fn next_piece(&mut self) -> Option<usize> {
         let State::Running(connection) = &mut self.state else { return None };
+        if !self.early.is_empty() {
+            return Some(self.early.len());
+        }
         connection.reader().into_first_chunk().ok().map(<[u8]>::len)
     }
 
@@ -90,13 +105,18 @@ impl Session {
         }
         let State::Choosing(accepted) = &self.state else { return Ok(()) };
         let hello = accepted.client_hello();
+        self.negotiation.note_suites(hello.cipher_suites().iter().map(|&suite| suite.into()));
         let Poll::Ready(identity) =
             self.negotiation.identity(hello.server_name(), hello.signature_schemes())
         else {
             return Ok(());
         };
         // Without an identity, rustls makes the alert.
-        let config = config::server(&self.negotiation, identity.as_ref().ok().cloned().flatten())?;
+        let config = config::server(
+            &self.negotiation,
+            identity.as_ref().ok().cloned().flatten(),
+            hello.named_groups().unwrap_or_default(),
+        )?;
         if let State::Choosing(accepted) =
             std::mem::replace(&mut self.state, State::Failed(Vec::new()))
         {
@@ -134,7 +154,11 @@ impl Engine for Session {
         self.answer_hello()?;
         self.process()?;
         let State::Running(connection) = &mut self.state else { return Ok(false) };
-        let (chain, is_done) = (connection.peer_certificates(), !connection.is_handshaking());
+        // Early data is worth having only if it can be answered before the handshake ends.
+        let (chain, is_done) = (
+            connection.peer_certificates(),
+            !connection.is_handshaking() || !self.early.is_empty(),
+        );
         let is_deferred = self.negotiation.profile.credentials.asks_trust;
         if is_done && !is_deferred && connection.handshake_kind() != Some(HandshakeKind::Resumed) {
             return Ok(true);
@@ -164,6 +188,9 @@ impl Engine for Session {
     }
 
     fn read(&mut self, buffer: &mut [u8]) -> usize {
+        if self.has_early_data() {
+            return self.early.read(buffer).unwrap_or(0);
+        }
         if let State::Running(connection) = &mut self.state {
             connection.reader().read(buffer).unwrap_or(0)
         } else {
@@ -175,6 +202,28 @@ impl Engine for Session {
         let State::Running(connection) = &mut self.state else { return Ok(0) };
         let taken = connection.writer().write_vectored(parts)?;
         self.process().map(|()| taken)
+    }
+
+    fn write_early(&mut self, data: &[u8]) -> usize {
+        let State::Running(connection) = &mut self.state else { return 0 };
+        let Connection::Client(client) = &mut **connection else { return 0 };
+        client
+            .early_data()
+            .filter(|_| !data.is_empty())
+            .and_then(|mut early| early.write(data).ok())
+            .unwrap_or(0)
+    }
+
+    fn is_early_data_accepted(&self) -> bool {
+        matches!(self.connection(), Some(Connection::Client(client)) if client.is_early_data_accepted())
+    }
+
+    fn has_early_data(&self) -> bool {
+        !self.early.is_empty()
+    }
+
+    fn has_peer_certificate(&self) -> bool {
+        self.connection().is_some_and(|connection| connection.peer_certificates().is_some())
     }
 
     fn close(&mut self) {

@@ -10,12 +10,15 @@ use rustls::client::{
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert};
+use rustls::server::{ClientHello, ProducesTickets, ResolvesServerCert, StoresServerSessions};
 use rustls::sign::{CertifiedKey, Signer, SigningKey};
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, NamedGroup, SignatureScheme,
 };
 
+use std::time::{Duration, Instant};
+
+use crate::expiring::ExpiringMap;
 use crate::security::identity::{self, Identity};
 use crate::security::profile::{KeyLog, Profile, Role};
 use crate::security::sessions::{Session, Sessions};
@@ -34,7 +37,7 @@ macro_rules! opaque {
         }
     )+};
 }
-opaque!(Judge Keys Shelf Sealer);
+opaque!(Judge Keys Shelf Sealer Stored);
 
 pub struct Judge {
     /// `None` if the trust callback decides, which the session sees to.
@@ -267,6 +270,33 @@ impl ProducesTickets for Sealer {
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
         self.0.open("rustls", ticket)
+    }
+}
+
+/// A server's sessions.
+pub struct Stored(Mutex<ExpiringMap<Vec<u8>, Vec<u8>>>, Duration);
+
+impl Stored {
+    pub fn new(lifetime: Duration) -> Self {
+        Self(Mutex::new(ExpiringMap::new(4096)), lifetime)
+    }
+}
+
+impl StoresServerSessions for Stored {
+    fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
+        self.0.lock().map(|mut map| map.insert(key, value, Instant::now() + self.1)).is_ok()
+    }
+
+    fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.0.lock().ok()?.get(&key.into(), Instant::now()).cloned()
+    }
+
+    fn take(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.get(key).filter(|_| self.0.lock().map(|mut map| map.remove(&key.into())).is_ok())
+    }
+
+    fn can_cache(&self) -> bool {
+        true
     }
 }
 

@@ -17,6 +17,8 @@ use crate::sys;
 use options::Options;
 use stream::Stream;
 
+const FAST_OPEN_BACKLOG: i32 = 1024;
+
 pub struct Tcp;
 
 impl Transport for Tcp {
@@ -30,7 +32,7 @@ impl Transport for Tcp {
                 Id::FullChecksumSend,
                 Id::FullChecksumRecv,
             ],
-            offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend],
+            offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg],
             connectionless: false,
             max_message: None,
         }
@@ -45,10 +47,21 @@ impl Transport for Tcp {
         let socket = setup.server_socket(local, Type::STREAM, Protocol::TCP)?;
         // Accepted sockets inherit these, so an accept costs no further call.
         Options::of(setup.properties).apply(&socket, local.is_ipv6(), &Options::KERNEL)?;
+        let takes_early_data =
+            setup.agent.is_none() && setup.properties.preference(Id::ZeroRttMsg).wants();
+        if takes_early_data {
+            sys::socket::accept_fast_open(&socket, FAST_OPEN_BACKLOG)?;
+        }
         // The kernel cuts the backlog down to net.core.somaxconn.
         socket.listen(i32::MAX)?;
         let (source, local) = (Source::edge(&socket, setup.owner)?, local_address(&socket)?);
-        Ok(Box::new(Listener { socket, source, local, owner: setup.owner.clone() }))
+        Ok(Box::new(Listener {
+            socket,
+            source,
+            local,
+            owner: setup.owner.clone(),
+            takes_early_data,
+        }))
     }
 }
 
@@ -57,6 +70,7 @@ struct Listener {
     source: Source,
     local: SocketAddr,
     owner: Waker,
+    takes_early_data: bool,
 }
 
 impl Acceptor for Listener {
@@ -64,7 +78,10 @@ impl Acceptor for Listener {
         while self.source.is(Ready::READ) {
             match sys::socket::accept(&self.socket) {
                 Ok((socket, peer)) => {
-                    let stream = Stream::accepted(socket, peer.unwrap_or(self.local), &self.owner)?;
+                    let is_early = self.takes_early_data && sys::socket::had_syn_data(&socket);
+                    let mut stream =
+                        Stream::accepted(socket, peer.unwrap_or(self.local), &self.owner)?;
+                    stream.is_early = is_early;
                     return Ok(Some(Box::new(stream)));
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {

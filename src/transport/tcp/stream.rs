@@ -13,7 +13,7 @@ use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
-use crate::transport::{Channel, Received, Setup, local_address};
+use crate::transport::{Channel, How, Received, Setup, local_address};
 
 pub struct Stream {
     socket: Socket,
@@ -24,6 +24,10 @@ pub struct Stream {
     /// The last read may have taken the last byte, so `READ` is only a guess.
     unsure: bool,
     fin_sent: bool,
+    /// The next read begins with the data of the SYN.
+    pub is_early: bool,
+    /// The bytes that went with our SYN.
+    sent_early: u16,
     /// The kernel reports an error once. It is kept, or a reset would later pass for a clean end.
     errno: Option<i32>,
 }
@@ -38,6 +42,8 @@ impl Stream {
             connecting: None,
             unsure: false,
             fin_sent: false,
+            is_early: false,
+            sent_early: 0,
             errno: None,
         })
     }
@@ -50,12 +56,11 @@ impl Stream {
 
     pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> io::Result<Self> {
         handshake_options(setup.properties).apply(&socket, remote.is_ipv6(), &Options::KERNEL)?;
-        match socket.connect(&remote.into()) {
-            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
-            _ => {}
-        }
+        // Under TLS, early data is for that layer to send.
+        let early_data = if setup.agent.is_none() { setup.early_data } else { &[] };
+        let sent_early = sys::socket::connect_with(&socket, remote, early_data)? as u16;
         let mut stream = Self::new(socket, remote, setup.owner)?;
-        stream.connecting = Some(setup.properties.clone());
+        (stream.connecting, stream.sent_early) = (Some(setup.properties.clone()), sent_early);
         Ok(stream)
     }
 
@@ -166,7 +171,9 @@ impl Channel for Stream {
         } else {
             self.source.clear(Ready::READ)
         }
-        Ok(Received::bytes(length.min(room)))
+        let is_early = self.is_early;
+        self.is_early &= room == 0 || length == room;
+        Ok(Received { is_early, ..Received::bytes(length.min(room)) })
     }
 
     fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
@@ -177,7 +184,7 @@ impl Channel for Stream {
         self.source.is(Ready::WRITE)
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         let sent = match sys::socket::send(&self.socket, parts) {
             Ok(length) => Some(length),
             Err(error) if error.kind() == ErrorKind::WouldBlock => None,
@@ -188,6 +195,10 @@ impl Channel for Stream {
             self.source.clear(Ready::WRITE);
         }
         Ok(sent)
+    }
+
+    fn early_data_taken(&self) -> usize {
+        self.sent_early.into()
     }
 
     fn shutdown(&mut self) -> Result<()> {

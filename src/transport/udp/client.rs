@@ -14,7 +14,7 @@ use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Notice, Received};
+use crate::transport::{Channel, How, Notice, Received};
 
 pub struct Client {
     socket: DatagramSocket,
@@ -44,7 +44,7 @@ impl Channel for Client {
 
     fn readable(&mut self) -> bool {
         if self.inbox.is_empty() {
-            self.socket.receive(1, |datagram, _| self.inbox.push(datagram));
+            self.socket.receive(1, |datagram, _| self.inbox.push(&*datagram));
         }
         !self.inbox.is_empty()
     }
@@ -58,7 +58,7 @@ impl Channel for Client {
         self.socket.writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         let how = Departure { traffic_class: self.traffic_class, ..Departure::default() };
         let taken = self.socket.send(&parts[0], &how).unwrap_or_else(|error| {
             self.soft_error = Some(soft_error(self.remote, error));

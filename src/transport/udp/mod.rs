@@ -51,17 +51,20 @@ fn soft_error(remote: SocketAddr, error: io::Error) -> Error {
     Error::from(error).during(format_args!("a datagram to {remote} was not delivered"))
 }
 
+/// By the MTU of the route.
+pub fn longest_unfragmented(remote: SocketAddr) -> Option<usize> {
+    // Only a connected socket knows its path's MTU, and a listener's is not connected.
+    let probe = sys::socket::open(remote, Type::DGRAM, None).ok()?;
+    probe.connect(&remote.into()).ok()?;
+    let mtu = sys::socket::path_mtu(&probe, remote.is_ipv6()).ok()?;
+    let headers = if remote.is_ipv6() { 48 } else { 28 };
+    Some(mtu.saturating_sub(headers).min(max_message(remote)))
+}
+
 fn fact(id: Id, remote: SocketAddr) -> Option<Json> {
     match id {
-        Id::SoftErrorNotify | Id::ZeroRttMsg => Some(true.into()),
-        Id::SingularTransmissionMsgMaxLen => {
-            // Only a connected socket knows its path's MTU, and a listener's is not connected.
-            let probe = sys::socket::open(remote, Type::DGRAM, None).ok()?;
-            probe.connect(&remote.into()).ok()?;
-            let mtu = sys::socket::path_mtu(&probe, remote.is_ipv6()).ok()?;
-            let headers = if remote.is_ipv6() { 48 } else { 28 };
-            Some(mtu.saturating_sub(headers).min(max_message(remote)).into())
-        }
+        Id::SoftErrorNotify => Some(true.into()),
+        Id::SingularTransmissionMsgMaxLen => longest_unfragmented(remote).map(Json::from),
         _ => None,
     }
 }

@@ -15,7 +15,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Notice, Received};
+use crate::transport::{Channel, How, Notice, Received};
 
 /// Where the hub leaves things for one flow.
 pub struct Mailbox {
@@ -112,9 +112,10 @@ impl Channel for Peer {
         writable
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         let Mailbox { remote, local, .. } = *self.mailbox;
-        let how = Departure { peer: Some(remote), local, traffic_class: self.traffic_class };
+        let how =
+            Departure { peer: Some(remote), local, traffic_class: self.traffic_class, segment: 0 };
         match self.hub.socket.send(&parts[0], &how) {
             Ok(true) => {}
             Ok(false) => {

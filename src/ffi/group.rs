@@ -1,0 +1,90 @@
+//! Connection groups.
+
+use std::ffi::c_char;
+
+use super::context::taps_ctx;
+use super::errors::taps_error_code;
+use super::flow::taps_flow;
+use super::guard::{attempt, call, present, slice_mut, string};
+use crate::error::fail;
+
+/// Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
+/// of the same connection on QUIC, and a new connection to the same peer otherwise. on_connected or a
+/// failure follows. Returns NULL on failure.
+///
+/// `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
+/// and "direction".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_clone(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    properties: *const c_char,
+) -> *mut taps_flow {
+    unsafe {
+        attempt(ctx, |context| {
+            let text = if properties.is_null() { "" } else { string(properties, "properties")? };
+            context.clone_flow(flow as u64, &context.parse_properties(text)?)
+        })
+    }
+    .unwrap_or(0) as _
+}
+
+/// Lists the open members of the flow's group, oldest first, in `members`, which has room for
+/// `*count`. It sets `*count` to their number, also when it gives TAPS_ERROR_MESSAGE_TOO_BIG.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_get_group(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    members: *mut *mut taps_flow,
+    count: *mut usize,
+) -> taps_error_code {
+    unsafe {
+        call(ctx, |context| {
+            let count = present(count.as_mut(), "count")?;
+            let (out, handles) =
+                (slice_mut(members, *count, "members")?, context.group_members(flow as u64)?);
+            *count = handles.len();
+            if out.len() < handles.len() {
+                fail!(
+                    MessageTooBig,
+                    "the group has {count} members, but the array holds {}",
+                    out.len()
+                );
+            }
+            out.iter_mut().zip(handles).for_each(|(out, handle)| *out = handle as _);
+            Ok(())
+        })
+    }
+}
+
+/// Calls taps_close on every member of the flow's group.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_close_group(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+) -> taps_error_code {
+    unsafe {
+        call(ctx, |context| {
+            context
+                .group_members(flow as u64)?
+                .into_iter()
+                .try_for_each(|member| context.close(member))
+        })
+    }
+}
+
+/// Calls taps_abort on every member of the flow's group.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_abort_group(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+) -> taps_error_code {
+    unsafe {
+        call(ctx, |context| {
+            context
+                .group_members(flow as u64)?
+                .into_iter()
+                .try_for_each(|member| context.abort(member))
+        })
+    }
+}

@@ -1,0 +1,159 @@
+//! Connection groups (RFC 9622 section 7.4).
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::connection::{Connection, Link};
+use super::{Flow, Handler, Role};
+use crate::error::{Result, fail};
+use crate::establish::{Config, Connector, Destination, Environment};
+use crate::properties::{Change, Id};
+
+pub struct Group {
+    /// The handle of its first member.
+    pub id: u64,
+    /// The handles of the members that have not closed.
+    members: RefCell<BTreeSet<u64>>,
+    pub total: Cell<u64>,
+    /// What a flow that the peer opens starts with: the first flow's callbacks as they were before
+    /// its `on_connected`, which for an accepted flow are its listener's.
+    pub template: RefCell<Option<Rc<dyn Handler>>>,
+}
+
+impl Group {
+    pub fn members(&self) -> Vec<u64> {
+        self.members.borrow().iter().copied().collect()
+    }
+
+    pub fn size(&self) -> usize {
+        self.members.borrow().len()
+    }
+}
+
+/// A flow's place in its group, which it gives up when it goes.
+pub struct Membership {
+    pub group: Rc<Group>,
+    handle: u64,
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        self.group.members.borrow_mut().remove(&self.handle);
+    }
+}
+
+impl Flow {
+    pub fn join(&mut self, group: Rc<Group>) {
+        group.members.borrow_mut().insert(self.handle);
+        group.total.set(group.total.get() + 1);
+        self.membership = Some(Box::new(Membership { group, handle: self.handle }));
+    }
+
+    /// A flow that is alone has no group until it needs one.
+    pub fn group(&mut self) -> Rc<Group> {
+        if let Some(membership) = &self.membership {
+            return membership.group.clone();
+        }
+        let group = Rc::new(Group {
+            id: self.handle,
+            members: RefCell::default(),
+            total: Cell::new(0),
+            template: RefCell::new(None),
+        });
+        self.join(group.clone());
+        group
+    }
+
+    /// The handles of its group, itself included.
+    pub fn fellows(&self) -> Vec<u64> {
+        self.membership.as_ref().map_or(vec![self.handle], |membership| membership.group.members())
+    }
+
+    /// Ties the flow's group to its multiplexed connection, which may outlive all of its flows.
+    pub(super) fn bind_group(&mut self) {
+        let Role::Connection(connection) = &self.role else { return };
+        let Some(slot) = connection.channel().and_then(|channel| channel.group_slot()).cloned()
+        else {
+            return;
+        };
+        let known = slot.borrow().clone().and_then(|group| group.downcast::<Group>().ok());
+        match known {
+            Some(group) if self.membership.is_none() => self.join(group),
+            Some(_) => {}
+            None => {
+                let group = self.group();
+                group.template.borrow_mut().get_or_insert_with(|| self.handler.inherit(0));
+                slot.replace(Some(group as Rc<dyn Any>));
+            }
+        }
+    }
+
+    /// Starts this Preconnection beside `parent`: as a stream of its connection where that can be,
+    /// and otherwise as a new connection to the same place.
+    pub fn open_beside(
+        &mut self,
+        parent: &Flow,
+        environment: &Rc<Environment>,
+        change: &Change,
+        now: Instant,
+    ) -> Result<()> {
+        let Role::Connection(connection) = &parent.role else {
+            fail!(
+                BadArgument,
+                "only an opened or accepted flow can be cloned; taps_copy_flow copies the others"
+            );
+        };
+        if parent.ending.is_some() {
+            fail!(Closed, "the flow has ended");
+        }
+        if let Some(setting) = change
+            .settings
+            .iter()
+            .find(|s| !s.id.may_differ_in_group() && *parent.config.properties.get(s.id) != s.value)
+        {
+            fail!(
+                BadArgument,
+                "\"{}\" is the same for a whole group, so a clone cannot set it",
+                setting.id.name()
+            );
+        }
+        let mut properties = self.config.properties.merged(change, false)?;
+        properties.set(Id::StreamCount, crate::properties::Value::Int(1));
+        let config = Config { properties: Rc::new(properties), ..self.config.clone() };
+        let stream = match &connection.link {
+            Link::Up(stack, channel) | Link::Joining(stack, channel) => channel
+                .open_stream(&config.properties, &self.task)
+                .map(|stream| (stack.clone(), stream)),
+            _ => None,
+        };
+        let started = match (stream, connection.destination()) {
+            (Some((stack, stream)), _) => Connection::joining(stack, stream, connection, now),
+            (None, Some(destination)) => Connection::racing(
+                Connector::new(environment, &config, destination, &self.task, now)?,
+                now,
+            ),
+            (None, None) => fail!(
+                Unable,
+                "an accepted flow can be cloned only as a stream on which it speaks first"
+            ),
+        };
+        (self.role, self.config) = (Role::Connection(started), config);
+        Ok(())
+    }
+
+    /// Whether `other`, if opened to `destination`, could be a clone of this flow.
+    pub fn could_clone(&self, other: &Flow, destination: &Destination) -> bool {
+        let Role::Connection(connection) = &self.role else { return false };
+        let (own, theirs) = (&self.config, &other.config);
+        let agrees = |&id: &Id| {
+            id.may_differ_in_group() || own.properties.get(id) == theirs.properties.get(id)
+        };
+        self.ending.is_none()
+            && connection.destination().is_some_and(|own| own.is_same_place(destination))
+            && own.credentials.is_same(&theirs.credentials)
+            && Id::ALL.iter().all(agrees)
+    }
+}

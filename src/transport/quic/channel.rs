@@ -1,0 +1,290 @@
+//! A flow's handle on its connection.
+
+use std::cell::RefMut;
+use std::io::IoSlice;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::{Value as Json, json};
+
+use super::config;
+use super::member::{Fin, Member};
+use super::session::{Home, Phase, Session, State};
+use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::security::{Summary, boring};
+use crate::transport::scheduler::Policy;
+use crate::transport::{Channel, GroupSlot, How, Notice, Received};
+
+/// A buffer is freed only when all of it is acknowledged.
+const LARGEST_BUFFER: usize = 64 * 1024;
+/// A short header, a tag and a STREAM frame's header, at their longest.
+const PACKET_OVERHEAD: usize = 1 + 20 + 4 + 16 + 19;
+
+pub struct Stream {
+    pub session: Rc<Session>,
+    pub key: usize,
+}
+
+impl Stream {
+    fn state(&self) -> RefMut<'_, State> {
+        self.session.state.borrow_mut()
+    }
+
+    fn member(&self) -> RefMut<'_, Member> {
+        RefMut::map(self.state(), |state| &mut state.streams.members[self.key])
+    }
+
+    fn path(&self) -> Option<quiche::PathStats> {
+        self.state().connection.path_stats().find(|path| path.active)
+    }
+
+    /// The flow for the next stream that the peer has opened.
+    pub fn announce(session: &Rc<Session>, owner: &Waker) -> Option<Self> {
+        let State { streams, connection, properties, .. } = &mut *session.state.borrow_mut();
+        streams
+            .announce(connection, properties, owner)
+            .map(|key| Self { session: session.clone(), key })
+    }
+}
+
+impl Channel for Stream {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.member().owner = owner.clone();
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        let State { phase, streams, connection, .. } = &mut *self.state();
+        let loss = match phase {
+            Phase::Handshake => return Ok(false),
+            Phase::Up => None,
+            Phase::Finished => streams.loss_at_close(connection, self.key),
+            Phase::Failed(error) => Some(error.clone()),
+        };
+        let member = &streams.members[self.key];
+        let has_stream =
+            streams.first == Some(self.key) || member.lanes[0].tx.or(member.lanes[0].rx).is_some();
+        member.failure.clone().or(loss).map_or(Ok(has_stream), Err)
+    }
+
+    fn readable(&mut self) -> bool {
+        let State { streams, connection, .. } = &*self.state();
+        let member = &streams.members[self.key];
+        member.readable_lane(connection).is_some() || member.has_ended()
+    }
+
+    fn next_stream(&self) -> u16 {
+        let State { streams, connection, .. } = &*self.state();
+        let member = &streams.members[self.key];
+        member.readable_lane(connection).map_or(0, |place| member.lanes[place].number)
+    }
+
+    fn read(&mut self, buffer: &mut [u8], _: bool) -> Result<Received> {
+        let state = &mut *self.state();
+        let is_over = state.is_over();
+        let member = &mut state.streams.members[self.key];
+        let received = member.read(&mut state.connection, buffer)?;
+        // Reading may have earned the peer more credit, or used up what a closed connection left.
+        if is_over {
+            member.owner.wake()
+        } else {
+            self.session.task.wake()
+        }
+        Ok(received)
+    }
+
+    fn writable(&self) -> bool {
+        let state = self.state();
+        state.streams.members[self.key].staged < state.stage_limit
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+        if !self.writable() {
+            return Ok(None);
+        }
+        let state = &mut *self.state();
+        let member = &state.streams.members[self.key];
+        let is_one_way = || {
+            matches!(member.lanes[0].fin, Fin::Done)
+                .then(|| Error::new(Code::Unable, "the peer's stream is unidirectional"))
+        };
+        let is_closed = || {
+            state.is_over().then(|| Error::new(Code::Remote, "the peer has closed the connection"))
+        };
+        if let Some(error) =
+            member.failure.clone().or(member.stopped.clone()).or_else(is_closed).or_else(is_one_way)
+        {
+            return Err(error);
+        }
+        let length = parts
+            .iter()
+            .map(|part| part.len())
+            .sum::<usize>()
+            .min(LARGEST_BUFFER)
+            .min(state.stage_limit);
+        let mut data = Vec::with_capacity(length);
+        parts
+            .iter()
+            .for_each(|part| data.extend_from_slice(&part[..part.len().min(length - data.len())]));
+        state.streams.stage(self.key, how.stream, data);
+        self.session.task.wake();
+        Ok(Some(length))
+    }
+
+    fn stream_count(&self) -> usize {
+        let state = self.state();
+        if state.streams.first == Some(self.key) {
+            state.properties.limit(Id::StreamCount)
+        } else {
+            1
+        }
+    }
+
+    fn early_data_taken(&self) -> usize {
+        self.state().early_data_sent
+    }
+
+    fn flushed(&self) -> bool {
+        self.member().staged == 0
+    }
+
+    fn push(&mut self) {
+        // A failure shows as data that is left.
+        let _ = self.session.flush(&mut self.state(), false);
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        self.state().streams.end(self.key);
+        self.session.task.wake();
+        Ok(())
+    }
+
+    fn unacknowledged(&self) -> u64 {
+        let state = self.state();
+        let member = &state.streams.members[self.key];
+        // Stopping drops the data, but the flow has then failed, and must not look delivered.
+        let is_lost = member.stopped.is_some() && member.failure.is_some()
+            || member.failure.is_some() && !member.has_written;
+        member.ledger.held.get() + u64::from(is_lost || member.owes_fin() && !state.is_over())
+    }
+
+    fn untransmitted(&self) -> u64 {
+        let state = &mut *self.state();
+        let member = &state.streams.members[self.key];
+        // quiche takes no more than fits the congestion window, so all has left unless that is full.
+        let is_full =
+            member.lanes[0].tx.is_some_and(|id| state.connection.stream_capacity(id) == Ok(0));
+        if is_full { member.ledger.held.get() } else { 0 }
+    }
+
+    fn lingers(&self) -> bool {
+        !self.state().is_over()
+    }
+
+    fn abort(&mut self) {
+        self.member().is_aborted = true;
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        let (notice, owner) = {
+            let member = &mut *self.member();
+            (member.notices.pop_front(), member.owner.clone())
+        };
+        notice.or_else(|| {
+            Self::announce(&self.session, &owner).map(|stream| Notice::Stream(Box::new(stream)))
+        })
+    }
+
+    fn open_stream(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
+        // The peer would not hear of a stream on which it is to speak first.
+        if properties.preference(Id::ActiveReadBeforeSend).wants()
+            || !properties.can_send()
+            || self.state().is_over()
+        {
+            return None;
+        }
+        let key = self.state().streams.open(properties, owner);
+        self.session.task.wake();
+        Some(Box::new(Self { session: self.session.clone(), key }))
+    }
+
+    fn group_slot(&self) -> Option<&GroupSlot> {
+        Some(&self.session.group)
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        let state = &mut *self.state();
+        if config::algorithm(old).0 != config::algorithm(new).0
+            && new.is_set(Id::CongestionAlgorithm)
+        {
+            return Err(Error::new(
+                Code::Unable,
+                "QUIC cannot change its congestion control once it has started",
+            ));
+        }
+        let member = &mut state.streams.members[self.key];
+        member.account.priority = new.limit(Id::ConnPriority) as u32;
+        (state.streams.scheduler.policy, state.sender.traffic_class) =
+            (Policy::of(new), new.traffic_class());
+        // What is not entangled, and fixed for the connection, stays that of its first flow.
+        state.properties = Rc::new(state.properties.entangled_with(new));
+        self.session.task.wake();
+        Ok(())
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        self.path().map(|path| path.local_addr)
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        self.path().map(|path| path.peer_addr)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        let path = self.path()?;
+        let state = &mut *self.state();
+        let lane = &state.streams.members[self.key].lanes[0];
+        Some(match id {
+            _ if Summary::describes(id) => {
+                return boring::summary(state.connection.as_mut(), &state.negotiation)?.fact(id);
+            }
+            Id::KeepAlive => state.keep_alive().is_some().into(),
+            Id::SoftErrorNotify => matches!(self.session.home, Home::Own(_)).into(),
+            Id::ActiveReadBeforeSend => (state.streams.first == Some(self.key)).into(),
+            Id::Direction if lane.tx.is_none() && lane.rx.is_some() => {
+                "unidirectional receive".into()
+            }
+            Id::QuicStreamId => lane.tx.or(lane.rx)?.into(),
+            Id::CongestionAlgorithm => state.algorithm.into(),
+            Id::SingularTransmissionMsgMaxLen => {
+                (state.connection.max_send_udp_payload_size() - PACKET_OVERHEAD).into()
+            }
+            Id::PathStats => json!({
+                "rttMs": path.rtt.as_secs_f64() * 1000.0,
+                "congestionWindow": path.cwnd,
+                "retransmissions": path.retrans,
+            }),
+            _ => return None,
+        })
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        {
+            let state = &mut *self.state();
+            let was_reset = state.streams.remove(&mut state.connection, self.key);
+            let is_last = state.streams.members.is_empty();
+            if is_last
+                && (was_reset && matches!(self.session.home, Home::Own(_))
+                    || matches!(state.phase, Phase::Handshake))
+            {
+                self.session.close(state, true);
+            }
+        }
+        self.session.task.wake();
+        self.session.offer_streams();
+    }
+}

@@ -1,0 +1,230 @@
+//! One flow's streams within a connection.
+//!
+//! quiche forgets a stream once both directions are complete, and counts sending as complete when
+//! the *data* is acknowledged. A FIN that travels alone can thus be lost for good. So such a FIN
+//! waits until no copy of the data is in flight, and until it has surely arrived, no read may consume the
+//! peer's FIN: the last byte that is readable stays in quiche.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::Connection;
+use super::buffer::{Buffer, Ledger};
+use crate::error::{Error, Result};
+use crate::reactor::Waker;
+use crate::transport::scheduler::Account;
+use crate::transport::{Notice, Received};
+
+/// What the connection knows of its packets in flight.
+#[derive(Clone, Copy)]
+pub struct Flight {
+    /// All that was sent is acknowledged.
+    pub is_quiet: bool,
+    pub acked_bytes: u64,
+    pub sent_packets: usize,
+    /// Lone FINs take a packet each, in turn, so this many packets may pass before one is sent.
+    pub competitors: usize,
+    pub now: Instant,
+    /// When a packet that is lost now will have been sent again.
+    pub repaired_at: Instant,
+}
+
+/// Decides that a frame has arrived, which quiche does not tell: once nothing is in flight, or on a
+/// busy connection once there has been time, and acknowledgements, for three retransmissions.
+#[derive(Clone, Copy, Default)]
+pub struct Confirmation {
+    rounds: u8,
+    last: Option<Flight>,
+}
+
+impl Confirmation {
+    pub fn is_done(&mut self, flight: &Flight) -> bool {
+        if self.last.is_none_or(|last| {
+            flight.now >= last.repaired_at
+                && flight.acked_bytes > last.acked_bytes
+                && flight.sent_packets >= last.sent_packets + last.competitors
+        }) {
+            (self.rounds, self.last) = (self.rounds + 1, Some(*flight));
+        }
+        flight.is_quiet || self.rounds > 4
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub enum Fin {
+    #[default]
+    Unsent,
+    Confirming(Confirmation),
+    Done,
+}
+
+/// A stream, as the application sees it. If both ends speak first, it is half of each of two.
+#[derive(Default)]
+pub struct Lane {
+    pub number: u16,
+    pub tx: Option<u64>,
+    pub rx: Option<u64>,
+    pub fin: Fin,
+    pub has_ended: bool,
+    /// The unread bytes that came as early data.
+    pub early: usize,
+}
+
+impl Lane {
+    /// How many bytes may be read, up to `most`.
+    pub fn available(&self, connection: &Connection, most: usize) -> usize {
+        let kept = usize::from(self.guards_fin());
+        self.rx.map_or(0, |id| {
+            connection.stream_readable_len(id, most + kept).saturating_sub(kept).min(most)
+        })
+    }
+
+    fn guards_fin(&self) -> bool {
+        matches!(self.fin, Fin::Confirming(_)) && self.rx == self.tx
+    }
+
+    /// Consumes a FIN or a reset that has no data before it.
+    fn probe(&mut self, connection: &mut Connection) -> Result<()> {
+        if let Some(id) = self.rx.filter(|&id| !self.guards_fin() && is_bare(connection, id)) {
+            self.has_ended = true;
+            connection.stream_recv(id, &mut [0])?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a stream has ended or been reset, with nothing left to read.
+pub fn is_bare(connection: &Connection, id: u64) -> bool {
+    connection.stream_readable(id) && connection.stream_readable_len(id, 1) == 0
+}
+
+pub struct Staged {
+    pub lane: usize,
+    pub buffer: Buffer,
+    pub stamp: u64,
+}
+
+pub struct Member {
+    pub owner: Waker,
+    /// The first is lane 0; others are added on first use.
+    pub lanes: Vec<Lane>,
+    next_lane: usize,
+    /// Written, and waiting for the scheduler.
+    pub outbox: VecDeque<Staged>,
+    pub staged: usize,
+    pub ledger: Rc<Ledger>,
+    pub account: Account,
+    /// Its stream is, or will be, unidirectional and its own.
+    pub only_sends: bool,
+    pub is_from_peer: bool,
+    pub has_written: bool,
+    /// The connection's count of retransmissions when the flow first sent. If that has grown, a copy of
+    /// acknowledged data may still be in flight, and this waits it out.
+    pub copies: Option<(usize, Confirmation)>,
+    pub is_ending: bool,
+    pub is_aborted: bool,
+    /// The peer has stopped reading, but lost nothing so far.
+    pub stopped: Option<Error>,
+    pub failure: Option<Error>,
+    pub notices: VecDeque<Notice>,
+}
+
+impl Member {
+    pub fn new(owner: &Waker, ledger: Ledger, priority: u32) -> Self {
+        let mut account = Account::default();
+        account.priority = priority;
+        Self {
+            owner: owner.clone(),
+            lanes: vec![Lane::default()],
+            next_lane: 0,
+            outbox: VecDeque::new(),
+            staged: 0,
+            ledger: Rc::new(ledger),
+            account,
+            only_sends: false,
+            is_from_peer: false,
+            has_written: false,
+            copies: None,
+            is_ending: false,
+            is_aborted: false,
+            stopped: None,
+            failure: None,
+            notices: VecDeque::new(),
+        }
+    }
+
+    /// The place in `lanes` of the lane with this number.
+    pub fn lane(&mut self, number: u16) -> usize {
+        self.lanes.iter().position(|lane| lane.number == number).unwrap_or_else(|| {
+            self.lanes.push(Lane { number, ..Lane::default() });
+            self.lanes.len() - 1
+        })
+    }
+
+    pub fn fail(&mut self, error: Error) {
+        self.failure.get_or_insert(error);
+        self.owner.wake();
+    }
+
+    pub fn probe(&mut self, connection: &mut Connection) {
+        if let Err(error) = self.lanes.iter_mut().try_for_each(|lane| lane.probe(connection)) {
+            self.fail(error);
+        }
+    }
+
+    /// The lanes take turns.
+    pub fn readable_lane(&self, connection: &Connection) -> Option<usize> {
+        let count = self.lanes.len();
+        (0..count)
+            .map(|n| (self.next_lane + n) % count)
+            .find(|&place| self.lanes[place].available(connection, 1) > 0)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.failure.is_none()
+            && self.lanes[0].has_ended
+            && self.lanes.iter().all(|lane| lane.has_ended || lane.rx.is_none())
+    }
+
+    pub fn read(&mut self, connection: &mut Connection, buffer: &mut [u8]) -> Result<Received> {
+        let Some(place) = self.readable_lane(connection) else {
+            return if self.has_ended() {
+                Ok(Received::FINAL)
+            } else {
+                Err(self.failure.clone().unwrap_or_else(Error::would_block))
+            };
+        };
+        self.next_lane = place + 1;
+        let lane = &mut self.lanes[place];
+        let room = if lane.early > 0 { lane.early.min(buffer.len()) } else { buffer.len() };
+        let room = if lane.guards_fin() { lane.available(connection, room) } else { room };
+        let (length, fin) = match lane.rx {
+            Some(id) if room > 0 => connection.stream_recv(id, &mut buffer[..room])?,
+            _ => (0, false),
+        };
+        let received =
+            Received { stream: lane.number, is_early: lane.early > 0, ..Received::bytes(length) };
+        (lane.early, lane.has_ended) = (lane.early.saturating_sub(length), fin);
+        Ok(received)
+    }
+
+    pub fn owes_fin(&self) -> bool {
+        self.is_ending
+            && self.stopped.is_none()
+            && self.lanes.iter().any(|lane| !matches!(lane.fin, Fin::Done))
+    }
+
+    /// Moves each FIN along, after the connection has sent what it can.
+    pub fn confirm_fins(&mut self, connection: &mut Connection, flight: &Flight) {
+        for lane in &mut self.lanes {
+            if let (Fin::Confirming(confirmation), Some(id)) = (&mut lane.fin, lane.tx)
+                && (confirmation.is_done(flight) || connection.stream_capacity(id).is_err())
+            {
+                lane.fin = Fin::Done;
+                self.owner.wake();
+            }
+        }
+        self.probe(connection);
+    }
+}

@@ -1,0 +1,78 @@
+//! QUIC, with quiche. A connection is a group of flows, and a flow is a stream.
+
+mod buffer;
+mod channel;
+mod config;
+mod hub;
+mod member;
+mod sender;
+mod session;
+mod streams;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use socket2::{Protocol, Type};
+
+use super::{Acceptor, Capabilities, Channel, Setup, Transport};
+use crate::error::{Code, Error, Result};
+use crate::properties::Id;
+use crate::security::Agent;
+
+type Connection = quiche::Connection<buffer::Factory>;
+
+const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
+/// The application error code of a reset stream, or of a connection that was aborted.
+const ABORTED: u64 = 1;
+
+pub struct Quic;
+
+impl Transport for Quic {
+    fn capabilities(&self) -> &Capabilities {
+        &Capabilities {
+            name: "QUIC",
+            provides: &[
+                Id::Reliability,
+                Id::PreserveOrder,
+                Id::CongestionControl,
+                Id::FullChecksumSend,
+                Id::FullChecksumRecv,
+                Id::Multistreaming,
+                Id::Security,
+            ],
+            offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg, Id::SoftErrorNotify],
+            connectionless: false,
+            max_message: None,
+        }
+    }
+
+    fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        let socket = setup.client_socket(remote, Type::DGRAM, Protocol::UDP)?;
+        socket.connect(&remote.into())?;
+        Ok(Box::new(session::Session::connect(socket, remote, setup)?))
+    }
+
+    fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
+        let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
+        Ok(Box::new(hub::Listener::new(socket, setup)?))
+    }
+}
+
+fn agent<'a>(setup: &Setup<'a>) -> Result<&'a Rc<Agent>> {
+    setup.agent.ok_or(Error::new(Code::Internal, "QUIC was chosen without security"))
+}
+
+impl From<quiche::Error> for Error {
+    fn from(error: quiche::Error) -> Self {
+        match error {
+            quiche::Error::StreamReset(code) => {
+                Self::new(Code::Remote, format!("the peer reset the stream (code {code})"))
+            }
+            quiche::Error::StreamStopped(code) => Self::new(
+                Code::Remote,
+                format!("the peer reset the stream: it stopped reading (code {code})"),
+            ),
+            other => Self::new(Code::Io, format!("QUIC failed: {other}")),
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Takes packets from quiche and sends them: paced, and in batches that the kernel segments.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use super::Connection;
+use crate::error::Result;
+use crate::sys::datagram::Departure;
+use crate::transport::datagram_socket::DatagramSocket;
+
+/// The limits of one UDP_SEGMENT call.
+const BATCH_BYTES: usize = 65_000;
+const BATCH_PACKETS: usize = 64;
+const BATCHES_PER_PASS: usize = 16;
+/// Timers are not worth setting for less, so this much of the schedule may go as a burst.
+const BURST: Duration = Duration::from_millis(1);
+const LEAST_BURST_PACKETS: usize = 10;
+
+pub enum Outcome {
+    /// quiche has nothing more, or may send no more.
+    Drained,
+    /// The pass's share is used.
+    More,
+    Paced(Instant),
+    SocketFull,
+}
+
+pub struct Sender {
+    pub traffic_class: u8,
+    /// Packets that the socket had no room for.
+    pending: Vec<(Vec<u8>, Departure)>,
+    /// When the packets sent so far would all have left at the pacing rate.
+    schedule: Instant,
+}
+
+impl Sender {
+    pub fn new(traffic_class: u8, now: Instant) -> Self {
+        Self { traffic_class, pending: Vec::new(), schedule: now }
+    }
+
+    fn emit(
+        &mut self,
+        socket: &DatagramSocket,
+        data: &[u8],
+        segment: usize,
+        (from, to): (SocketAddr, SocketAddr),
+    ) {
+        let (peer, local) =
+            if socket.is_connected { (None, None) } else { (Some(to), Some(from.ip())) };
+        let segment = if data.len() > segment { segment as u16 } else { 0 };
+        let how = Departure { peer, local, traffic_class: self.traffic_class, segment };
+        if !self.pending.is_empty() || !send(socket, data, &how) {
+            self.pending.push((data.into(), how));
+        }
+    }
+
+    /// `rate` is in bytes per second; `None` sends without pacing.
+    pub fn flush(
+        &mut self,
+        connection: &mut Connection,
+        socket: &DatagramSocket,
+        buffer: &mut [u8],
+        rate: Option<f64>,
+    ) -> Result<Outcome> {
+        let sent = self
+            .pending
+            .iter()
+            .take_while(|(data, how)| socket.writable() && send(socket, data, how))
+            .count();
+        self.pending.drain(..sent);
+        for _ in 0..BATCHES_PER_PASS {
+            let now = Instant::now();
+            if !self.pending.is_empty() {
+                return Ok(Outcome::SocketFull);
+            }
+            if rate.is_some() && self.schedule > now + BURST {
+                return Ok(Outcome::Paced(self.schedule - BURST));
+            }
+            let packet = connection.max_send_udp_payload_size();
+            let burst = rate.map_or(usize::MAX, |rate| (rate * BURST.as_secs_f64()) as usize);
+            let (bytes, is_drained, release) =
+                self.batch(connection, socket, buffer, burst.max(LEAST_BURST_PACKETS * packet))?;
+            // BBR paces by itself; quiche leaves it to us for the others.
+            let cost =
+                rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate));
+            // A short burst that emptied the queue owes nothing, or acknowledgements would be paced.
+            let cost = if is_drained && bytes < 2 * packet { Duration::ZERO } else { cost };
+            self.schedule = (self.schedule.max(now) + cost).max(release.unwrap_or(now));
+            if is_drained {
+                return Ok(if self.pending.is_empty() {
+                    Outcome::Drained
+                } else {
+                    Outcome::SocketFull
+                });
+            }
+        }
+        Ok(Outcome::More)
+    }
+
+    /// Fills the buffer once. Each run of equal packets, with one shorter at its end, is one call.
+    fn batch(
+        &mut self,
+        connection: &mut Connection,
+        socket: &DatagramSocket,
+        buffer: &mut [u8],
+        most: usize,
+    ) -> Result<(usize, bool, Option<Instant>)> {
+        let (mut start, mut end, mut segment, mut path, mut release) = (0, 0, 0, None, None);
+        let mut result = Ok(false);
+        for _ in 0..BATCH_PACKETS {
+            if end >= most || end + connection.max_send_udp_payload_size() > BATCH_BYTES {
+                break;
+            }
+            let (length, info) = match connection.send(&mut buffer[end..BATCH_BYTES]) {
+                Ok(packet) => packet,
+                Err(error) => {
+                    result = if error == quiche::Error::Done { Ok(true) } else { Err(error) };
+                    break;
+                }
+            };
+            // A probe that is too large must not take its neighbours with it.
+            let is_probe = connection.pmtu().is_none()
+                && segment > quiche::MIN_CLIENT_INITIAL_LEN
+                && end - start == segment
+                && length != segment;
+            if let Some(old) = path
+                && (old != (info.from, info.to)
+                    || length > segment
+                    || (end - start) % segment != 0
+                    || is_probe)
+            {
+                self.emit(socket, &buffer[start..end], segment, old);
+                start = end;
+            }
+            segment = if start == end { length } else { segment };
+            (end, path, release) = (end + length, Some((info.from, info.to)), Some(info.at));
+        }
+        path.inspect(|&path| self.emit(socket, &buffer[start..end], segment, path));
+        Ok((end, result?, release))
+    }
+}
+
+/// Returns false if the socket is full. Any other failure is a lost packet, which QUIC repairs.
+fn send(socket: &DatagramSocket, data: &[u8], how: &Departure) -> bool {
+    socket.send(data, how).unwrap_or_else(|error| {
+        log::debug!("cannot send a QUIC packet: {error}");
+        true
+    })
+}

@@ -1,0 +1,437 @@
+//! Which stream belongs to which flow, and whose data goes to quiche next.
+//!
+//! A peer learns of a stream only from its data, and either end may speak first. So the first flow
+//! opens its stream when it first writes, and takes the peer's first stream if that brings data
+//! sooner than its own. With `streamCount` n, the same holds for each of the first n streams.
+
+use std::cell::Cell;
+use std::collections::{HashMap, VecDeque};
+use std::rc::Rc;
+
+use quiche::Shutdown;
+use slab::Slab;
+
+use super::buffer::{Buffer, Ledger};
+use super::member::{Confirmation, Fin, Flight, Member, Staged, is_bare};
+use super::{ABORTED, Connection};
+use crate::error::{Code, Error};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::transport::Notice;
+use crate::transport::scheduler::{Policy, Scheduler};
+
+const UNIDIRECTIONAL: u64 = 2;
+
+/// A stream whose flow has gone, or a half of one that its flow does not use.
+#[derive(Default)]
+struct Orphan {
+    /// Set once the peer has been told to stop.
+    stopping: Option<Confirmation>,
+}
+
+pub struct Streams {
+    pub members: Slab<Member>,
+    pub first: Option<usize>,
+    pub scheduler: Scheduler,
+    /// The count of datagrams received.
+    pub clock: Rc<Cell<u64>>,
+    /// Streams from the peer that have no flow yet.
+    pub unannounced: VecDeque<u64>,
+    /// The member and the place of the lane; `None` while unannounced.
+    routes: HashMap<u64, Option<(usize, usize)>>,
+    orphans: HashMap<u64, Orphan>,
+    /// Members that wait for stream credit, and those whose data or FIN is not yet confirmed.
+    creditless: VecDeque<usize>,
+    ending: Vec<usize>,
+    lane_count: u64,
+    /// The next unused index of our bidirectional, and our unidirectional, streams.
+    next_index: [u64; 2],
+    /// How many RESET_STREAM and STOP_SENDING frames have been dealt with.
+    interruptions: u64,
+}
+
+impl Streams {
+    pub fn new(properties: &PropertySet, owner: &Waker) -> Self {
+        let mut streams = Self {
+            members: Slab::new(),
+            first: None,
+            scheduler: Scheduler::new(Policy::of(properties)),
+            clock: Rc::new(Cell::new(1)),
+            unannounced: VecDeque::new(),
+            routes: HashMap::new(),
+            orphans: HashMap::new(),
+            creditless: VecDeque::new(),
+            ending: Vec::new(),
+            lane_count: properties.limit(Id::StreamCount) as u64,
+            next_index: [0; 2],
+            interruptions: 0,
+        };
+        streams.first = Some(streams.add(properties, owner));
+        streams
+    }
+
+    fn add(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
+        let ledger = Ledger { clock: self.clock.clone(), ..Ledger::default() };
+        let mut member = Member::new(owner, ledger, properties.limit(Id::ConnPriority) as u32);
+        member.only_sends = !properties.can_receive();
+        self.members.insert(member)
+    }
+
+    /// Adds a flow of our own, which is up once it has a stream.
+    pub fn open(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
+        let key = self.add(properties, owner);
+        self.creditless.push_back(key);
+        key
+    }
+
+    /// Makes a flow of the next stream from the peer, if `groupConnLimit` allows.
+    pub fn announce(
+        &mut self,
+        connection: &mut Connection,
+        properties: &PropertySet,
+        owner: &Waker,
+    ) -> Option<usize> {
+        let limit = properties.limit(Id::GroupConnLimit);
+        if limit <= self.members.len()
+            && self.members.iter().filter(|(_, member)| member.is_from_peer).count() >= limit
+        {
+            return None;
+        }
+        let (id, key) = (self.unannounced.pop_front()?, self.add(properties, owner));
+        let member = &mut self.members[key];
+        let can_answer = id & UNIDIRECTIONAL == 0 && !is_ours(connection, id);
+        let lane = &mut member.lanes[0];
+        (lane.rx, lane.tx) = (Some(id), can_answer.then_some(id));
+        lane.fin = if can_answer { Fin::Unsent } else { Fin::Done };
+        lane.early = if connection.is_established() {
+            0
+        } else {
+            lane.available(connection, usize::MAX / 2)
+        };
+        member.is_from_peer = true;
+        member.probe(connection);
+        self.routes.insert(id, Some((key, 0)));
+        Some(key)
+    }
+
+    /// Creates our stream with this index, if the peer's limit allows.
+    fn create(
+        &mut self,
+        connection: &mut Connection,
+        index: u64,
+        (key, place): (usize, usize),
+    ) -> Option<u64> {
+        let member = &mut self.members[key];
+        let id = index << 2
+            | if member.only_sends { UNIDIRECTIONAL } else { 0 }
+            | u64::from(connection.is_server());
+        connection.stream_priority(id, 127, true).ok()?;
+        member.lanes[place].tx = Some(id);
+        self.routes.insert(id, Some((key, place)));
+        let next = &mut self.next_index[usize::from(member.only_sends)];
+        *next = (*next).max(index + 1);
+        Some(id)
+    }
+
+    fn tx(&mut self, connection: &mut Connection, key: usize, place: usize) -> Option<u64> {
+        let lane = &self.members[key].lanes[place];
+        let (tx, number) = (lane.tx, lane.number);
+        tx.or_else(|| {
+            self.create(connection, number.into(), (key, place)).filter(|_| self.first == Some(key))
+        })
+    }
+
+    fn grant_credit(&mut self, connection: &mut Connection) {
+        while let Some(&key) = self.creditless.front() {
+            // The peer's first flow would claim our first stream, unless it already has another.
+            let is_matched = |first: &Member| {
+                first.has_written && first.ledger.held.get() == 0 && self.lane_count == 1
+            };
+            let reserved = if self.first.is_some_and(|first| is_matched(&self.members[first])) {
+                0
+            } else {
+                self.lane_count
+            };
+            let index = self.next_index[usize::from(self.members[key].only_sends)].max(reserved);
+            if self.create(connection, index, (key, 0)).is_none() {
+                return;
+            }
+            self.members[key].owner.wake();
+            self.creditless.pop_front();
+        }
+    }
+
+    /// After each datagram, because quiche drops a stopped stream's data as if it were acknowledged,
+    /// and raises no event for the reset of a stream that has unread data.
+    pub fn note_interruptions(&mut self, connection: &mut Connection) {
+        let stats = connection.stats();
+        let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
+        if std::mem::replace(&mut self.interruptions, count) != count {
+            self.dispatch(connection);
+            for (_, member) in &mut self.members {
+                let stop = |id| {
+                    connection
+                        .stream_capacity(id)
+                        .err()
+                        .filter(|e| matches!(e, quiche::Error::StreamStopped(_)))
+                };
+                let stopped = member.lanes.iter().filter_map(|lane| lane.tx).find_map(stop);
+                member.probe(connection);
+                if let Some(error) = stopped.map(Error::from).filter(|_| member.stopped.is_none()) {
+                    if member.staged > 0 || member.ledger.released_at.get() == self.clock.get() {
+                        member.fail(error.clone());
+                    }
+                    member.stopped = Some(error);
+                    member.owner.wake();
+                }
+            }
+        }
+        self.clock.set(self.clock.get() + 1);
+    }
+
+    /// Finds the flow for each stream that has news.
+    pub fn dispatch(&mut self, connection: &mut Connection) {
+        while let Some(id) = connection.stream_readable_next() {
+            let route = match self.routes.get(&id) {
+                Some(route) => *route,
+                None if self.orphans.contains_key(&id) || is_ours(connection, id) => {
+                    self.drain_orphan(connection, id);
+                    continue;
+                }
+                None => self.place(connection, id),
+            };
+            let Some((key, place)) = route else { continue };
+            let member = &mut self.members[key];
+            if *member.lanes[place].rx.get_or_insert(id) == id {
+                member.probe(connection);
+                member.owner.wake();
+            } else if is_bare(connection, id) {
+                self.drain_orphan(connection, id);
+            } else {
+                // The peer has answered on our stream after all, and that data must not be lost.
+                self.routes.insert(id, None);
+                self.unannounced.push_back(id);
+            }
+        }
+    }
+
+    /// Gives a new stream from the peer to the first flow, or queues it for a flow of its own.
+    fn place(&mut self, connection: &Connection, id: u64) -> Option<(usize, usize)> {
+        let route = self.first.filter(|_| id >> 2 < self.lane_count).and_then(|key| {
+            let member = &mut self.members[key];
+            let place = member.lane((id >> 2) as u16);
+            let lane = &mut member.lanes[place];
+            if lane.rx.is_some() || lane.tx.is_some_and(|own| connection.stream_readable(own)) {
+                return None;
+            }
+            if lane.tx.is_none() && id & UNIDIRECTIONAL == 0 {
+                lane.tx = Some(id);
+            } else if lane.tx.is_none() && member.staged == 0 && !member.is_ending {
+                lane.fin = Fin::Done;
+                member.notices.push_back(Notice::ReceiveOnly);
+            }
+            Some((key, place))
+        });
+        self.routes.insert(id, route);
+        self.unannounced.extend(route.is_none().then_some(id));
+        route
+    }
+
+    /// Marks all that can be read now as early data.
+    pub fn mark_early(&mut self, connection: &mut Connection) {
+        self.dispatch(connection);
+        for lane in self.members.iter_mut().flat_map(|(_, member)| &mut member.lanes) {
+            lane.early = lane.available(connection, usize::MAX / 2);
+        }
+    }
+
+    fn drain_orphan(&mut self, connection: &mut Connection, id: u64) {
+        match connection.stream_discard(id, usize::MAX / 2) {
+            // Nobody will read this, which its writer must learn.
+            Ok((1.., false)) if connection.stream_shutdown(id, Shutdown::Read, 0).is_ok() => {
+                self.orphans.entry(id).or_default().stopping = Some(Confirmation::default());
+            }
+            Err(quiche::Error::Done) if !connection.stream_finished(id) => {}
+            _ => drop(self.orphans.remove(&id)),
+        }
+    }
+
+    pub fn stage(&mut self, key: usize, number: u16, data: Vec<u8>) {
+        let (member, stamp) = (&mut self.members[key], self.scheduler.stamp());
+        (member.staged, member.has_written) = (member.staged + data.len(), true);
+        let staged = Staged {
+            lane: member.lane(number),
+            buffer: Buffer::new(data, Some(&member.ledger)),
+            stamp,
+        };
+        member.outbox.push_back(staged);
+        self.scheduler.enqueue(key, &mut member.account, stamp);
+    }
+
+    pub fn count_ending(&self) -> usize {
+        self.ending.len()
+    }
+
+    pub fn end(&mut self, key: usize) {
+        self.members[key].is_ending = true;
+        self.ending.push(key);
+    }
+
+    /// Hands quiche what the scheduler picks, while the congestion window has room. So nothing
+    /// queues below the scheduler.
+    pub fn pump(&mut self, connection: &mut Connection) {
+        self.grant_credit(connection);
+        let mut skipped = None;
+        while let Some((ticket, quantum)) = self.scheduler.next(skipped) {
+            if !self.send(connection, ticket.flow, quantum) {
+                skipped = Some(ticket);
+            }
+        }
+        for place in 0..self.ending.len() {
+            let key = self.ending[place];
+            let member = &self.members[key];
+            if member.ledger.held.get() == 0
+                && member.copies.is_none_or(|(count, _)| count == connection.stats().retrans)
+            {
+                self.send_fins(connection, key);
+            }
+        }
+    }
+
+    /// Returns whether anything was taken.
+    fn send(&mut self, connection: &mut Connection, key: usize, quantum: usize) -> bool {
+        let Some(place) = self.members[key].outbox.front().map(|staged| staged.lane) else {
+            return false;
+        };
+        let Some(id) = self.tx(connection, key, place) else { return false };
+        let member = &mut self.members[key];
+        member.copies.get_or_insert_with(|| (connection.stats().retrans, Confirmation::default()));
+        let is_last = member.is_ending && member.outbox.len() == 1 && member.lanes.len() == 1;
+        let buffer = &mut member.outbox[0].buffer;
+        let length = buffer.len().min(quantum);
+        let sent = match connection.stream_send_zc(
+            id,
+            buffer.prefix(length),
+            is_last && length == buffer.len(),
+        ) {
+            Ok((sent, _)) => sent,
+            Err(quiche::Error::Done) => return false,
+            Err(error) => {
+                member.fail(member.stopped.clone().unwrap_or(error.into()));
+                self.scheduler.remove(&mut member.account);
+                return false;
+            }
+        };
+        buffer.advance(sent);
+        let is_done = buffer.len() == 0;
+        if is_done {
+            member.outbox.pop_front();
+            member.lanes[place].fin = if is_last { Fin::Done } else { Fin::Unsent };
+            member.owner.wake();
+        }
+        member.staged -= sent;
+        self.scheduler.charge(&mut member.account, sent, is_done);
+        member
+            .outbox
+            .front()
+            .map(|next| next.stamp)
+            .inspect(|&stamp| self.scheduler.enqueue(key, &mut member.account, stamp));
+        true
+    }
+
+    fn send_fins(&mut self, connection: &mut Connection, key: usize) {
+        for place in 0..self.members[key].lanes.len() {
+            if matches!(self.members[key].lanes[place].fin, Fin::Unsent)
+                && let Some(id) = self.tx(connection, key, place)
+            {
+                let is_sent =
+                    connection.stream_send_zc(id, Buffer::new(Vec::new(), None), true).is_ok();
+                self.members[key].lanes[place].fin =
+                    if is_sent { Fin::Confirming(Confirmation::default()) } else { Fin::Done };
+            }
+        }
+    }
+
+    /// After the connection has sent what it can. Returns whether it now has more to send.
+    pub fn confirm(&mut self, connection: &mut Connection, flight: &Flight) -> bool {
+        let mut has_more = false;
+        self.ending.retain(|&key| {
+            let member = &mut self.members[key];
+            if member.ledger.held.get() == 0 {
+                has_more |= member.copies.take_if(|(_, wait)| wait.is_done(flight)).is_some()
+                    && member.owes_fin();
+            }
+            member.confirm_fins(connection, flight);
+            let is_delivered = !member.owes_fin() && member.ledger.held.get() == 0;
+            if is_delivered {
+                member.owner.wake();
+            }
+            !is_delivered
+        });
+        // quiche forgets a stream that was told to stop only when a frame of it is acknowledged, and
+        // until then does not renew the peer's credit. A second FIN is such a frame.
+        let before = self.orphans.len();
+        self.orphans.retain(|&id, orphan| {
+            let is_over = connection.stream_finished(id)
+                && orphan.stopping.as_mut().is_some_and(|stop| stop.is_done(flight));
+            if is_over {
+                let _ = connection.stream_send_zc(id, Buffer::new(Vec::new(), None), true);
+            }
+            !is_over
+        });
+        has_more || self.orphans.len() < before
+    }
+
+    /// Returns whether the flow had to be reset.
+    pub fn remove(&mut self, connection: &mut Connection, key: usize) -> bool {
+        let member = &self.members[key];
+        let must_reset = member.is_aborted || member.staged > 0 || !member.is_ending;
+        self.creditless.retain(|&waiting| waiting != key);
+        self.ending.retain(|&ending| ending != key);
+        if !must_reset {
+            self.send_fins(connection, key);
+        } else if self.first == Some(key) && !matches!(self.members[key].lanes[0].fin, Fin::Done) {
+            self.tx(connection, key, 0);
+        }
+        let mut member = self.members.remove(key);
+        self.scheduler.remove(&mut member.account);
+        self.first = self.first.filter(|&first| first != key);
+        for lane in &member.lanes {
+            for id in [lane.tx, lane.rx.filter(|&rx| Some(rx) != lane.tx)].into_iter().flatten() {
+                if must_reset || Some(id) != lane.tx {
+                    // This fails for a stream that is over, or that we cannot send on.
+                    let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+                }
+                if self
+                    .routes
+                    .get(&id)
+                    .is_some_and(|route| route.is_some_and(|(owner, _)| owner == key))
+                {
+                    self.routes.remove(&id);
+                    self.orphans.insert(id, Orphan::default());
+                    self.drain_orphan(connection, id);
+                }
+            }
+        }
+        must_reset
+    }
+
+    /// The error for a flow whose connection the peer closed in good order, if it lost anything.
+    pub fn loss_at_close(&mut self, connection: &mut Connection, key: usize) -> Option<Error> {
+        let member = &mut self.members[key];
+        member.lanes.iter_mut().for_each(|lane| lane.fin = Fin::Done);
+        member.probe(connection);
+        let is_unused = self.first == Some(key)
+            && member.lanes.iter().all(|lane| lane.tx.or(lane.rx).is_none());
+        member.lanes[0].has_ended |= is_unused || member.only_sends;
+        let is_whole = member.ledger.held.get() == 0
+            && (member.has_ended() || member.readable_lane(connection).is_some());
+        (!is_whole).then(|| {
+            Error::new(Code::Remote, "the peer closed the connection before the stream had ended")
+        })
+    }
+}
+
+fn is_ours(connection: &Connection, id: u64) -> bool {
+    id & 1 == u64::from(connection.is_server())
+}

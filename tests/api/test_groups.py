@@ -1,0 +1,92 @@
+"""Clones and groups, on every transport."""
+
+import uuid
+
+import pytest
+
+from support.secure import Stack
+from support.taps import T, TapsError
+
+
+@pytest.fixture(params=["TCP", "UDP", "TLS 1.3", "DTLS 1.3", "QUIC"])
+def pair(request, ctx, ca, leaf):
+    """An echo listener, and a way to make unopened clients for it."""
+    if request.param in ("TCP", "UDP"):
+        chosen = {"transport": request.param}
+        return ctx.echo_server(chosen, port=7000), lambda: ctx.flow(chosen)
+    stack = Stack(request.param, ctx, ca, leaf)
+    return stack.server(), stack.unopened
+
+
+def works(flow, words=b"x"):
+    before = len(flow.data)
+    return flow.write(words).receive(before + len(words))[before:] == words
+
+
+def test_a_clone_is_a_stream_on_quic_and_a_connection_elsewhere(pair):
+    listener, client = pair
+    first = client().open("localhost", 7000)
+    assert works(first)
+    clone = first.clone({"connPriority": 7})
+    assert works(clone, b"clone") and works(first, b"first") and clone.events == ["connected"]
+    is_quic = first["transport"] == "QUIC"
+    assert (clone["localPort"] == first["localPort"]) == is_quic
+    assert (clone["remoteAddress"], clone["domain_name"]) == (first["remoteAddress"], "localhost")
+    assert (first["connPriority"], clone["connPriority"]) == (100, 7)
+    assert first.group() == clone.group() == [first, clone]
+    assert (
+        clone["groupId"] == first["uuid"] != clone["uuid"] and uuid.UUID(clone["uuid"]).version == 4
+    )
+    theirs, their_clone = listener.accepted
+    assert (their_clone["groupId"] == theirs["uuid"]) == is_quic
+
+
+def test_a_group_outlives_its_first_flow_and_counts_its_members(pair):
+    first = pair[1]().open("127.0.0.1", 7000)
+    early = first.clone()
+    assert works(first) and works(early)
+    late = first.clone()
+    first.close().ended()
+    assert works(late) and (late["groupSize"], late["groupTotal"]) == (2, 3)
+
+
+def test_properties_are_entangled_except_priority(pair):
+    first = pair[1]().open("127.0.0.1", 7000).connected()
+    clone = first.clone().connected()
+    clone.set({"connTimeout": "9s", "dscp": 8, "connPriority": 1})
+    assert (first["connTimeout"], first["dscp"], first["connPriority"]) == (9000, 8, 100)
+    with pytest.raises(TapsError, match="same for a whole group"):
+        first.clone({"connTimeout": "1s"})
+    assert first["groupTotal"] == 2
+
+
+@pytest.mark.parametrize(("call", "status"), [("close_group", T.OK), ("abort_group", T.CLOSED)])
+def test_ending_a_group(pair, call, status):
+    first, other = (pair[1]().open("127.0.0.1", 7000) for _ in range(2))
+    members = [first.connected(), first.clone(), first.clone()]
+    assert all(works(member) for member in members)
+    members[1].call(call)
+    assert [member.ended().status for member in members] == [status] * 3 and works(other)
+
+
+def test_the_group_tag_joins_flows_and_shares_a_quic_connection(pair):
+    a = pair[1]().open("127.0.0.1", 7000, flow_group=5).connected()
+    b = pair[1]().open("127.0.0.1", 7000, flow_group=5, priority=1.0)
+    elsewhere = pair[1]().open("::1", 7000, flow_group=5)
+    apart = pair[1]().open("127.0.0.1", 7000, flow_group=6)
+    assert all(works(flow) for flow in (a, b, elsewhere, apart))
+    assert a.group() == [a, b, elsewhere] and apart.group() == [apart] and b["connPriority"] == 50
+    assert (a["localPort"] == b["localPort"]) == (a["transport"] == "QUIC")
+    assert elsewhere["remoteAddress"] == "::1"
+
+
+def test_what_cannot_be_cloned(ctx):
+    listener = ctx.flow().listen(7000)
+    ctx.flow().open("127.0.0.1", 7000)
+    for flow, words in (
+        (ctx.flow(), "only an opened"),
+        (listener, "only an opened"),
+        (listener.next_accepted(), "accepted flow"),
+    ):
+        with pytest.raises(TapsError, match=words):
+            flow.clone()

@@ -1,0 +1,121 @@
+"""QUIC against aioquic and quinn."""
+
+import asyncio
+import json
+import os
+
+import pytest
+from aioquic.asyncio import connect, serve
+from aioquic.quic.configuration import QuicConfiguration
+
+from support import EXAMPLES, QUINN
+from support.network import wait_for_port
+from support.secure import Stack
+from support.taps import T
+
+
+@pytest.fixture
+def quic(ctx, ca, leaf):
+    return Stack("QUIC", ctx, ca, leaf)
+
+
+@pytest.fixture
+def echo_example(spawn, leaf):
+    spawn(EXAMPLES / "echo", 7000, json.dumps({"transport": "QUIC"}), leaf.both)
+    wait_for_port(7000)
+
+
+def check_echoes(quic, streams, size):
+    first = quic.client().connected()
+    flows = {
+        flow: os.urandom(size) for flow in (first, *(first.clone() for _ in range(streams - 1)))
+    }
+    for flow, data in flows.items():
+        flow.write(data, final=1)
+    for flow, data in flows.items():
+        assert flow.ended().status == T.OK and flow.data == data
+
+
+@pytest.mark.parametrize(("streams", "size"), [(1, 20 << 20), (700, 5000)])
+def test_a_quinn_client(echo_example, ca, spawn, streams, size):
+    client = spawn(QUINN, "check", 7000, ca.cert, streams, size)
+    assert (client.communicate()[1], client.returncode) == (b"", 0)
+
+
+@pytest.mark.parametrize(("streams", "size"), [(1, 20 << 20), (700, 5000)])
+def test_a_quinn_server(quic, leaf, spawn, streams, size):
+    spawn(QUINN, "echo", 7000, leaf.both)
+    wait_for_port(7000)
+    check_echoes(quic, streams, size)
+
+
+def as_client(ca, work):
+    async def run():
+        configuration = QuicConfiguration(alpn_protocols=["taps"], cafile=ca.cert)
+        async with connect("127.0.0.1", 7000, configuration=configuration) as connection:
+            return await asyncio.wait_for(work(connection), 20)
+
+    return asyncio.run(run())
+
+
+def test_an_aioquic_client(echo_example, ca):
+    async def work(connection):
+        async def echoed(data):
+            reader, writer = await connection.create_stream()
+            writer.write(data)
+            writer.write_eof()
+            return await reader.read() == data
+
+        return await asyncio.gather(*(echoed(os.urandom(100_000)) for _ in range(10)))
+
+    assert as_client(ca, work) == [True] * 10
+
+
+def test_an_aioquic_server(quic, leaf, background):
+    async def echo(reader, writer):
+        writer.write(await reader.read())
+        writer.write_eof()
+
+    async def run():
+        configuration = QuicConfiguration(alpn_protocols=["taps"], is_client=False)
+        configuration.load_cert_chain(leaf.cert, leaf.key)
+        tasks = []
+
+        def handler(*stream):
+            tasks.append(asyncio.ensure_future(echo(*stream)))
+
+        server = await serve(
+            "127.0.0.1", 7000, configuration=configuration, stream_handler=handler, retry=True
+        )
+        while not done:
+            await asyncio.sleep(0.02)
+        server.close()
+
+    done = []
+    background(asyncio.run, run())
+    wait_for_port(7000)
+    try:
+        check_echoes(quic, 10, 100_000)
+    finally:
+        done.append(True)
+
+
+def test_stop_sending_gives_an_error_and_not_a_hang(quic, ca, background):
+    async def work(connection):
+        reader, writer = await connection.create_stream()
+        writer.write(b"x")
+        await reader.read(1)
+        connection._quic.stop_stream(writer.get_extra_info("stream_id"), 77)
+        connection.transmit()
+        await asyncio.sleep(0.5)
+
+    listener = quic.server()
+    result = background(as_client, ca, work)
+    flow = listener.next_accepted()
+    flow.receive(1)
+    flow.write(bytes(20 << 20)).ended()
+    assert (
+        flow.events == ["connected", "aborted", "close"]
+        and "stopped reading (code 77)" in flow.cause
+    )
+    quic.ctx.wait(result)
