@@ -117,6 +117,11 @@ struct taps_ctx;
 struct taps_flow;
 
 /**
+ * What a framer's hook acts on. It is valid during that hook only.
+ */
+struct taps_framing;
+
+/**
  * The result of a call, or the outcome of a flow: TAPS_OK or a TAPS_ERROR_ constant.
  */
 typedef int taps_error_code;
@@ -182,6 +187,56 @@ struct taps_tlv {
      * Its value.
      */
     union taps_tlv_value value;
+};
+
+/**
+ * Turns messages into bytes and back. Zero it, and set `size`, `send` and `receive`.
+ *
+ * Hooks run at once, inside other calls, and may call only the taps_framer_ functions. A result
+ * other than those described fails the flow with that status.
+ */
+struct taps_framer {
+    /**
+     * sizeof(struct taps_framer), so that the struct can grow.
+     */
+    size_t size;
+    /**
+     * Yours; it is what `*state` starts as on each flow.
+     */
+    void *arg;
+    /**
+     * Called when the transport below is up. It may set `*state` for this flow, and may send.
+     * TAPS_ERROR_WOULD_BLOCK holds on_connected back until taps_framer_done.
+     */
+    taps_error_code (*start)(struct taps_framing *framing, void **state, int is_client);
+    /**
+     * Passes a message on with taps_framer_send. `metadata` is the write's TAPS_TAG_METADATA, or NULL.
+     */
+    taps_error_code (*send)(struct taps_framing *framing,
+                            void *state,
+                            const unsigned char *message,
+                            size_t length,
+                            const char *metadata);
+    /**
+     * Looks at the bytes that have arrived; on top of another framer, at one message. It delivers what
+     * it finds, and sets `*count` to the bytes that it has dealt with. If it needs more, it returns
+     * TAPS_ERROR_WOULD_BLOCK, and sets `*count` to how many in all, if it knows: that spares calls, and
+     * refuses a message that is too long before it is buffered.
+     */
+    taps_error_code (*receive)(struct taps_framing *framing,
+                               void *state,
+                               const unsigned char *bytes,
+                               size_t length,
+                               size_t *count);
+    /**
+     * Called after the last message, on a graceful end. It may send. TAPS_ERROR_WOULD_BLOCK holds
+     * the end of data back until taps_framer_done, or until the peer's.
+     */
+    taps_error_code (*stop)(struct taps_framing *framing, void *state);
+    /**
+     * Called once for each flow on which the framer started, however that ends.
+     */
+    void (*release)(void *state);
 };
 
 /**
@@ -301,11 +356,12 @@ struct taps_flow_operations {
      */
     taps_cb_send_failure_t on_send_failure;
     /**
-     * Reserved for rate feedback; never called by this version.
+     * The path is congested: send at most `rate` bits per second. `ecn` is 1 if ECN marks showed it.
+     * For TCP and QUIC.
      */
     taps_cb_flow_slowdown_t on_slowdown;
     /**
-     * Reserved for rate feedback; never called by this version.
+     * The path keeps up: try `new_rate` bits per second. For TCP and QUIC.
      */
     taps_cb_flow_rate_hint_t on_rate_hint;
     /**
@@ -313,11 +369,12 @@ struct taps_flow_operations {
      */
     taps_cb_message_t on_sent;
     /**
-     * Reserved for messages with a lifetime; never called by this version.
+     * A write's lifetime ended before it began to leave. Set it before the write.
      */
     taps_cb_message_t on_expired;
     /**
-     * A datagram was not delivered, as `status` says. The flow goes on.
+     * A datagram was not delivered or could not be parsed, or a rate has fallen below its minimum
+     * (TAPS_ERROR_UNABLE). The flow goes on.
      */
     taps_flow_operations_fx on_soft_error;
     /**
@@ -500,7 +557,7 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
 #define TAPS_TAG_SERVICE_NAME 7
 
 /**
- * Integer. Write: handed back to on_sent and on_send_failure.
+ * Integer. Write: handed back to on_sent, on_expired or on_send_failure.
  */
 #define TAPS_TAG_CONTEXT 8
 
@@ -525,7 +582,7 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
 #define TAPS_TAG_PARTIAL_SEQNUM 12
 
 /**
- * Integer. Write: 1 lets the message overtake others. Read: 1 if it may have.
+ * Integer. Write: the opposite of "msgOrdered". Read: 1 if the message may have overtaken others.
  */
 #define TAPS_TAG_UNORDERED 13
 
@@ -536,6 +593,7 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
 
 /**
  * String. Write: the address of the peer to send to. Any but its own gives TAPS_ERROR_UNABLE.
+ * Read: the local address that the data came to.
  */
 #define TAPS_TAG_DESTINATION_IP_ADDRESS 15
 
@@ -560,6 +618,68 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
  * Integer. Read: 1 if the data came as early data, which an attacker can replay.
  */
 #define TAPS_TAG_EARLY_DATA 19
+
+/**
+ * Integer. Write: "msgLifetime" for this message, in milliseconds.
+ */
+#define TAPS_TAG_MSG_LIFETIME 20
+
+/**
+ * Integer. Write: "msgPriority" for this message; lower goes first.
+ */
+#define TAPS_TAG_MSG_PRIORITY 21
+
+/**
+ * Integer. Write: "msgReliable" for this message.
+ */
+#define TAPS_TAG_MSG_RELIABLE 22
+
+/**
+ * Integer. Write: "msgChecksumLen" for this message.
+ */
+#define TAPS_TAG_MSG_CHECKSUM_LEN 23
+
+/**
+ * String. Write: "msgCapacityProfile" for this message.
+ */
+#define TAPS_TAG_MSG_CAPACITY_PROFILE 24
+
+/**
+ * Integer. Write: "noFragmentation" for this message.
+ */
+#define TAPS_TAG_NO_FRAGMENTATION 25
+
+/**
+ * Integer. Write: "noSegmentation" for this message.
+ */
+#define TAPS_TAG_NO_SEGMENTATION 26
+
+/**
+ * Integer, 0 to 63. Write, read: the DSCP of a UDP or DTLS message. Other reads give -1.
+ */
+#define TAPS_TAG_DSCP 27
+
+/**
+ * Integer, 0 to 3. Write, read: the ECN bits of a UDP or DTLS message; 3 is "congestion experienced".
+ * Other reads give -1.
+ */
+#define TAPS_TAG_ECN 28
+
+/**
+ * Integer. Write: 1 says that more writes follow at once, so this one may wait for them, until the
+ * loop's next pass at most. In the flow's own callbacks that is the default.
+ */
+#define TAPS_TAG_BATCH 29
+
+/**
+ * String. Write: text for the flow's framers. Read: what a framer delivered with the message, or NULL.
+ */
+#define TAPS_TAG_METADATA 30
+
+/**
+ * String. Read: the peer's address.
+ */
+#define TAPS_TAG_SOURCE_IP_ADDRESS 31
 
 /**
  * `value.integer`.
@@ -730,6 +850,41 @@ taps_error_code taps_close(struct taps_ctx *ctx,
 taps_error_code taps_abort(struct taps_ctx *ctx, struct taps_flow *flow);
 
 /**
+ * Adds a framer to a flow that has not started. It goes on top of those that are there: it is the
+ * first to see a write, and the last to see what arrives. Accepted flows and clones inherit it.
+ */
+taps_error_code taps_add_framer(struct taps_ctx *ctx,
+                                struct taps_flow *flow,
+                                const struct taps_framer *framer);
+
+/**
+ * In any hook: sends bytes towards the peer. All that one hook sends is one message for a framer or
+ * datagram transport below.
+ */
+taps_error_code taps_framer_send(struct taps_framing *framing,
+                                 const unsigned char *bytes,
+                                 size_t length);
+
+/**
+ * In the receive hook: delivers a message. `metadata` is NULL, or a string for its TAPS_TAG_METADATA.
+ * One longer than "recvMsgMaxLen" gives TAPS_ERROR_MESSAGE_TOO_BIG.
+ */
+taps_error_code taps_framer_deliver(struct taps_framing *framing,
+                                    const unsigned char *message,
+                                    size_t length,
+                                    const char *metadata);
+
+/**
+ * Ends the handshake that the start or stop hook began.
+ */
+taps_error_code taps_framer_done(struct taps_framing *framing);
+
+/**
+ * Fails the flow, with `reason` for taps_last_error. Returns TAPS_ERROR_IO, for the hook to return.
+ */
+taps_error_code taps_framer_fail(struct taps_framing *framing, const char *reason);
+
+/**
  * Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
  * of the same connection on QUIC, and a new connection to the same peer otherwise. on_connected or a
  * failure follows. Returns NULL on failure.
@@ -871,7 +1026,8 @@ taps_error_code taps_answer_identity(struct taps_ctx *ctx, uint64_t question, co
  * END_OF_MESSAGE tag to read it in parts.
  *
  * Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
- * STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA.
+ * STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA, DSCP, ECN, METADATA, SOURCE_IP_ADDRESS,
+ * DESTINATION_IP_ADDRESS. A string stays valid until the context's next read.
  */
 taps_error_code taps_read(struct taps_ctx *ctx,
                           struct taps_flow *flow,
@@ -887,7 +1043,8 @@ taps_error_code taps_read(struct taps_ctx *ctx,
  * itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
  *
  * Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
- * DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE.
+ * DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE, the MSG_ tags, NO_FRAGMENTATION, NO_SEGMENTATION, DSCP,
+ * ECN, BATCH, METADATA.
  */
 taps_error_code taps_write(struct taps_ctx *ctx,
                            struct taps_flow *flow,

@@ -43,7 +43,7 @@ pub struct Binder {
 impl Binder {
     pub fn new(
         environment: &Rc<Environment>,
-        Config { properties, credentials }: &Config,
+        Config { properties, credentials, .. }: &Config,
         port: u16,
         service: Option<&str>,
         owner: &Waker,
@@ -76,6 +76,14 @@ impl Binder {
         {
             all.retain(|stack| !stack.secure);
         }
+        // Of those that would need the same port, the best gets it.
+        let space = |stack: &Stack| stack.capabilities().port_space;
+        let is_best = |stack: &Stack| {
+            all.iter()
+                .find(|other| space(other) == space(stack))
+                .is_some_and(|best| best.name() == stack.name())
+        };
+        let all: Vec<_> = all.iter().filter(|stack| is_best(stack)).cloned().collect();
         let agent = || Agent::new(&environment.security, properties, credentials, None, owner);
         // A transport that is eligible both ways gets one socket.
         let has_twin = |stack: &Stack| {

@@ -48,7 +48,7 @@ impl Connector {
     /// Checks all that can be checked without the network. The race begins at the first `poll`.
     pub fn new(
         environment: &Rc<Environment>,
-        Config { properties, credentials }: &Config,
+        Config { properties, credentials, .. }: &Config,
         destination: Destination,
         owner: &Waker,
         now: Instant,

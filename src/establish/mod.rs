@@ -31,6 +31,7 @@ pub use select::{SELECTION, Stack};
 pub struct Config {
     pub properties: Rc<PropertySet>,
     pub credentials: Rc<Credentials>,
+    pub framers: Rc<Vec<transport::framing::Factory>>,
 }
 
 /// What the flows of one context share.

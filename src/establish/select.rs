@@ -30,6 +30,8 @@ pub const SELECTION: [Id; 13] = [
 pub struct Stack {
     pub transport: Rc<dyn Transport>,
     pub secure: bool,
+    /// A framer makes messages of it.
+    framed: bool,
 }
 
 impl Stack {
@@ -39,6 +41,10 @@ impl Stack {
 
     pub fn name(&self) -> &'static str {
         self.capabilities().name
+    }
+
+    pub fn framed(self, framed: bool) -> Self {
+        Self { framed, ..self }
     }
 
     /// Whether TLS or DTLS is put on top.
@@ -57,18 +63,18 @@ impl Stack {
 
     /// DTLS has no empty records.
     pub fn drops_empty_messages(&self) -> bool {
-        self.is_layered() && self.max_message().is_some()
+        self.is_layered() && self.max_message().is_some() && !self.framed
     }
 
     pub fn can_have(&self, id: Id) -> bool {
-        let Capabilities { provides, offers, .. } = self.capabilities();
+        let Capabilities { offers, .. } = self.capabilities();
         // DTLS has no early data.
-        (provides.contains(&id) || offers.contains(&id))
+        (self.must_have(id) || offers.contains(&id))
             && !(id == Id::ZeroRttMsg && self.is_layered() && self.max_message().is_some())
     }
 
-    fn must_have(&self, id: Id) -> bool {
-        self.capabilities().provides.contains(&id)
+    pub fn must_have(&self, id: Id) -> bool {
+        self.capabilities().provides.contains(&id) || self.framed && id == Id::PreserveMsgBoundaries
     }
 }
 
@@ -107,8 +113,11 @@ impl Selection {
             Preference::Ignore | Preference::Prohibit => &[false],
         };
         for transport in transports {
-            let stacks =
-                levels.iter().map(|&secure| Stack { transport: transport.clone(), secure });
+            let stacks = levels.iter().map(|&secure| Stack {
+                transport: transport.clone(),
+                secure,
+                framed: properties.has_framer(),
+            });
             for stack in stacks.filter(|stack| {
                 stack.secure || !stack.capabilities().has_own_security() || levels.len() == 1
             }) {
@@ -123,7 +132,9 @@ impl Selection {
                         .or(insecure.map(|why| format!("needs {}, which {why}", protocol.name()))),
                 };
                 match objection.map(|reason| (stack.name().to_owned(), reason)) {
-                    Some(exclusion) if selection.excluded.contains(&exclusion) => {}
+                    Some(exclusion)
+                        if selection.excluded.contains(&exclusion)
+                            || stack.capabilities().is_reserve && listed.is_empty() => {}
                     Some(exclusion) => selection.excluded.push(exclusion),
                     None => selection.stacks.push(stack),
                 }
@@ -145,6 +156,18 @@ impl Selection {
                 met(stack, Preference::Prefer),
                 met(stack, Preference::Avoid),
             )
+        });
+        let is_reserve = |stack: &Stack| stack.capabilities().is_reserve;
+        if listed.is_empty() && !selection.stacks.iter().all(is_reserve) {
+            selection.stacks.retain(|stack| !is_reserve(stack));
+        }
+        // Of a transport's several forms, the best stands for all.
+        let mut seen = Vec::new();
+        selection.stacks.retain(|stack| {
+            !seen.contains(&(stack.name(), stack.secure)) && {
+                seen.push((stack.name(), stack.secure));
+                true
+            }
         });
         selection
     }

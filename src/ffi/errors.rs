@@ -56,6 +56,25 @@ pub(super) fn status(code: Code) -> taps_error_code {
     }
 }
 
+/// For a status from the application's hooks.
+pub(super) fn code(given: taps_error_code) -> Code {
+    use Code::*;
+    let all = [
+        BadArgument,
+        Dns,
+        Internal,
+        Security,
+        Unable,
+        MessageTooBig,
+        Remote,
+        OutOfMemory,
+        Refused,
+        TimedOut,
+        Closed,
+    ];
+    all.into_iter().find(|&code| status(code) == given).unwrap_or(Io)
+}
+
 /// A few words for a code. The text is static, and never NULL.
 #[unsafe(no_mangle)]
 pub extern "C" fn taps_strerror(code: taps_error_code) -> *const c_char {

@@ -11,7 +11,7 @@ use super::flow::taps_flow;
 use super::guard::{call, present};
 use super::security::{taps_identity_fx, taps_trust_fx};
 use crate::error::{Code, fail};
-use crate::flow::{Event, Handler, Wants};
+use crate::flow::{Advice, Event, Handler, Wants};
 use crate::security::Subject;
 
 /// Most callbacks. The result is ignored.
@@ -77,15 +77,17 @@ pub struct taps_flow_operations {
     /// A write will not be sent. `context` is its TAPS_TAG_CONTEXT; the property "unsentLength" is
     /// the length of `unsent`. Set it before the write.
     pub on_send_failure: taps_cb_send_failure_t,
-    /// Reserved for rate feedback; never called by this version.
+    /// The path is congested: send at most `rate` bits per second. `ecn` is 1 if ECN marks showed it.
+    /// For TCP and QUIC.
     pub on_slowdown: taps_cb_flow_slowdown_t,
-    /// Reserved for rate feedback; never called by this version.
+    /// The path keeps up: try `new_rate` bits per second. For TCP and QUIC.
     pub on_rate_hint: taps_cb_flow_rate_hint_t,
     /// A write has gone to the transport. `context` is its TAPS_TAG_CONTEXT. Set it before the write.
     pub on_sent: taps_cb_message_t,
-    /// Reserved for messages with a lifetime; never called by this version.
+    /// A write's lifetime ended before it began to leave. Set it before the write.
     pub on_expired: taps_cb_message_t,
-    /// A datagram was not delivered, as `status` says. The flow goes on.
+    /// A datagram was not delivered or could not be parsed, or a rate has fallen below its minimum
+    /// (TAPS_ERROR_UNABLE). The flow goes on.
     pub on_soft_error: taps_flow_operations_fx,
     /// Reserved for rendezvous; never called by this version.
     pub on_local_candidate: taps_cb_local_candidate_t,
@@ -144,7 +146,10 @@ impl Handler for Callbacks {
             readable: ops.on_readable.is_some(),
             writable: ops.on_writable.is_some(),
             all_written: ops.on_all_written.is_some(),
-            reports: ops.on_sent.is_some() || ops.on_send_failure.is_some(),
+            reports: ops.on_sent.is_some()
+                || ops.on_expired.is_some()
+                || ops.on_send_failure.is_some(),
+            rates: ops.on_slowdown.is_some() || ops.on_rate_hint.is_some(),
         }
     }
 
@@ -182,6 +187,17 @@ impl Handler for Callbacks {
                 Event::Question(id, subject) => return self.ask(*id, subject),
                 Event::Sent { context } => {
                     return (*ops).on_sent.map_or((), |callback| callback(ops, *context));
+                }
+                Event::Expired { context } => {
+                    return (*ops).on_expired.map_or((), |callback| callback(ops, *context));
+                }
+                Event::Advice(Advice::SlowDown { rate, is_ecn }) => {
+                    return (*ops)
+                        .on_slowdown
+                        .map_or((), |callback| callback(ops, (*is_ecn).into(), *rate));
+                }
+                Event::Advice(Advice::Hint { rate }) => {
+                    return (*ops).on_rate_hint.map_or((), |callback| callback(ops, *rate));
                 }
                 Event::SendFailure { context, unsent, .. } => {
                     return (*ops)

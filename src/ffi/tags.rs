@@ -2,13 +2,9 @@
 
 use std::ffi::{c_char, c_int, c_uint};
 
-use super::guard::{slice, slice_mut, string};
+use super::guard::{slice, string};
 use crate::error::{Code, Error, Result, fail};
-use crate::flow::WriteOptions;
-use crate::properties::endpoint::Endpoint;
 use crate::properties::{Change, Id};
-use crate::text::quoted;
-use crate::transport::Received;
 
 /// Says which optional argument a value is: a TAPS_TAG_ constant.
 pub type taps_tlv_tag = c_int;
@@ -28,7 +24,7 @@ pub const TAPS_TAG_LOCAL_NAME: taps_tlv_tag = 6;
 /// String. Open, accept: a service such as "https", which stands in for port 0. On open, one such
 /// as "_imap._tcp" is looked up in the host's SRV records.
 pub const TAPS_TAG_SERVICE_NAME: taps_tlv_tag = 7;
-/// Integer. Write: handed back to on_sent and on_send_failure.
+/// Integer. Write: handed back to on_sent, on_expired or on_send_failure.
 pub const TAPS_TAG_CONTEXT: taps_tlv_tag = 8;
 /// Integer. Write: how a partly reliable transport may give a message up. Others ignore it.
 pub const TAPS_TAG_PARTIAL_RELIABILITY_METHOD: taps_tlv_tag = 9;
@@ -38,11 +34,12 @@ pub const TAPS_TAG_PARTIAL_RELIABILITY_VALUE: taps_tlv_tag = 10;
 pub const TAPS_TAG_PARTIAL_MESSAGE_RECEIVED: taps_tlv_tag = 11;
 /// Integer. Read: which part of its message the data is, from 0.
 pub const TAPS_TAG_PARTIAL_SEQNUM: taps_tlv_tag = 12;
-/// Integer. Write: 1 lets the message overtake others. Read: 1 if it may have.
+/// Integer. Write: the opposite of "msgOrdered". Read: 1 if the message may have overtaken others.
 pub const TAPS_TAG_UNORDERED: taps_tlv_tag = 13;
 /// Integer. Read: the transport's number for an unordered message; 0 if it gives none.
 pub const TAPS_TAG_UNORDERED_SEQNUM: taps_tlv_tag = 14;
 /// String. Write: the address of the peer to send to. Any but its own gives TAPS_ERROR_UNABLE.
+/// Read: the local address that the data came to.
 pub const TAPS_TAG_DESTINATION_IP_ADDRESS: taps_tlv_tag = 15;
 /// Integer. Write: 1 ends sending after this message. Read: 1 at the peer's end of data.
 pub const TAPS_TAG_FINAL: taps_tlv_tag = 16;
@@ -55,6 +52,33 @@ pub const TAPS_TAG_END_OF_MESSAGE: taps_tlv_tag = 17;
 pub const TAPS_TAG_SAFELY_REPLAYABLE: taps_tlv_tag = 18;
 /// Integer. Read: 1 if the data came as early data, which an attacker can replay.
 pub const TAPS_TAG_EARLY_DATA: taps_tlv_tag = 19;
+
+/// Integer. Write: "msgLifetime" for this message, in milliseconds.
+pub const TAPS_TAG_MSG_LIFETIME: taps_tlv_tag = 20;
+/// Integer. Write: "msgPriority" for this message; lower goes first.
+pub const TAPS_TAG_MSG_PRIORITY: taps_tlv_tag = 21;
+/// Integer. Write: "msgReliable" for this message.
+pub const TAPS_TAG_MSG_RELIABLE: taps_tlv_tag = 22;
+/// Integer. Write: "msgChecksumLen" for this message.
+pub const TAPS_TAG_MSG_CHECKSUM_LEN: taps_tlv_tag = 23;
+/// String. Write: "msgCapacityProfile" for this message.
+pub const TAPS_TAG_MSG_CAPACITY_PROFILE: taps_tlv_tag = 24;
+/// Integer. Write: "noFragmentation" for this message.
+pub const TAPS_TAG_NO_FRAGMENTATION: taps_tlv_tag = 25;
+/// Integer. Write: "noSegmentation" for this message.
+pub const TAPS_TAG_NO_SEGMENTATION: taps_tlv_tag = 26;
+/// Integer, 0 to 63. Write, read: the DSCP of a UDP or DTLS message. Other reads give -1.
+pub const TAPS_TAG_DSCP: taps_tlv_tag = 27;
+/// Integer, 0 to 3. Write, read: the ECN bits of a UDP or DTLS message; 3 is "congestion experienced".
+/// Other reads give -1.
+pub const TAPS_TAG_ECN: taps_tlv_tag = 28;
+/// Integer. Write: 1 says that more writes follow at once, so this one may wait for them, until the
+/// loop's next pass at most. In the flow's own callbacks that is the default.
+pub const TAPS_TAG_BATCH: taps_tlv_tag = 29;
+/// String. Write: text for the flow's framers. Read: what a framer delivered with the message, or NULL.
+pub const TAPS_TAG_METADATA: taps_tlv_tag = 30;
+/// String. Read: the peer's address.
+pub const TAPS_TAG_SOURCE_IP_ADDRESS: taps_tlv_tag = 31;
 
 /// What the macros put in the last place of an array that is too short.
 const OVERFULL: taps_tlv_tag = -1;
@@ -107,14 +131,17 @@ impl taps_tlv {
             TAPS_TAG_PARTIAL_MESSAGE_RECEIVED TAPS_TAG_PARTIAL_SEQNUM TAPS_TAG_UNORDERED
             TAPS_TAG_UNORDERED_SEQNUM TAPS_TAG_DESTINATION_IP_ADDRESS TAPS_TAG_FINAL
             TAPS_TAG_END_OF_MESSAGE TAPS_TAG_SAFELY_REPLAYABLE TAPS_TAG_EARLY_DATA
+            TAPS_TAG_MSG_LIFETIME TAPS_TAG_MSG_PRIORITY TAPS_TAG_MSG_RELIABLE TAPS_TAG_MSG_CHECKSUM_LEN
+            TAPS_TAG_MSG_CAPACITY_PROFILE TAPS_TAG_NO_FRAGMENTATION TAPS_TAG_NO_SEGMENTATION TAPS_TAG_DSCP
+            TAPS_TAG_ECN TAPS_TAG_BATCH TAPS_TAG_METADATA TAPS_TAG_SOURCE_IP_ADDRESS
         }
     }
 
-    fn name(&self) -> &'static str {
+    pub(super) fn name(&self) -> &'static str {
         self.known_name().unwrap_or_default()
     }
 
-    fn misplaced(&self, call: &str) -> Error {
+    pub(super) fn misplaced(&self, call: &str) -> Error {
         let message = match self.known_name() {
             Some(name) => format!("{call} does not take {name}"),
             None if self.tag == OVERFULL => {
@@ -125,14 +152,14 @@ impl taps_tlv {
         Error::new(Code::BadArgument, message)
     }
 
-    fn expect(&self, wanted: taps_tlv_type, what: &str) -> Result<()> {
+    pub(super) fn expect(&self, wanted: taps_tlv_type, what: &str) -> Result<()> {
         if self.r#type != wanted {
             fail!(BadArgument, "{} must be {what}", self.name());
         }
         Ok(())
     }
 
-    fn integer(&self, least: c_int, most: c_int) -> Result<c_int> {
+    pub(super) fn integer(&self, least: c_int, most: c_int) -> Result<c_int> {
         self.expect(TAPS_TYPE_INTEGER, "an integer")?;
         // SAFETY: the type says which member is set; the same holds below.
         let value = unsafe { self.value.integer };
@@ -142,7 +169,7 @@ impl taps_tlv {
         Ok(value)
     }
 
-    fn flag(&self) -> Result<bool> {
+    pub(super) fn flag(&self) -> Result<bool> {
         self.integer(c_int::MIN, c_int::MAX).map(|value| value != 0)
     }
 
@@ -150,7 +177,7 @@ impl taps_tlv {
         self.expect(TAPS_TYPE_FLOAT, "a float").map(|()| unsafe { self.value.real })
     }
 
-    unsafe fn text<'a>(&self) -> Result<&'a str> {
+    pub(super) unsafe fn text<'a>(&self) -> Result<&'a str> {
         self.expect(TAPS_TYPE_STRING, "a string")?;
         unsafe { string(self.value.string, self.name()) }
     }
@@ -188,78 +215,5 @@ impl StartTags<'_> {
             }
         }
         Ok(tags)
-    }
-}
-
-pub(super) unsafe fn write_options(
-    optional: *const taps_tlv,
-    count: c_uint,
-) -> Result<WriteOptions> {
-    let (mut options, mut method, mut limit) = (WriteOptions::default(), None, None);
-    for tlv in unsafe { slice(optional, count as usize, "optional") }? {
-        match tlv.tag {
-            TAPS_TAG_CONTEXT => options.context = tlv.integer(c_int::MIN, c_int::MAX)?,
-            TAPS_TAG_FINAL => options.is_final = tlv.flag()?,
-            TAPS_TAG_END_OF_MESSAGE => options.unfinished = !tlv.flag()?,
-            TAPS_TAG_STREAM_ID => options.stream = tlv.integer(0, 65_535)? as u16,
-            TAPS_TAG_SAFELY_REPLAYABLE => options.replayable = Some(tlv.flag()?),
-            TAPS_TAG_UNORDERED => drop(tlv.flag()?),
-            TAPS_TAG_PARTIAL_RELIABILITY_METHOD => method = Some(tlv.integer(0, c_int::MAX)?),
-            TAPS_TAG_PARTIAL_RELIABILITY_VALUE => limit = Some(tlv.integer(0, c_int::MAX)?),
-            TAPS_TAG_DESTINATION_IP_ADDRESS => {
-                let text = unsafe { tlv.text() }?;
-                let Some(address) = Endpoint::parse(text)?.literal() else {
-                    fail!(
-                        BadArgument,
-                        "{} must be an IP address, but is {}",
-                        tlv.name(),
-                        quoted(text)
-                    );
-                };
-                options.destination = Some(address.ip());
-            }
-            _ => return Err(tlv.misplaced("taps_write")),
-        }
-    }
-    if method.is_some() != limit.is_some() {
-        fail!(BadArgument, "TAPS_TAG_PARTIAL_RELIABILITY_METHOD and _VALUE must come together");
-    }
-    Ok(options)
-}
-
-/// The tags of `taps_read`, checked before the read so that a bad one loses no data.
-pub(super) struct ReadTags<'a> {
-    tags: &'a mut [taps_tlv],
-    pub in_parts: bool,
-}
-
-fn read_value(tag: taps_tlv_tag, received: &Received) -> Option<c_int> {
-    Some(match tag {
-        TAPS_TAG_FINAL => received.is_final.into(),
-        TAPS_TAG_END_OF_MESSAGE => (!received.unfinished).into(),
-        TAPS_TAG_PARTIAL_MESSAGE_RECEIVED => (received.unfinished || received.part > 0).into(),
-        TAPS_TAG_PARTIAL_SEQNUM => received.part as c_int,
-        TAPS_TAG_UNORDERED => received.unordered.into(),
-        TAPS_TAG_STREAM_ID => received.stream.into(),
-        TAPS_TAG_EARLY_DATA => received.is_early.into(),
-        TAPS_TAG_UNORDERED_SEQNUM => 0,
-        _ => return None,
-    })
-}
-
-impl ReadTags<'_> {
-    pub unsafe fn parse(optional: *mut taps_tlv, count: c_uint) -> Result<Self> {
-        let tags = unsafe { slice_mut(optional, count as usize, "optional") }?;
-        for tlv in &*tags {
-            read_value(tlv.tag, &Received::FINAL).ok_or_else(|| tlv.misplaced("taps_read"))?;
-            tlv.expect(TAPS_TYPE_INTEGER, "an integer")?;
-        }
-        Ok(Self { in_parts: tags.iter().any(|tlv| tlv.tag == TAPS_TAG_END_OF_MESSAGE), tags })
-    }
-
-    pub fn fill(self, received: &Received) {
-        for tlv in self.tags {
-            tlv.value.integer = read_value(tlv.tag, received).unwrap_or_default();
-        }
     }
 }

@@ -6,7 +6,8 @@ use super::context::taps_ctx;
 use super::errors::taps_error_code;
 use super::flow::taps_flow;
 use super::guard::{call, present, slice, slice_mut};
-use super::tags::{ReadTags, taps_tlv, write_options};
+use super::message_tags::{ReadTags, write_options};
+use super::tags::taps_tlv;
 
 /// Reads up to `amount` bytes, from at most one message, and sets `*actual` to their number (0 on an
 /// error). With nothing to read, it gives TAPS_ERROR_WOULD_BLOCK.
@@ -19,7 +20,8 @@ use super::tags::{ReadTags, taps_tlv, write_options};
 /// END_OF_MESSAGE tag to read it in parts.
 ///
 /// Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
-/// STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA.
+/// STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA, DSCP, ECN, METADATA, SOURCE_IP_ADDRESS,
+/// DESTINATION_IP_ADDRESS. A string stays valid until the context's next read.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_read(
     ctx: *mut taps_ctx,
@@ -41,7 +43,7 @@ pub unsafe extern "C" fn taps_read(
                 tags.in_parts,
             )?;
             *actual = received.length as u32;
-            tags.fill(&received);
+            tags.fill(&received, context, flow as u64);
             Ok(())
         })
     }
@@ -52,7 +54,8 @@ pub unsafe extern "C" fn taps_read(
 /// itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
 ///
 /// Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
-/// DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE.
+/// DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE, the MSG_ tags, NO_FRAGMENTATION, NO_SEGMENTATION, DSCP,
+/// ECN, BATCH, METADATA.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_write(
     ctx: *mut taps_ctx,

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::rc::Rc;
 
+use super::rates::Advice;
 use crate::error::{Error, Result};
 use crate::security::Subject;
 
@@ -14,6 +15,8 @@ pub enum Event {
     PathChanged,
     SoftError(Error),
     Sent { context: i32 },
+    Expired { context: i32 },
+    Advice(Advice),
     SendFailure { context: i32, unsent: Vec<u8>, cause: Error },
     Question(u64, Subject),
     Failed(Error),
@@ -38,6 +41,8 @@ pub struct Wants {
     pub all_written: bool,
     /// Any of those that report the fate of a single message.
     pub reports: bool,
+    /// Either of those that advise on the rate.
+    pub rates: bool,
 }
 
 /// A flow's callbacks. The application may change them at any time.

@@ -8,7 +8,7 @@ use super::{Flow, Role};
 use crate::error::{Result, fail};
 use crate::establish::{Environment, SELECTION, Stack, explain};
 use crate::properties::endpoint::address_text;
-use crate::properties::{Id, PropertySet, When};
+use crate::properties::{Id, PropertySet, Value, When};
 use crate::sys::interfaces;
 use crate::text::quoted;
 use crate::transport::Channel;
@@ -95,7 +95,10 @@ impl Flow {
             (Id::GroupSize, _) => Some(group.map_or(1, |group| group.size()).into()),
             (Id::GroupTotal, _) => Some(group.map_or(1, |group| group.total.get()).into()),
             (Id::Interfaces, _) => interfaces_json(),
-            (Id::UnsentLength, _) => self.ending.as_ref().map(|ending| ending.unsent_length.into()),
+            (Id::UnsentLength, _) => Some(self.unsent_length.into()),
+            (Id::Framer, _) if matches!(properties.get(id), Value::Text(_)) => {
+                Some(json!({"delimiter": properties.text(id)}))
+            }
             (
                 Id::Explanation,
                 Role::Connection(Connection { link: Link::Racing(connector), .. }),
@@ -168,7 +171,10 @@ fn connection_fact(
         (Id::SendMsgMaxLen, _) => {
             longest(if can_send { properties.limit(Id::SendQueueLimit) } else { 0 }).into()
         }
-        (Id::RecvMsgMaxLen, _) => longest(if can_receive { usize::MAX } else { 0 }).into(),
+        (Id::RecvMsgMaxLen, _) if !can_receive => 0.into(),
+        (Id::RecvMsgMaxLen, _) => {
+            longest(if properties.has_framer() { properties.limit(id) } else { usize::MAX }).into()
+        }
         (Id::BytesSent, _) => connection.bytes_sent.into(),
         (Id::BytesReceived, _) => connection.bytes_received.into(),
         (Id::BytesQueued, _) => connection.queued().into(),
@@ -212,6 +218,8 @@ fn channel_fact(
             if channel.max_message().is_some() { "message" } else { "stream" }.into()
         }
         Id::BytesUnacknowledged => channel.unacknowledged().into(),
+        Id::MsgOrdered if !properties.is_set(id) => stack.must_have(Id::PreserveOrder).into(),
+        Id::MsgReliable if !properties.is_set(id) => stack.must_have(Id::Reliability).into(),
         Id::Security => stack.secure.into(),
         Id::StreamCount => channel.stream_count().into(),
         Id::Multipath => "disabled".into(),
@@ -230,7 +238,7 @@ fn channel_fact(
             };
             interfaces::list().ok()?.into_iter().find(owns)?.name.into()
         }
-        _ if SELECTION.contains(&id) => stack.capabilities().provides.contains(&id).into(),
+        _ if SELECTION.contains(&id) => stack.must_have(id).into(),
         _ => return None,
     })
 }

@@ -11,6 +11,7 @@ use super::{Flow, Handler, Role};
 use crate::error::{Result, fail};
 use crate::establish::{Config, Connector, Destination, Environment};
 use crate::properties::{Change, Id};
+use crate::transport::framing;
 
 pub struct Group {
     /// The handle of its first member.
@@ -75,8 +76,7 @@ impl Flow {
     /// Ties the flow's group to its multiplexed connection, which may outlive all of its flows.
     pub(super) fn bind_group(&mut self) {
         let Role::Connection(connection) = &self.role else { return };
-        let Some(slot) = connection.channel().and_then(|channel| channel.group_slot()).cloned()
-        else {
+        let Some(slot) = connection.group_slot() else {
             return;
         };
         let known = slot.borrow().clone().and_then(|group| group.downcast::<Group>().ok());
@@ -130,7 +130,16 @@ impl Flow {
             _ => None,
         };
         let started = match (stream, connection.destination()) {
-            (Some((stack, stream)), _) => Connection::joining(stack, stream, connection, now),
+            (Some((stack, stream)), _) => {
+                let stream =
+                    framing::wrap(stream, &config.properties, &config.framers, true, &self.task);
+                Connection::joining(
+                    stack.framed(config.properties.has_framer()),
+                    stream,
+                    connection,
+                    now,
+                )
+            }
             (None, Some(destination)) => Connection::racing(
                 Connector::new(environment, &config, destination, &self.task, now)?,
                 now,

@@ -6,7 +6,12 @@ mod event;
 mod facts;
 mod group;
 mod listener;
+mod message;
+mod metering;
 mod queue;
+mod rates;
+mod sending;
+mod settling;
 mod turn;
 
 use std::rc::Rc;
@@ -18,11 +23,14 @@ use crate::properties::{Change, Id, PropertySet, Value};
 use crate::reactor::Task;
 use crate::security::{Agent, Credentials};
 use crate::transport::Received;
+use crate::transport::framing::Factory;
 use connection::Connection;
 pub use event::{Event, Handler, Wants};
 pub use group::Group;
 use listener::Listener;
-pub use queue::{Spare, WriteOptions};
+pub use message::WriteOptions;
+pub use queue::Spare;
+pub use rates::Advice;
 pub use turn::{Next, Turn};
 
 enum Role {
@@ -40,6 +48,8 @@ pub struct Flow {
     role: Role,
     /// The callbacks that were set at the end of the last turn.
     seen: Wants,
+    /// Of the message whose failure is being reported.
+    unsent_length: u32,
     /// Set once nothing is left but the last callbacks.
     ending: Option<Box<turn::Ending>>,
 }
@@ -54,6 +64,7 @@ impl Flow {
             config,
             role: Role::Preconnection,
             seen: Wants::default(),
+            unsent_length: 0,
             ending: None,
         }
     }
@@ -83,7 +94,28 @@ impl Flow {
         if !tags.settings.is_empty() {
             config.properties = Rc::new(config.properties.merged(tags, false)?);
         }
+        if config.properties.has_framer() && config.properties.limit(Id::StreamCount) > 1 {
+            fail!(
+                Unable,
+                "a framer needs a flow with one stream; use taps_clone in place of streamCount"
+            );
+        }
         Ok(config)
+    }
+
+    pub fn add_framer(&mut self, framer: Factory) -> Result<()> {
+        if self.is_started() {
+            fail!(BadArgument, "a framer must be added before taps_open or taps_accept");
+        }
+        Rc::make_mut(&mut self.config.framers).push(framer);
+        Rc::make_mut(&mut self.config.properties).has_own_framer = true;
+        Ok(())
+    }
+
+    /// The local and the remote address.
+    pub fn addresses(&self) -> Option<[std::net::SocketAddr; 2]> {
+        let Role::Connection(connection) = &self.role else { return None };
+        connection.channel().and_then(|channel| Some([channel.local()?, channel.remote()?]))
     }
 
     pub fn open(
@@ -155,7 +187,8 @@ impl Flow {
     pub fn accept(&mut self, Arrival { stack, mut channel }: Arrival, now: Instant) {
         channel.set_owner(&self.task);
         let is_one_way = channel.group_slot().is_some() && channel.fact(Id::Direction).is_some();
-        self.role = Role::Connection(Connection::accepted(stack, channel, now));
+        self.role =
+            Role::Connection(Connection::accepted(stack, channel, &self.config, &self.task, now));
         self.bind_group();
         if is_one_way {
             self.only_receive();
@@ -205,9 +238,9 @@ impl Flow {
         Ok(())
     }
 
-    fn connection(&mut self) -> Result<(&mut Connection, &PropertySet)> {
+    fn connection(&mut self) -> Result<(&mut Connection, &Config)> {
         match &mut self.role {
-            Role::Connection(connection) => Ok((connection, &self.config.properties)),
+            Role::Connection(connection) => Ok((connection, &self.config)),
             Role::Listener(_) => fail!(
                 BadArgument,
                 "a listener carries no data; use the flow that on_connected gives"
@@ -217,8 +250,8 @@ impl Flow {
     }
 
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        let (connection, properties) = self.connection()?;
-        connection.read(properties, buffer, in_parts)
+        let (connection, config) = self.connection()?;
+        connection.read(&config.properties, buffer, in_parts)
     }
 
     /// With `may_batch`, the caller promises to finish this flow's turn soon.
@@ -230,17 +263,19 @@ impl Flow {
         spare: &mut Spare,
     ) -> Result<()> {
         let tracked = self.handler.wants().reports;
-        let (connection, properties) = self.connection()?;
-        connection.write(properties, data, options, queue::Handling { tracked, may_batch }, spare)
+        let (connection, config) = self.connection()?;
+        connection.write(config, data, options, sending::Handling { tracked, may_batch }, spare)
     }
 
     pub fn shutdown(&mut self) -> Result<()> {
-        self.connection().map(|(connection, _)| connection.shutdown())
+        self.connection().map(|(connection, config)| connection.shutdown(&config.properties))
     }
 
     pub fn close(&mut self, now: Instant) {
         match &mut self.role {
-            Role::Connection(connection) if connection.has_purpose() => connection.close(),
+            Role::Connection(connection) if connection.has_purpose() => {
+                connection.close(&self.config.properties)
+            }
             _ => self.end(Ok(()), now),
         }
     }
@@ -263,7 +298,7 @@ impl Flow {
     pub fn hand_over(&mut self, now: Instant) {
         let outcome = match &mut self.role {
             Role::Connection(connection) if self.ending.is_none() => {
-                connection.hand_over(&self.config.properties, self.task.reactor(), now)
+                connection.hand_over(&self.config, &self.task, now)
             }
             _ => Ok(()),
         };
@@ -294,7 +329,6 @@ impl Flow {
             Role::Listener(listener) => listener.stop(),
             Role::Preconnection => {}
         }
-        self.ending =
-            Some(Box::new(turn::Ending { outcome, is_reported: false, unsent_length: 0 }));
+        self.ending = Some(Box::new(turn::Ending { outcome, is_reported: false }));
     }
 }

@@ -1,10 +1,12 @@
-//! What `taps_write` accepted and the transport has not yet taken.
+//! What `taps_write` accepted and the transport has not yet taken, in the order of sending.
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
-use std::net::IpAddr;
+use std::time::Instant;
 
-use crate::error::{Result, fail};
+use super::event::Event;
+use super::message::Label;
+use crate::error::{Error, Result, fail};
 use crate::security::MAX_EARLY_DATA;
 use crate::transport::{Channel, How};
 
@@ -12,40 +14,25 @@ use crate::transport::{Channel, How};
 const CHUNK: usize = 64 * 1024;
 const PARTS_PER_CALL: usize = 64;
 
-/// The tags of one write.
-#[derive(Clone, Copy, Default)]
-pub struct WriteOptions {
-    pub context: i32,
-    pub is_final: bool,
-    pub unfinished: bool,
-    pub destination: Option<IpAddr>,
-    pub stream: u16,
-    pub replayable: Option<bool>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Handling {
-    /// The application wants to hear what becomes of the message.
-    pub tracked: bool,
-    pub may_batch: bool,
-}
-
 /// An empty queue that the context lends out, so that an idle flow holds none and a busy one
 /// allocates none.
 pub type Spare = Option<Box<SendQueue>>;
 
-/// What is kept with a write.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Label {
-    pub how: How,
-    /// Set if the message is tracked.
-    pub context: Option<i32>,
-    pub is_replayable: bool,
+/// How a write relates to what came before it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Joint {
+    Message,
+    /// Bytes of a stream, whose boundaries may be given up.
+    Bytes,
+    /// The rest of a message that has begun to leave, or whose start is at the back of the queue.
+    Rest,
 }
 
 struct Chunk {
     data: Vec<u8>,
     label: Label,
+    /// Nothing may come between it and what went before.
+    is_glued: bool,
 }
 
 #[derive(Default)]
@@ -54,8 +41,12 @@ pub struct SendQueue {
     /// How much of the first chunk has been sent.
     offset: usize,
     bytes: usize,
-    /// The contexts of tracked messages that have left.
-    sent: VecDeque<i32>,
+    /// A message whose last part has not been written yet.
+    partial: Option<(Vec<u8>, Label)>,
+    /// No message expires before this.
+    pub next_expiry: Option<Instant>,
+    /// The fates of tracked messages.
+    reports: VecDeque<Event>,
     recycled: Vec<u8>,
 }
 
@@ -64,28 +55,51 @@ impl SendQueue {
         self.chunks.is_empty()
     }
 
+    pub fn is_unused(&self) -> bool {
+        self.is_empty() && self.reports.is_empty() && self.partial.is_none()
+    }
+
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes + self.partial_length().unwrap_or(0)
     }
 
     /// What counts towards the limit, which empty messages must reach too.
     pub fn load(&self) -> usize {
-        self.bytes.max(self.chunks.len())
+        self.bytes().max(self.chunks.len())
     }
 
     pub fn has_reports(&self) -> bool {
-        !self.sent.is_empty()
+        !self.reports.is_empty()
     }
 
-    /// `merge` gives up the boundary between this write and the last.
-    pub fn push(&mut self, data: &[u8], label: Label, merge: bool) -> Result<()> {
+    pub fn partial_length(&self) -> Option<usize> {
+        self.partial.as_ref().map(|(data, _)| data.len())
+    }
+
+    /// A message takes the label of its first part.
+    pub fn add_part(&mut self, data: &[u8], label: Label) {
+        self.partial.get_or_insert((Vec::new(), label)).0.extend_from_slice(data);
+    }
+
+    pub fn take_partial(&mut self) -> Option<(Vec<u8>, Label)> {
+        self.partial.take()
+    }
+
+    /// Where a message goes: after all that it may not overtake, and never inside another.
+    fn place_for(&self, label: &Label) -> usize {
+        let passed =
+            self.chunks.iter().rev().take_while(|chunk| label.overtakes(&chunk.label)).count();
+        let first = self.chunks.len() - passed;
+        first + self.chunks.range(first..).take_while(|chunk| chunk.is_glued).count()
+    }
+
+    pub fn push(&mut self, data: &[u8], label: Label, joint: Joint) -> Result<()> {
+        let place = if joint == Joint::Rest { self.chunks.len() } else { self.place_for(&label) };
+        let is_plain = joint == Joint::Bytes && label.context.is_none() && !label.is_scheduled();
         let fits = |last: &&mut Chunk| {
-            merge
-                && label.context.is_none()
-                && label == last.label
-                && last.data.len() + data.len() <= CHUNK
+            is_plain && label == last.label && last.data.len() + data.len() <= CHUNK
         };
-        if let Some(last) = self.chunks.back_mut().filter(fits) {
+        if let Some(last) = place.checked_sub(1).map(|last| &mut self.chunks[last]).filter(fits) {
             last.data.extend_from_slice(data);
         } else {
             let mut copy = std::mem::take(&mut self.recycled);
@@ -93,92 +107,142 @@ impl SendQueue {
                 fail!(OutOfMemory, "cannot allocate {} bytes for the send queue", data.len());
             }
             copy.extend_from_slice(data);
-            self.chunks.push_back(Chunk { data: copy, label });
+            self.next_expiry = self.next_expiry.into_iter().chain(label.expires).min();
+            self.chunks.insert(place, Chunk { data: copy, label, is_glued: joint == Joint::Rest });
         }
         self.bytes += data.len();
         Ok(())
     }
 
-    /// Makes one write. Returns the bytes taken, or `None` if the channel is full.
-    pub fn send(&mut self, channel: &mut dyn Channel) -> Result<Option<usize>> {
-        let Some(first) = self.chunks.front() else { return Ok(None) };
-        let (how, first, limit) =
-            (first.label.how, IoSlice::new(&first.data[self.offset..]), channel.max_message());
-        let taken = match limit {
-            Some(limit) if first.len() > limit => return Err(too_big(first.len(), limit)),
-            None if first.is_empty() => Some(0),
-            None if self.chunks.len() > 1 => {
-                let mut parts = [first; PARTS_PER_CALL];
-                let others = self.chunks.iter().skip(1).map(|chunk| IoSlice::new(&chunk.data));
-                parts[1..].iter_mut().zip(others).for_each(|(part, other)| *part = other);
-                let count = self
-                    .chunks
-                    .iter()
-                    .take(PARTS_PER_CALL)
-                    .take_while(|chunk| chunk.label.how == how)
-                    .count();
-                channel.write(&parts[..count], &how)?
-            }
-            _ => channel.write(&[first], &how)?,
+    /// Makes one write, of at most `most` bytes unless it is a message. Returns the bytes taken, or
+    /// `None` if the channel is full.
+    pub fn send(&mut self, channel: &mut dyn Channel, most: usize) -> Result<Option<usize>> {
+        let Some(Chunk { data, label: Label { how, .. }, .. }) = self.chunks.front() else {
+            return Ok(None);
         };
-        Ok(taken.inspect(|&taken| self.advance(taken, limit.is_some())))
+        let (first, is_message) = (&data[self.offset..], channel.longest(how).is_some());
+        let taken = if is_message {
+            channel.write(&[IoSlice::new(first)], how)?
+        } else if first.is_empty() {
+            Some(0)
+        } else if self.chunks.len() == 1 || most != usize::MAX {
+            channel.write(&[IoSlice::new(&first[..first.len().min(most)])], how)?
+        } else {
+            let mut parts = [IoSlice::new(first); PARTS_PER_CALL];
+            let others = self.chunks.iter().skip(1).take_while(|chunk| chunk.label.how == *how);
+            let count = 1 + parts[1..]
+                .iter_mut()
+                .zip(others)
+                .map(|(part, chunk)| *part = IoSlice::new(&chunk.data))
+                .count();
+            channel.write(&parts[..count], how)?
+        };
+        Ok(taken.inspect(|&taken| self.advance(taken, is_message)))
     }
 
-    /// The replayable writes at the front, as far as they can be early data.
-    pub fn early_data(&self) -> Vec<u8> {
-        let replayable = self
-            .chunks
-            .iter()
-            .take_while(|chunk| chunk.label.is_replayable && chunk.label.how == How::default());
-        replayable.flat_map(|chunk| &chunk.data).take(MAX_EARLY_DATA).copied().collect()
+    /// The replayable writes at the front, as far as they can be early data. They are then fixed in
+    /// their places, as they may have left.
+    pub fn early_data(&mut self) -> Vec<u8> {
+        let mut early = Vec::new();
+        for chunk in &mut self.chunks {
+            if !chunk.label.is_early
+                || chunk.label.how != How::default()
+                || early.len() == MAX_EARLY_DATA
+            {
+                break;
+            }
+            early.extend(chunk.data.iter().take(MAX_EARLY_DATA - early.len()));
+            chunk.is_glued = true;
+        }
+        early
     }
 
     /// Drops bytes that have been sent; if they are `one_message`, no more than that.
     pub fn advance(&mut self, taken: usize, one_message: bool) {
         self.bytes -= taken;
         self.offset += taken;
-        while let Some(mut chunk) =
-            self.chunks.pop_front_if(|chunk| chunk.data.len() <= self.offset)
-        {
+        // An empty datagram needs a write of its own.
+        let is_sent = |chunk: &Chunk, offset| {
+            chunk.data.len() <= offset && (one_message || !chunk.label.how.is_unreliable)
+        };
+        while let Some(mut chunk) = self.chunks.pop_front_if(|chunk| is_sent(chunk, self.offset)) {
             self.offset -= chunk.data.len();
-            self.sent.extend(chunk.label.context);
+            self.reports.extend(chunk.label.context.map(|context| Event::Sent { context }));
             if chunk.data.capacity() <= 2 * CHUNK {
                 chunk.data.clear();
                 self.recycled = chunk.data;
             }
-            // An empty message that follows needs a write of its own.
             if one_message {
                 break;
             }
         }
+        self.chunks.front_mut().into_iter().for_each(|chunk| chunk.is_glued |= self.offset > 0);
     }
 
-    pub fn pop_sent(&mut self) -> Option<i32> {
-        self.sent.pop_front()
-    }
-
-    /// Drops chunks up to the next tracked message, and returns its context and unsent bytes.
-    pub fn pop_unsent(&mut self) -> Option<(i32, Vec<u8>)> {
-        while let Some(Chunk { mut data, label }) = self.chunks.pop_front() {
-            let offset = std::mem::take(&mut self.offset);
-            self.bytes -= data.len() - offset;
-            if let Some(context) = label.context {
-                data.drain(..offset);
-                return Some((context, data));
-            }
+    /// Drops the messages whose time is up, unless they have begun to leave.
+    pub fn expire(&mut self, now: Instant) {
+        if self.next_expiry.take_if(|expiry| *expiry <= now).is_none() {
+            return;
         }
-        None
+        self.chunks.retain(|chunk| match chunk.label.expires.filter(|_| !chunk.is_glued) {
+            Some(expiry) if expiry <= now => {
+                self.bytes -= chunk.data.len();
+                self.reports.extend(chunk.label.context.map(|context| Event::Expired { context }));
+                false
+            }
+            later => {
+                self.next_expiry = self.next_expiry.into_iter().chain(later).min();
+                true
+            }
+        });
+    }
+
+    /// Checks the writes that were made before the transport was known. One that cannot go is
+    /// reported on its own if it is tracked; otherwise the whole flow has to fail.
+    pub fn fit_all(&mut self, mut fit: impl FnMut(&mut Label, usize) -> Result<()>) -> Result<()> {
+        let mut outcome = Ok(());
+        self.chunks.retain_mut(|Chunk { data, label, .. }| {
+            match (fit(label, data.len()), label.context) {
+                (Err(cause), Some(context)) => {
+                    self.bytes -= data.len();
+                    self.reports.push_back(Event::SendFailure {
+                        context,
+                        unsent: std::mem::take(data),
+                        cause,
+                    });
+                    false
+                }
+                (result, _) => {
+                    outcome = outcome.clone().and(result);
+                    true
+                }
+            }
+        });
+        outcome
+    }
+
+    pub fn pop_report(&mut self) -> Option<Event> {
+        self.reports.pop_front()
+    }
+
+    /// Gives up on everything that is left.
+    pub fn fail_all(&mut self, cause: &Error) {
+        let chunks = self.chunks.drain(..).map(|chunk| (chunk.data, chunk.label));
+        for (mut unsent, label) in chunks.chain(self.partial.take()) {
+            unsent.drain(..std::mem::take(&mut self.offset));
+            self.reports.extend(label.context.map(|context| Event::SendFailure {
+                context,
+                unsent,
+                cause: cause.clone(),
+            }));
+        }
+        self.bytes = 0;
     }
 
     /// Gives back the room that a burst took.
     pub fn trim(&mut self) {
+        self.next_expiry = None;
         self.chunks.shrink_to(256);
-        self.sent.shrink_to(256);
+        self.reports.shrink_to(256);
     }
-}
-
-pub fn too_big(length: usize, limit: usize) -> crate::error::Error {
-    let message =
-        format!("a message of {length} bytes is longer than the transport's limit of {limit}");
-    crate::error::Error::new(crate::error::Code::MessageTooBig, message)
 }

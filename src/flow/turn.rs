@@ -6,9 +6,10 @@ use super::connection::{Connection, Link};
 use super::event::{Event, Wants};
 use super::queue::Spare;
 use super::{Flow, Role};
-use crate::error::{Code, Error, Result};
-use crate::establish::Arrival;
-use crate::properties::{Id, PropertySet};
+use crate::error::Result;
+use crate::establish::{Arrival, Config};
+use crate::properties::Id;
+use crate::reactor::Task;
 use crate::transport::Notice;
 
 /// The most accepts, reports or messages in one turn.
@@ -24,6 +25,7 @@ enum Step {
     Writable,
     Readable,
     ReadableAgain,
+    Meters,
     Settle,
 }
 
@@ -48,6 +50,8 @@ impl Turn {
 pub enum Next {
     Call(Event),
     Accept(Arrival),
+    /// An accepted flow has ended before the application heard of it.
+    Vanish(Result<()>),
     Done,
 }
 
@@ -60,13 +64,21 @@ enum Due {
 pub struct Ending {
     pub outcome: Result<()>,
     pub is_reported: bool,
-    /// Of the message whose failure is being reported.
-    pub unsent_length: usize,
 }
 
 impl Flow {
     /// Anything may change between two calls, so each looks afresh.
     pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, now: Instant) -> Next {
+        let next = self.advance(turn, spare, now);
+        self.unsent_length = if let Next::Call(Event::SendFailure { unsent, .. }) = &next {
+            unsent.len() as u32
+        } else {
+            0
+        };
+        next
+    }
+
+    fn advance(&mut self, turn: &mut Turn, spare: &mut Spare, now: Instant) -> Next {
         if self.ending.is_none() {
             if let Some((id, subject)) = self.agent().and_then(|agent| agent.next_question()) {
                 return Next::Call(Event::Question(id, subject));
@@ -89,7 +101,7 @@ impl Flow {
                     }
                 }
                 Role::Connection(connection) => {
-                    match due(connection, turn, &self.config.properties, self.seen, now) {
+                    match due(connection, turn, (&self.config, &self.task), self.seen, now) {
                         Some(Due::Call(Event::Connected)) => {
                             self.bind_group();
                             return Next::Call(Event::Connected);
@@ -98,15 +110,13 @@ impl Flow {
                         Some(Due::Accept(arrival)) => return Next::Accept(arrival),
                         Some(Due::OnlyReceive) => {
                             self.only_receive();
-                            return self.next(turn, spare, now);
+                            return self.advance(turn, spare, now);
                         }
                         None => {}
                     }
                     let outcome =
                         connection.settle(&self.config.properties, self.seen, &self.task, now);
-                    if let Some(mut queue) =
-                        connection.queue.take_if(|queue| queue.is_empty() && !queue.has_reports())
-                    {
+                    if let Some(mut queue) = connection.queue.take_if(|queue| queue.is_unused()) {
                         queue.trim();
                         *spare = Some(queue);
                     }
@@ -114,6 +124,9 @@ impl Flow {
                 }
             };
             let Some(outcome) = outcome else { return Next::Done };
+            if self.is_unknown() {
+                return Next::Vanish(outcome);
+            }
             self.end(outcome, now);
         }
         self.last_event().map_or(Next::Done, Next::Call)
@@ -131,21 +144,11 @@ impl Flow {
         {
             return Some(Event::SoftError(error));
         }
-        if let Role::Connection(Connection { queue: Some(queue), .. }) = &mut self.role {
-            if let Some(context) = queue.pop_sent() {
-                return Some(Event::Sent { context });
-            }
-            if let Some((context, unsent)) = queue.pop_unsent() {
-                let cause = ending
-                    .outcome
-                    .clone()
-                    .err()
-                    .unwrap_or(Error::new(Code::Closed, "the flow has ended"));
-                ending.unsent_length = unsent.len();
-                return Some(Event::SendFailure { context, unsent, cause });
-            }
+        if let Role::Connection(Connection { queue: Some(queue), .. }) = &mut self.role
+            && let Some(report) = queue.pop_report()
+        {
+            return Some(report);
         }
-        ending.unsent_length = 0;
         Some(match &ending.outcome {
             Err(error) if !std::mem::replace(&mut ending.is_reported, true) => {
                 Event::Failed(error.clone())
@@ -158,14 +161,15 @@ impl Flow {
 fn due(
     connection: &mut Connection,
     turn: &mut Turn,
-    properties: &PropertySet,
+    (config, task): (&Config, &Task),
     wants: Wants,
     now: Instant,
 ) -> Option<Due> {
+    let properties = &*config.properties;
     loop {
         match turn.step {
             Step::Drive => {
-                connection.drive(properties, now);
+                connection.drive(config, task, now);
                 connection.did_read = false;
                 turn.go(Step::Notices);
                 let Link::Up(stack, channel) = &connection.link else { return None };
@@ -203,9 +207,9 @@ fn due(
                     .queue
                     .as_mut()
                     .filter(|_| turn.has_share())
-                    .and_then(|queue| queue.pop_sent())
+                    .and_then(|queue| queue.pop_report())
                 {
-                    Some(context) => return Some(Due::Call(Event::Sent { context })),
+                    Some(event) => return Some(Due::Call(event)),
                     None => turn.go(Step::AllWritten),
                 }
             }
@@ -233,13 +237,25 @@ fn due(
                 turn.step = Step::ReadableAgain;
                 let is_wanted =
                     wants.readable && !connection.is_closing && properties.can_receive();
-                if goes_on && is_wanted && turn.has_share() && connection.is_readable() {
+                if goes_on
+                    && is_wanted
+                    && turn.has_share()
+                    && connection.receive_allowance() > 0
+                    && connection.is_readable()
+                {
                     return Some(Due::Call(Event::Readable {
                         stream: connection.channel()?.next_stream(),
                     }));
                 }
                 connection.did_read |= again && goes_on;
-                turn.go(Step::Settle);
+                turn.go(Step::Meters);
+            }
+            Step::Meters => {
+                connection.flush();
+                match connection.meter(wants, now) {
+                    Some(event) => return Some(Due::Call(event)),
+                    None => turn.go(Step::Settle),
+                }
             }
             Step::Settle => return None,
         }

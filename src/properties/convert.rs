@@ -8,6 +8,7 @@ use crate::error::{Code, Error, Result, fail};
 use crate::text::{self, quoted, same_name};
 
 const MAX_ITEMS: usize = 64;
+pub const FRAMERS: &[&str] = &["none", "length8", "length16", "length32", "varint", "line"];
 
 /// A value with what its `{value, precedence, score}` wrapper said, if it had one.
 pub struct Given<'a> {
@@ -174,6 +175,17 @@ fn single(definition: &Definition, given: &Given<'_>) -> Result<Value> {
             .as_bool()
             .map(Value::Bool)
             .ok_or_else(|| expected("true or false", given.value)),
+        Kind::Framer => match (member(given.value, "delimiter"), given.value.as_object()) {
+            (Some(Json::String(text)), Some(members))
+                if (1..=255).contains(&text.len()) && members.len() == 1 =>
+            {
+                Ok(Value::Text(text.clone()))
+            }
+            (_, Some(_)) => {
+                fail!(BadArgument, "expected {{\"delimiter\": text}}, with 1 to 255 bytes of text")
+            }
+            _ => Ok(Value::Word(FRAMERS[position("framer", given.text()?, FRAMERS)?])),
+        },
         Kind::Choice(words) => Ok(Value::Word(words[position("value", given.text()?, words)?])),
         Kind::Text(check) => {
             given.text().and_then(|text| check(text).map(|()| Value::Text(text.into())))

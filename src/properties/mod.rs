@@ -10,6 +10,6 @@ mod table;
 mod value;
 
 pub use parse::{Change, MAX_SIZE, parse};
-pub use set::PropertySet;
+pub use set::{PropertySet, profile_dscp};
 pub use table::{Id, When};
 pub use value::{Preference, Value};

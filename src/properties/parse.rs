@@ -206,8 +206,12 @@ fn to_json(node: &Node<'_>, depth: usize) -> Result<Json> {
             array.elements.iter().map(|item| to_json(item, depth + 1)).collect::<Result<_>>()?
         }
         Node::Object(object) => {
-            let member = |p: &ObjectProp<'_>| {
-                Ok((p.name.as_str().to_owned(), to_json(&p.value, depth + 1)?))
+            let member = |p: &ObjectProp<'_>| match &p.value {
+                // The one string that is not passed on as a C string.
+                Node::StringLit(text) if text::same_name(p.name.as_str(), "delimiter") => {
+                    Ok((p.name.as_str().to_owned(), text.value.as_ref().into()))
+                }
+                value => Ok((p.name.as_str().to_owned(), to_json(value, depth + 1)?)),
             };
             Json::Object(object.properties.iter().map(member).collect::<Result<_>>()?)
         }

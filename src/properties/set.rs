@@ -10,7 +10,8 @@ use super::value::{Preference, Value};
 use crate::error::{Result, fail};
 use crate::text;
 
-const _: () = assert!(Id::ALL.len() <= 128, "each property needs a bit of a u128");
+const _: () =
+    assert!(Id::ConnState as usize <= 128, "each property but the facts needs a bit of a u128");
 
 #[derive(Clone, Default)]
 pub struct PropertySet {
@@ -23,10 +24,12 @@ pub struct PropertySet {
     own: Vec<(String, Json)>,
     /// Something other than a property, such as an identity, asks for security.
     pub implies_security: bool,
+    /// The application has added a framer.
+    pub has_own_framer: bool,
 }
 
 fn bit(id: Id) -> u128 {
-    1 << id as u32
+    1u128.checked_shl(id as u32).unwrap_or(0)
 }
 
 impl PropertySet {
@@ -204,15 +207,7 @@ impl PropertySet {
             }
             _ if self.is_set(id) => self.get(id).clone(),
             Id::Security => Value::Pref(self.security()),
-            // RFC 9622 section 8.1.6: LE, AF41, AF21, AF31 and AF11.
-            Id::Dscp => Value::Int(match profile {
-                "scavenger" => 1,
-                "low latency/interactive" => 34,
-                "low latency/non-interactive" => 18,
-                "constant-rate streaming" => 26,
-                "capacity-seeking" => 10,
-                _ => 0,
-            }),
+            Id::Dscp => Value::Int(profile_dscp(profile).into()),
             Id::TcpNoDelay => Value::Bool(!matches!(profile, "scavenger" | "capacity-seeking")),
             Id::TcpUserTimeoutEnabled => Value::Bool(self.is_set(Id::TcpUserTimeoutValue)),
             _ => self.get(id).clone(),
@@ -225,6 +220,18 @@ impl PropertySet {
             Value::Int(dscp) => (dscp as u8) << 2,
             _ => 0,
         }
+    }
+
+    /// The same with the ECN code point, for transports that leave that to the application.
+    pub fn datagram_class(&self) -> u8 {
+        self.traffic_class()
+            | u8::from(self.is(Id::Ecn, "ect1"))
+            | u8::from(self.is(Id::Ecn, "ect0")) << 1
+    }
+
+    pub fn has_framer(&self) -> bool {
+        self.has_own_framer
+            || self.is_set(Id::Framer) && *self.get(Id::Framer) != Value::Word("none")
     }
 
     /// Congestion controllers to try, best first; none means the system's.
@@ -246,5 +253,17 @@ impl PropertySet {
             None => !preference.wants() || self.is_explicit(Id::KeepAliveTimeout),
         };
         (!off && !preference.shuns()).then_some(period)
+    }
+}
+
+/// RFC 9622 section 8.1.6: LE, AF41, AF21, AF31 and AF11.
+pub fn profile_dscp(profile: &str) -> u8 {
+    match profile {
+        "scavenger" => 1,
+        "low latency/interactive" => 34,
+        "low latency/non-interactive" => 18,
+        "constant-rate streaming" => 26,
+        "capacity-seeking" => 10,
+        _ => 0,
     }
 }

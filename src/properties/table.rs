@@ -27,6 +27,8 @@ pub enum Kind {
     /// Names, each with a preference.
     Ranked,
     Transports,
+    /// A name, or `{"delimiter": text}`.
+    Framer,
     /// Read-only, with a description of its type.
     Fact(#[cfg_attr(not(test), expect(dead_code, reason = "for the manual"))] &'static str),
 }
@@ -96,16 +98,18 @@ impl Id {
     /// Whether the members of a group may each have their own value (RFC 9622 section 7.4).
     pub fn may_differ_in_group(self) -> bool {
         use Id::*;
-        matches!(
-            self,
-            ConnPriority
-                | Direction
-                | ActiveReadBeforeSend
-                | AllowHalfClose
-                | SendQueueLimit
-                | SafelyReplayable
-                | StreamCount
-        )
+        let is_for_messages = (MsgLifetime as usize..=Ecn as usize).contains(&(self as usize));
+        is_for_messages
+            || matches!(
+                self,
+                Framer
+                    | ConnPriority
+                    | Direction
+                    | ActiveReadBeforeSend
+                    | AllowHalfClose
+                    | SendQueueLimit
+                    | StreamCount
+            )
     }
 
     /// Whether changing it on one member of a group changes it on all.
@@ -324,12 +328,39 @@ table! {
         "How several paths are used.";
     RecvChecksumLen "recvChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
         "The least checksum coverage to accept. Full coverage meets any value.";
-    MinSendRate "minSendRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
-    MaxSendRate "maxSendRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
-    MinRecvRate "minRecvRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
-    MaxRecvRate "maxRecvRate", AMOUNT, UNLIMITED, DefaultOnly, "In bits per second.";
+    MinSendRate "minSendRate", AMOUNT, UNLIMITED, Always,
+        "In bits per second. A backlog that drains more slowly for a second reaches `on_soft_error`.";
+    MaxSendRate "maxSendRate", AMOUNT, UNLIMITED, Always, "In bits per second. Writes wait in the queue.";
+    MinRecvRate "minRecvRate", AMOUNT, UNLIMITED, Always,
+        "In bits per second. A second in which `on_readable` gets less reaches `on_soft_error`.";
+    MaxRecvRate "maxRecvRate", AMOUNT, UNLIMITED, Always, "In bits per second. Reads wait, and so does a reliable peer.";
+
+    ["Messages"]
+    Framer "framer", Kind::Framer, Word("none"), Before,
+        "A built-in framer; see [messages](messages.md#framers).";
+    RecvMsgMaxLen "recvMsgMaxLen", Integer(0, u32::MAX as i64, None), Int(16 * MIB), Always,
+        "The longest message that a framer accepts; a longer one fails the flow. Once connected, it reads as the longest that can arrive: 0 if the flow cannot receive.";
+    MsgLifetime "msgLifetime", Time(1, LONGEST, Some("infinite")), Word("infinite"), Always,
+        "A message that has not begun to leave after this long is dropped.";
+    MsgPriority "msgPriority", Integer(0, i32::MAX as i64, None), Int(100), Always,
+        "A message overtakes those in the flow's queue with a higher number.";
+    MsgOrdered "msgOrdered", Flag, Unset, Always,
+        "True keeps a message behind earlier ones for which it is also true, whatever their priority.";
     SafelyReplayable "safelyReplayable", Flag, Bool(false), Always,
-        "Declares that the flow's messages may arrive more than once.";
+        "Messages may arrive more than once, and so may go as early data. If you set it to false, plain UDP refuses them.";
+    Final "final", Flag, Bool(false), Always, "The next message is the last.";
+    MsgChecksumLen "msgChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
+        "The least checksum coverage to send. Full coverage meets any value.";
+    MsgReliable "msgReliable", Flag, Unset, Always,
+        "False sends messages unreliably, on a flow that asked for `perMsgReliability`.";
+    MsgCapacityProfile "msgCapacityProfile", CAPACITY_PROFILES, Unset, Always,
+        "Sets the DSCP of UDP and DTLS messages.";
+    NoFragmentation "noFragmentation", Flag, Bool(false), Always,
+        "Refuse a datagram that does not fit one packet.";
+    NoSegmentation "noSegmentation", Flag, Bool(false), Always,
+        "Refuse any message that does not fit one packet.";
+    Ecn "ecn", Choice(&["not-ect", "ect1", "ect0"]), Word("not-ect"), Always,
+        "The ECN code point of UDP and DTLS messages. TCP's is the kernel's affair.";
 
     ["Security"]
     Security "security", Preference, Pref(Ignore), Before,
@@ -415,8 +446,6 @@ table! {
         "The most bytes that fit in one packet.";
     SendMsgMaxLen "sendMsgMaxLen", Fact("integer"), Unset, ReadOnly,
         "The longest write; 0 if the flow cannot send.";
-    RecvMsgMaxLen "recvMsgMaxLen", Fact("integer"), Unset, ReadOnly,
-        "The longest message that can arrive; 0 if the flow cannot receive.";
     DomainName "domain_name", Fact("string"), Unset, ReadOnly, "The host given to `taps_open`.";
     Port "port", Fact("integer"), Unset, ReadOnly,
         "The service's port: the remote one of a client, the bound one of a listener and its flows.";

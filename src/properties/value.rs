@@ -54,6 +54,10 @@ pub enum Value {
 }
 
 impl Value {
+    pub fn as_bool(&self) -> Option<bool> {
+        if let Self::Bool(flag) = self { Some(*flag) } else { None }
+    }
+
     pub fn to_json(&self) -> Json {
         match self {
             Self::Unset => Json::Null,

@@ -120,6 +120,12 @@ impl Context {
             core.current = Some(slot);
             match flow.next(&mut turn, &mut core.spare, now) {
                 Next::Done => break,
+                Next::Vanish(outcome) => {
+                    flow.abort(now);
+                    core.totals.count_failed_handshake();
+                    core.retire(slot, &outcome);
+                    break;
+                }
                 Next::Accept(arrival) => self.admit(core, slot, arrival, now),
                 Next::Call(event) => {
                     let handler = flow.handler.clone();

@@ -84,6 +84,15 @@ impl Context {
         properties::parse(text, transport::NAMES)
     }
 
+    pub fn add_framer(&self, handle: u64, framer: transport::framing::Factory) -> Result<()> {
+        self.with_core(|core| find(&mut core.flows, handle)?.add_framer(framer))
+    }
+
+    /// The local and the remote address.
+    pub fn addresses(&self, handle: u64) -> Result<Option<[std::net::SocketAddr; 2]>> {
+        self.with_core(|core| Ok(find(&mut core.flows, handle)?.addresses()))
+    }
+
     pub fn property(&self, handle: u64, name: &str) -> Result<Json> {
         self.with_core(|core| find(&mut core.flows, handle)?.property(&self.environment, name))
     }

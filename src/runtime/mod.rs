@@ -13,6 +13,7 @@ mod watches;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
+use std::ffi::CStr;
 use std::rc::{Rc, Weak};
 use std::time::Instant;
 
@@ -60,6 +61,8 @@ pub struct Context {
     /// A foreign loop watches the backend descriptor.
     is_embedded: Cell<bool>,
     last_error: RefCell<LastError>,
+    /// What the string tags of the last read point to.
+    pub read_strings: RefCell<Vec<Rc<CStr>>>,
 }
 
 /// Its room never moves, so a pointer to it cannot dangle.
@@ -94,6 +97,7 @@ impl Context {
             reactor,
             phase: Cell::new(Phase::Idle),
             is_embedded: Cell::new(false),
+            read_strings: RefCell::default(),
             last_error: RefCell::new(LastError(last_error)),
         })
     }

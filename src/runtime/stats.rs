@@ -14,6 +14,12 @@ pub struct Totals {
     retired: [u64; 3],
 }
 
+impl Totals {
+    pub fn count_failed_handshake(&mut self) {
+        self.retired = add(self.retired, [0, 0, 1]);
+    }
+}
+
 fn add(a: [u64; 3], b: [u64; 3]) -> [u64; 3] {
     std::array::from_fn(|i| a[i] + b[i])
 }

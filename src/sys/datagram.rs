@@ -21,6 +21,7 @@ pub struct Arrival {
     pub peer: Option<SocketAddr>,
     /// The local address to reply from.
     pub local: Option<IpAddr>,
+    pub traffic_class: Option<u8>,
     pub error: Option<io::Error>,
     /// If not 0, the kernel has joined datagrams of this size, and a last one that may be shorter.
     pub segment: usize,
@@ -36,11 +37,11 @@ pub struct Departure {
     pub segment: u16,
 }
 
-/// Asks for the local address of each datagram, and for ICMP errors.
+/// Asks for the local address and traffic class of each datagram, and for ICMP errors.
 pub fn prepare(socket: &Socket, ipv6: bool) -> io::Result<()> {
     let (level, names) = match ipv6 {
-        true => (IPPROTO_IPV6, [libc::IPV6_RECVPKTINFO, libc::IPV6_RECVERR]),
-        false => (IPPROTO_IP, [libc::IP_PKTINFO, libc::IP_RECVERR]),
+        true => (IPPROTO_IPV6, [libc::IPV6_RECVPKTINFO, libc::IPV6_RECVTCLASS, libc::IPV6_RECVERR]),
+        false => (IPPROTO_IP, [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVERR]),
     };
     names.into_iter().try_for_each(|name| set_option(socket, level, name, 1))
 }
@@ -101,6 +102,10 @@ fn receive_with(socket: &Socket, buffer: &mut [u8], flags: c_int) -> io::Result<
                 (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
                     let report = data.cast::<libc::sock_extended_err>().read_unaligned();
                     arrival.error = Some(io::Error::from_raw_os_error(report.ee_errno as i32));
+                }
+                (IPPROTO_IP, libc::IP_TOS) => arrival.traffic_class = Some(data.read()),
+                (IPPROTO_IPV6, libc::IPV6_TCLASS) => {
+                    arrival.traffic_class = Some(data.cast::<c_int>().read_unaligned() as u8)
                 }
                 (libc::IPPROTO_UDP, libc::UDP_GRO) => {
                     arrival.segment = data.cast::<c_int>().read_unaligned() as usize

@@ -150,3 +150,11 @@ pub fn had_syn_data(socket: &Socket) -> bool {
     const TCPI_OPT_SYN_DATA: u8 = 32;
     tcp_info(socket).is_ok_and(|info| info.tcpi_options & TCPI_OPT_SYN_DATA != 0)
 }
+
+/// The least round-trip time in microseconds, the retransmissions, and the segments marked by ECN.
+pub fn congestion_signals(socket: &Socket) -> io::Result<[u32; 3]> {
+    // libc's tcp_info ends before tcpi_min_rtt and tcpi_delivered_ce of <linux/tcp.h>.
+    // SAFETY: it holds only integers.
+    let words: [u32; 50] = unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }?;
+    Ok([words[37], words[25], words[49]])
+}

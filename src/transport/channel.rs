@@ -2,10 +2,11 @@
 
 use std::any::Any;
 use std::cell::RefCell;
+use std::ffi::CStr;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 
@@ -13,7 +14,8 @@ use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+/// What one read returned.
+#[derive(Clone, Default)]
 pub struct Received {
     pub length: usize,
     /// The peer's end of data, which comes alone.
@@ -22,26 +24,27 @@ pub struct Received {
     pub unfinished: bool,
     /// Which part of its message this is, from 0.
     pub part: u32,
-    /// It may have overtaken other messages.
+    /// It came as a datagram, so it may have overtaken others.
     pub unordered: bool,
     pub stream: u16,
     pub is_early: bool,
+    pub traffic_class: Option<u8>,
+    /// From a framer.
+    pub metadata: Option<Rc<CStr>>,
 }
 
 impl Received {
-    pub const FINAL: Self = Self {
-        length: 0,
-        is_final: true,
-        unfinished: false,
-        part: 0,
-        unordered: false,
-        stream: 0,
-        is_early: false,
-    };
+    pub fn end() -> Self {
+        Self { is_final: true, ..Self::default() }
+    }
 
     /// Bytes of a stream, which is one long message (RFC 9622 section 9.3.2.2).
     pub fn bytes(length: usize) -> Self {
         Self { length, unfinished: true, ..Self::default() }
+    }
+
+    pub fn datagram(traffic_class: Option<u8>) -> Self {
+        Self { unordered: true, traffic_class, ..Self::default() }
     }
 }
 
@@ -55,17 +58,41 @@ pub enum Notice {
 }
 
 /// How to send one write.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct How {
     pub stream: u16,
+    /// Send it as a datagram beside a reliable stream.
+    pub is_unreliable: bool,
+    /// In place of the flow's, where each message is a packet.
+    pub traffic_class: Option<u8>,
+    /// For framers.
+    pub metadata: Option<Rc<CStr>>,
+}
+
+/// What a congestion-controlled transport has seen of its path so far.
+#[derive(Clone, Copy, Default)]
+pub struct Sample {
+    pub least_rtt: Duration,
+    pub losses: u64,
+    /// Packets that were marked with ECN's "congestion experienced".
+    pub marks: u64,
 }
 
 /// Where a multiplexed connection keeps its group for the layer above.
 pub type GroupSlot = Rc<RefCell<Option<Rc<dyn Any>>>>;
 
 /// A byte stream or a sequence of messages. It may own a socket, share one, or wrap another
-/// channel. It wakes its owner when it has news, and never blocks.
+/// channel, to which the provided methods then turn. It wakes its owner when it has news, and never
+/// blocks.
 pub trait Channel {
+    fn below(&self) -> Option<&dyn Channel> {
+        None
+    }
+
+    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
+        None
+    }
+
     /// Changes the task that is woken.
     fn set_owner(&mut self, owner: &Waker);
 
@@ -73,9 +100,14 @@ pub trait Channel {
     /// that had already arrived can still be read.
     fn drive(&mut self, now: Instant) -> Result<bool>;
 
+    /// Whether the stack came up before the error that `drive` returned.
+    fn has_started(&self) -> bool {
+        false
+    }
+
     /// When to call `drive` again, if no event comes first.
     fn deadline(&self) -> Option<Instant> {
-        None
+        self.below()?.deadline()
     }
 
     /// Whether `read` would return data or the end of data.
@@ -95,18 +127,34 @@ pub trait Channel {
     /// `None` means that it is full, and will wake its owner.
     fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>>;
 
-    /// The longest message; `None` for a byte stream.
-    fn max_message(&self) -> Option<usize> {
+    /// Ends a run of writes, which the channel may have gathered.
+    fn commit(&mut self) -> Result<()> {
+        self.below_mut().map_or(Ok(()), |below| below.commit())
+    }
+
+    /// Sends at once what would otherwise wait for the end of the pass.
+    fn push(&mut self) {
+        self.below_mut().into_iter().for_each(|below| below.push());
+    }
+
+    /// Asks the channel to hold little unsent data, or lets it hold as much as it can.
+    fn keep_short(&mut self, is_short: bool) {
+        self.below_mut().into_iter().for_each(|below| below.keep_short(is_short));
+    }
+
+    /// The longest message that can be sent in this way; `None` for bytes of a stream.
+    fn longest(&self, _how: &How) -> Option<usize> {
         None
+    }
+
+    fn max_message(&self) -> Option<usize> {
+        self.longest(&How::default())
     }
 
     /// Whether nothing that was written is still held in this process.
     fn flushed(&self) -> bool {
         true
     }
-
-    /// Sends at once what would otherwise wait for the end of the pass.
-    fn push(&mut self) {}
 
     /// How much of the early data offered at set-up the channel has sent, and sees delivered.
     fn early_data_taken(&self) -> usize {
@@ -124,52 +172,68 @@ pub trait Channel {
     }
 
     /// Another flow on the same connection, if there can be one with these properties.
-    fn open_stream(&self, _properties: &PropertySet, _owner: &Waker) -> Option<Box<dyn Channel>> {
-        None
+    fn open_stream(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
+        self.below()?.open_stream(properties, owner)
     }
 
     fn group_slot(&self) -> Option<&GroupSlot> {
-        None
-    }
-
-    /// Whether the peer may yet reject our certificate, and with it all that we sent.
-    fn awaits_verdict(&self) -> bool {
-        false
+        self.below()?.group_slot()
     }
 
     /// Sends the end of data.
-    fn shutdown(&mut self) -> Result<()>;
+    fn shutdown(&mut self) -> Result<()> {
+        Ok(())
+    }
 
     /// The written bytes that the peer has yet to acknowledge.
     fn unacknowledged(&self) -> u64 {
-        0
+        self.below().map_or(0, |below| below.unacknowledged())
     }
 
     /// The written bytes that have not yet left this host.
     fn untransmitted(&self) -> u64 {
-        0
+        self.below().map_or(0, |below| below.untransmitted())
     }
 
     /// Whether dropping the channel while the peer sends could destroy data that it has not read.
     fn lingers(&self) -> bool {
-        false
+        self.below().is_some_and(|below| below.lingers())
+    }
+
+    /// Whether the peer may yet reject our certificate, and with it all that we sent.
+    fn awaits_verdict(&self) -> bool {
+        self.below().is_some_and(|below| below.awaits_verdict())
     }
 
     /// Makes the peer see a reset when the channel is dropped.
-    fn abort(&mut self);
-
-    fn notice(&mut self) -> Option<Notice> {
-        None
+    fn abort(&mut self) {
+        self.below_mut().into_iter().for_each(|below| below.abort());
     }
 
-    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()>;
+    fn notice(&mut self) -> Option<Notice> {
+        self.below_mut()?.notice()
+    }
 
-    fn local(&self) -> Option<SocketAddr>;
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.below_mut().map_or(Ok(()), |below| below.configure(old, new))
+    }
 
-    fn remote(&self) -> Option<SocketAddr>;
+    fn local(&self) -> Option<SocketAddr> {
+        self.below()?.local()
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        self.below()?.remote()
+    }
+
+    fn sample(&self) -> Option<Sample> {
+        self.below()?.sample()
+    }
 
     /// A property whose value the transport knows best.
-    fn fact(&self, id: Id) -> Option<Json>;
+    fn fact(&self, id: Id) -> Option<Json> {
+        self.below()?.fact(id)
+    }
 }
 
 pub trait Acceptor {

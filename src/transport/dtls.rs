@@ -1,7 +1,6 @@
 //! DTLS over any datagram channel.
 
 use std::io::IoSlice;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -10,7 +9,7 @@ use serde_json::Value as Json;
 use super::inbox::Inbox;
 use super::{Channel, How, Notice, Received};
 use crate::error::{Code, Error, Result};
-use crate::properties::{Id, PropertySet};
+use crate::properties::Id;
 use crate::reactor::Waker;
 use crate::security::boring::Session;
 use crate::security::engine::Engine;
@@ -53,6 +52,9 @@ pub struct Dtls {
     /// Holds the next message only.
     inbox: Inbox,
     failure: Option<Error>,
+    /// Of the last write, and of the last datagram received.
+    how: How,
+    origin: Received,
 }
 
 impl Dtls {
@@ -70,6 +72,8 @@ impl Dtls {
             handshake,
             inbox: Inbox::default(),
             failure: None,
+            how: How::default(),
+            origin: Received::default(),
         })
     }
 
@@ -79,7 +83,7 @@ impl Dtls {
                 |handshake: &mut Handshake| handshake.may_send(datagram.len(), Instant::now());
             if !self.inner.writable()
                 || !self.handshake.as_mut().is_none_or(may_send)
-                || self.inner.write(&[IoSlice::new(datagram)], &How::default())?.is_none()
+                || self.inner.write(&[IoSlice::new(datagram)], &self.how)?.is_none()
             {
                 break;
             }
@@ -98,8 +102,8 @@ impl Dtls {
                 return Ok(false);
             }
             let length = self.owner.reactor().with_scratch(|buffer| {
-                let length = self.inner.read(buffer, true)?.length;
-                self.session.feed(&buffer[..length])
+                self.origin = self.inner.read(buffer, true)?;
+                self.session.feed(&buffer[..self.origin.length])
             })?;
             self.handshake
                 .iter_mut()
@@ -115,7 +119,7 @@ impl Dtls {
                 dtls.session
                     .take_message()?
                     .into_iter()
-                    .for_each(|message| dtls.inbox.push(message));
+                    .for_each(|message| dtls.inbox.push(&message, dtls.origin.clone()));
             }
             Ok(!dtls.inbox.is_empty() || dtls.session.peer_has_closed())
         };
@@ -151,6 +155,14 @@ impl Dtls {
 }
 
 impl Channel for Dtls {
+    fn below(&self) -> Option<&dyn Channel> {
+        Some(&*self.inner)
+    }
+
+    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
+        Some(&mut *self.inner)
+    }
+
     fn set_owner(&mut self, owner: &Waker) {
         self.inner.set_owner(owner);
         self.handshake.iter().for_each(|handshake| handshake.negotiation.set_waiter(owner));
@@ -189,7 +201,7 @@ impl Channel for Dtls {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         match (self.decrypt(), self.inbox.is_empty()) {
-            (true, true) => Ok(Received::FINAL),
+            (true, true) => Ok(Received::end()),
             (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
             _ => self.inbox.read(buffer, in_parts),
         }
@@ -199,15 +211,16 @@ impl Channel for Dtls {
         self.inner.writable() && self.flushed()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
         self.session.write(&parts[..1])?;
+        self.how = how.clone();
         self.flush().map(|()| Some(parts[0].len()))
     }
 
-    fn max_message(&self) -> Option<usize> {
+    fn longest(&self, _: &How) -> Option<usize> {
         Some(MAX_MESSAGE)
     }
 
@@ -218,26 +231,6 @@ impl Channel for Dtls {
     fn shutdown(&mut self) -> Result<()> {
         self.session.close();
         self.flush()
-    }
-
-    fn abort(&mut self) {
-        self.inner.abort();
-    }
-
-    fn notice(&mut self) -> Option<Notice> {
-        self.inner.notice()
-    }
-
-    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.inner.configure(old, new)
-    }
-
-    fn local(&self) -> Option<SocketAddr> {
-        self.inner.local()
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        self.inner.remote()
     }
 
     fn fact(&self, id: Id) -> Option<Json> {

@@ -10,11 +10,9 @@ const OVERHEAD: usize = 64;
 
 #[derive(Default)]
 pub struct Inbox {
-    messages: VecDeque<Box<[u8]>>,
-    /// How much of the first message has been read, and in how many parts.
-    offset: usize,
-    parts: u32,
-    size: usize,
+    bytes: VecDeque<u8>,
+    /// What is left of each message, and how it came.
+    messages: VecDeque<Received>,
 }
 
 impl Inbox {
@@ -28,50 +26,47 @@ impl Inbox {
 
     /// The sum of the messages' costs.
     pub fn size(&self) -> usize {
-        self.size
+        self.bytes.len() + self.messages.len() * OVERHEAD
     }
 
-    pub fn push(&mut self, message: impl Into<Box<[u8]>>) {
-        let message = message.into();
-        self.size += Self::cost(&message);
-        self.messages.push_back(message);
+    pub fn push(&mut self, message: &[u8], how: Received) {
+        self.bytes.extend(message);
+        self.messages.push_back(Received { length: message.len(), part: 0, ..how });
+    }
+
+    fn copy(&self, buffer: &mut [u8]) {
+        let (front, back) = self.bytes.as_slices();
+        let (first, second) = buffer.split_at_mut(front.len().min(buffer.len()));
+        first.copy_from_slice(&front[..first.len()]);
+        second.copy_from_slice(&back[..second.len()]);
     }
 
     pub fn peek(&self, buffer: &mut [u8]) -> Option<usize> {
-        std::io::Read::read(&mut &self.messages.front()?[self.offset..], buffer).ok()
+        let length = self.messages.front()?.length.min(buffer.len());
+        self.copy(&mut buffer[..length]);
+        Some(length)
     }
 
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        let Some(message) = self.messages.front() else { return Err(Error::would_block()) };
-        let rest = &message[self.offset..];
-        let unfinished = rest.len() > buffer.len();
-        if unfinished && !in_parts {
-            let (length, room) = (rest.len(), buffer.len());
+        let Some(left) = self.messages.front().map(|message| message.length) else {
+            return Err(Error::would_block());
+        };
+        let length = left.min(buffer.len());
+        if length < left && !in_parts {
             fail!(
                 MessageTooBig,
-                "the message has {length} bytes but the buffer holds {room}; \
-                 pass TAPS_TAG_END_OF_MESSAGE to read it in parts"
+                "the message has {left} bytes but the buffer holds {length}; pass TAPS_TAG_END_OF_MESSAGE to read it in parts"
             );
         }
-        let length = rest.len().min(buffer.len());
-        buffer[..length].copy_from_slice(&rest[..length]);
-        let received = Received {
-            length,
-            unfinished,
-            part: self.parts,
-            unordered: true,
-            ..Received::default()
-        };
-        if unfinished {
-            self.offset += length;
-            self.parts += u32::from(length > 0);
-        } else {
-            self.size -= Self::cost(message);
-            (self.offset, self.parts) = (0, 0);
-            self.messages.pop_front();
-            if self.messages.is_empty() {
-                self.messages.shrink_to(4);
-            }
+        self.copy(&mut buffer[..length]);
+        self.bytes.drain(..length);
+        let message = &mut self.messages[0];
+        let received = Received { length, unfinished: length < left, ..message.clone() };
+        (message.length, message.part) = (left - length, message.part + u32::from(length > 0));
+        self.messages.pop_front_if(|message| message.length == 0);
+        // An idle flow holds no buffer.
+        if self.messages.is_empty() {
+            *self = Self::default();
         }
         Ok(received)
     }

@@ -3,6 +3,7 @@
 mod channel;
 mod datagram_socket;
 mod dtls;
+pub mod framing;
 mod inbox;
 mod quic;
 mod scheduler;
@@ -21,11 +22,16 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{self, Agent, Negotiation};
 use crate::sys;
-pub use channel::{Acceptor, Channel, GroupSlot, How, Notice, Received};
+pub use channel::{Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
 
 /// In order of rank, where the properties leave a tie.
 pub fn built_in() -> Vec<Rc<dyn Transport>> {
-    vec![Rc::new(quic::Quic), Rc::new(tcp::Tcp), Rc::new(udp::Udp)]
+    vec![
+        Rc::new(quic::Quic::Streams),
+        Rc::new(tcp::Tcp),
+        Rc::new(udp::Udp),
+        Rc::new(quic::Quic::Datagrams),
+    ]
 }
 
 /// Every name that `transport` accepts. Those that have no entry above are skipped.
@@ -39,6 +45,10 @@ pub struct Capabilities {
     pub offers: &'static [Id],
     /// There is no handshake, so a candidate proves nothing by connecting.
     pub connectionless: bool,
+    /// Unless it is named, it joins a race only when no usual transport fits.
+    pub is_reserve: bool,
+    /// Transports with the same cannot listen on one port number together.
+    pub port_space: &'static str,
     /// The longest message on any path; `None` for a byte stream.
     pub max_message: Option<usize>,
 }

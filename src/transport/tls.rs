@@ -1,14 +1,13 @@
 //! TLS over any byte stream.
 
 use std::io::{self, IoSlice, Write};
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Instant;
 
 use serde_json::Value as Json;
 
-use super::{Channel, How, Notice, Received, Setup};
+use super::{Channel, How, Received, Setup};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -32,6 +31,7 @@ pub struct Tls {
     must_shut_down: bool,
     allows_truncation: bool,
     sent_early: usize,
+    write_ahead: usize,
     /// In version 1.3 a client finishes first; any word from the server then shows its verdict.
     awaits_verdict: bool,
     /// The bytes of output since the last application data, which nobody needs to receive.
@@ -72,6 +72,7 @@ impl Tls {
             engine,
             owner: setup.owner.clone(),
             awaits_verdict: false,
+            write_ahead: WRITE_AHEAD,
             negotiation: Some(negotiation),
             incoming: None,
             inner_ended: false,
@@ -198,6 +199,14 @@ impl Tls {
 }
 
 impl Channel for Tls {
+    fn below(&self) -> Option<&dyn Channel> {
+        Some(&*self.inner)
+    }
+
+    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
+        Some(&mut *self.inner)
+    }
+
     fn set_owner(&mut self, owner: &Waker) {
         self.inner.set_owner(owner);
         self.negotiation.iter().for_each(|negotiation| negotiation.set_waiter(owner));
@@ -248,7 +257,7 @@ impl Channel for Tls {
             return Err(self.failure.clone().unwrap_or_else(Error::would_block));
         }
         if !self.engine.has_plaintext()? {
-            return Ok(Received::FINAL);
+            return Ok(Received::end());
         }
         let (mut length, is_early) = (0, self.engine.has_early_data());
         loop {
@@ -268,13 +277,13 @@ impl Channel for Tls {
         if !self.writable() {
             return Ok(None);
         }
-        let mut room = WRITE_AHEAD;
+        let mut room = self.write_ahead;
         let count = parts
             .iter()
             .take_while(|part| room.checked_sub(part.len()).inspect(|&left| room = left).is_some())
             .count();
         let taken = match count {
-            0 => self.engine.write(&[IoSlice::new(&parts[0][..WRITE_AHEAD])]),
+            0 => self.engine.write(&[IoSlice::new(&parts[0][..self.write_ahead])]),
             _ => self.engine.write(&parts[..count]),
         }?;
         self.trailer = 0;
@@ -283,6 +292,11 @@ impl Channel for Tls {
 
     fn early_data_taken(&self) -> usize {
         if self.engine.is_early_data_accepted() { self.sent_early } else { 0 }
+    }
+
+    fn keep_short(&mut self, is_short: bool) {
+        self.write_ahead = if is_short { 16 * 1024 } else { WRITE_AHEAD };
+        self.inner.keep_short(is_short);
     }
 
     fn awaits_verdict(&self) -> bool {
@@ -312,29 +326,9 @@ impl Channel for Tls {
         self.inner.untransmitted().saturating_sub(self.trailer)
     }
 
-    fn lingers(&self) -> bool {
-        self.inner.lingers()
-    }
-
-    fn abort(&mut self) {
-        self.inner.abort();
-    }
-
-    fn notice(&mut self) -> Option<Notice> {
-        self.inner.notice()
-    }
-
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         self.allows_truncation = new.flag(Id::AllowTruncation);
         self.inner.configure(old, new)
-    }
-
-    fn local(&self) -> Option<SocketAddr> {
-        self.inner.local()
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        self.inner.remote()
     }
 
     fn fact(&self, id: Id) -> Option<Json> {

@@ -8,18 +8,20 @@ use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
-use super::config;
 use super::member::{Fin, Member};
-use super::session::{Home, Phase, Session, State};
+use super::session::{Home, Session};
+use super::state::{Phase, State};
+use super::{Quic, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{Summary, boring};
 use crate::transport::scheduler::Policy;
-use crate::transport::{Channel, GroupSlot, How, Notice, Received};
+use crate::transport::{Channel, GroupSlot, How, Notice, Received, Sample};
 
 /// A buffer is freed only when all of it is acknowledged.
 const LARGEST_BUFFER: usize = 64 * 1024;
+const SHORT_QUEUE: usize = 16 * 1024;
 /// A short header, a tag and a STREAM frame's header, at their longest.
 const PACKET_OVERHEAD: usize = 1 + 20 + 4 + 16 + 19;
 
@@ -39,6 +41,30 @@ impl Stream {
 
     fn path(&self) -> Option<quiche::PathStats> {
         self.state().connection.path_stats().find(|path| path.active)
+    }
+
+    fn has_datagram(&self) -> bool {
+        let state = &mut *self.state();
+        if state.streams.first != Some(self.key) {
+            return false;
+        }
+        if state.datagram.is_empty()
+            && let Ok(datagram) = state.connection.dgram_recv_buf()
+        {
+            state.datagram.push(&datagram, Received::datagram(None));
+        }
+        !state.datagram.is_empty()
+    }
+
+    /// The bytes that wait for the congestion window.
+    fn waiting(&self) -> usize {
+        let state = self.state();
+        let datagrams = if state.streams.first == Some(self.key) {
+            state.connection.dgram_send_queue_byte_size() + state.connection.dgram_send_queue_len()
+        } else {
+            0
+        };
+        state.streams.members[self.key].staged + datagrams
     }
 
     /// The flow for the next stream that the peer has opened.
@@ -70,6 +96,9 @@ impl Channel for Stream {
     }
 
     fn readable(&mut self) -> bool {
+        if self.has_datagram() {
+            return true;
+        }
         let State { streams, connection, .. } = &*self.state();
         let member = &streams.members[self.key];
         member.readable_lane(connection).is_some() || member.has_ended()
@@ -81,7 +110,10 @@ impl Channel for Stream {
         member.readable_lane(connection).map_or(0, |place| member.lanes[place].number)
     }
 
-    fn read(&mut self, buffer: &mut [u8], _: bool) -> Result<Received> {
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        if self.has_datagram() {
+            return self.state().datagram.read(buffer, in_parts);
+        }
         let state = &mut *self.state();
         let is_over = state.is_over();
         let member = &mut state.streams.members[self.key];
@@ -96,8 +128,32 @@ impl Channel for Stream {
     }
 
     fn writable(&self) -> bool {
+        let (waiting, state) = (self.waiting(), self.state());
+        waiting
+            < if state.streams.members[self.key].is_kept_short {
+                SHORT_QUEUE
+            } else {
+                state.stage_limit
+            }
+    }
+
+    fn keep_short(&mut self, is_short: bool) {
+        self.member().is_kept_short = is_short;
+    }
+
+    fn longest(&self, how: &How) -> Option<usize> {
         let state = self.state();
-        state.streams.members[self.key].staged < state.stage_limit
+        (how.is_unreliable || state.mode == Quic::Datagrams)
+            .then(|| state.longest_datagram().unwrap_or(0))
+    }
+
+    fn sample(&self) -> Option<Sample> {
+        // quiche does not use ECN.
+        self.path().map(|path| Sample {
+            least_rtt: path.min_rtt.unwrap_or(path.rtt),
+            losses: path.lost as u64,
+            marks: 0,
+        })
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
@@ -118,12 +174,19 @@ impl Channel for Stream {
         {
             return Err(error);
         }
-        let length = parts
-            .iter()
-            .map(|part| part.len())
-            .sum::<usize>()
-            .min(LARGEST_BUFFER)
-            .min(state.stage_limit);
+        if how.is_unreliable || state.mode == Quic::Datagrams {
+            // The path's MTU may have shrunk since the message was accepted.
+            if let Err(error) = state.connection.dgram_send(&parts[0]) {
+                state.notify(|| {
+                    Notice::SoftError(Error::from(error).during("a datagram was not sent"))
+                });
+            }
+            self.session.task.wake();
+            return Ok(Some(parts[0].len()));
+        }
+        let most =
+            if member.is_kept_short { SHORT_QUEUE } else { LARGEST_BUFFER.min(state.stage_limit) };
+        let length = parts.iter().map(|part| part.len()).sum::<usize>().min(most);
         let mut data = Vec::with_capacity(length);
         parts
             .iter()
@@ -147,7 +210,7 @@ impl Channel for Stream {
     }
 
     fn flushed(&self) -> bool {
-        self.member().staged == 0
+        self.waiting() == 0
     }
 
     fn push(&mut self) {
@@ -162,12 +225,14 @@ impl Channel for Stream {
     }
 
     fn unacknowledged(&self) -> u64 {
-        let state = self.state();
+        let (waiting, state) = (self.waiting(), self.state());
         let member = &state.streams.members[self.key];
         // Stopping drops the data, but the flow has then failed, and must not look delivered.
         let is_lost = member.stopped.is_some() && member.failure.is_some()
             || member.failure.is_some() && !member.has_written;
-        member.ledger.held.get() + u64::from(is_lost || member.owes_fin() && !state.is_over())
+        member.ledger.held.get()
+            + (waiting - member.staged) as u64
+            + u64::from(is_lost || member.owes_fin() && !state.is_over())
     }
 
     fn untransmitted(&self) -> u64 {
@@ -198,8 +263,9 @@ impl Channel for Stream {
     }
 
     fn open_stream(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
-        // The peer would not hear of a stream on which it is to speak first.
-        if properties.preference(Id::ActiveReadBeforeSend).wants()
+        // The peer would not hear of a stream on which it is to speak first, and a datagram names no stream.
+        if config::wants_datagrams(properties, self.state().mode)
+            || properties.preference(Id::ActiveReadBeforeSend).wants()
             || !properties.can_send()
             || self.state().is_over()
         {
@@ -250,6 +316,10 @@ impl Channel for Stream {
             _ if Summary::describes(id) => {
                 return boring::summary(state.connection.as_mut(), &state.negotiation)?.fact(id);
             }
+            Id::PerMsgReliability => (state.mode == Quic::Streams
+                && state.streams.first == Some(self.key)
+                && state.longest_datagram().is_some())
+            .into(),
             Id::KeepAlive => state.keep_alive().is_some().into(),
             Id::SoftErrorNotify => matches!(self.session.home, Home::Own(_)).into(),
             Id::ActiveReadBeforeSend => (state.streams.first == Some(self.key)).into(),
@@ -258,6 +328,9 @@ impl Channel for Stream {
             }
             Id::QuicStreamId => lane.tx.or(lane.rx)?.into(),
             Id::CongestionAlgorithm => state.algorithm.into(),
+            Id::SingularTransmissionMsgMaxLen if state.mode == Quic::Datagrams => {
+                state.longest_datagram()?.into()
+            }
             Id::SingularTransmissionMsgMaxLen => {
                 (state.connection.max_send_udp_payload_size() - PACKET_OVERHEAD).into()
             }

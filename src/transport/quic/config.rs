@@ -7,7 +7,7 @@ use std::path::Path;
 
 use quiche::{Config, CongestionControlAlgorithm};
 
-use super::Connection;
+use super::{Connection, Quic};
 use crate::properties::{Id, PropertySet};
 use crate::transport::udp;
 
@@ -25,10 +25,15 @@ pub fn algorithm(properties: &PropertySet) -> (&'static str, CongestionControlAl
     }
 }
 
+pub fn wants_datagrams(properties: &PropertySet, mode: Quic) -> bool {
+    mode == Quic::Datagrams || properties.preference(Id::PerMsgReliability).wants()
+}
+
 /// The configuration is shared among connections, so this sets everything that can differ.
 pub fn apply(
     config: &mut Config,
     properties: &PropertySet,
+    mode: Quic,
     peer: SocketAddr,
     reset_token: Option<u128>,
 ) {
@@ -46,6 +51,9 @@ pub fn apply(
     config.set_max_idle_timeout(properties.number(Id::QuicIdleTimeout).unwrap_or(0));
     // This also bounds the addresses that a peer can move through, as quiche forgets none.
     config.set_active_connection_id_limit(128);
+    // Each datagram may be as long as a packet, and the oldest makes room.
+    let unread = (window as usize / 1200).max(1);
+    config.enable_dgram(wants_datagrams(properties, mode), unread, usize::MAX);
     config.set_stateless_reset_token(reset_token);
     config.set_cc_algorithm(algorithm(properties).1);
     // Discovery tries the largest size first, so the route's MTU is the place to start.

@@ -11,7 +11,7 @@ use socket2::Socket;
 
 use super::channel::Stream;
 use super::session::{Home, RECEIVES_PER_PASS, Session};
-use super::{SOCKET_BUFFER, config};
+use super::{Quic, SOCKET_BUFFER, config};
 use crate::error::Result;
 use crate::properties::{self, PropertySet};
 use crate::reactor::{Driver, Task, Waker};
@@ -42,6 +42,7 @@ struct Front {
 pub struct Hub {
     pub socket: DatagramSocket,
     task: Task,
+    mode: Quic,
     properties: RefCell<Rc<PropertySet>>,
     /// `None` once the listener has closed.
     front: RefCell<Option<Front>>,
@@ -195,7 +196,7 @@ impl Hub {
         let task = Task::unassigned(self.task.reactor());
         let negotiation = Negotiation::new(&agent, Protocol::Quic, &properties, 0, &task, false);
         let connection = boring::with_quic_config(&negotiation, |config| {
-            config::apply(config, &properties, info.from, Some(reset_token));
+            config::apply(config, &properties, self.mode, info.from, Some(reset_token));
             let id = ConnectionId::from_ref(&id);
             match original.map(ConnectionId::from_vec) {
                 None => quiche::accept_with_buf_factory(&id, None, info.to, info.from, config),
@@ -213,6 +214,7 @@ impl Hub {
             Home::Shared(self.clone()),
             task,
             negotiation,
+            self.mode,
             &Setup::new(&owner, &properties),
         )?;
         let session = stream.session.clone();
@@ -268,7 +270,7 @@ impl Driver for Hub {
 pub struct Listener(Rc<Hub>);
 
 impl Listener {
-    pub fn new(socket: Socket, setup: &Setup<'_>) -> Result<Self> {
+    pub fn new(socket: Socket, mode: Quic, setup: &Setup<'_>) -> Result<Self> {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.prepare_for_quic(SOCKET_BUFFER)?;
@@ -286,6 +288,7 @@ impl Listener {
         let hub = Rc::new(Hub {
             socket,
             task,
+            mode,
             properties: RefCell::new(setup.properties.clone()),
             front: RefCell::new(Some(front)),
             routes: RefCell::default(),

@@ -124,6 +124,7 @@ pub struct Member {
     pub copies: Option<(usize, Confirmation)>,
     pub is_ending: bool,
     pub is_aborted: bool,
+    pub is_kept_short: bool,
     /// The peer has stopped reading, but lost nothing so far.
     pub stopped: Option<Error>,
     pub failure: Option<Error>,
@@ -148,6 +149,7 @@ impl Member {
             copies: None,
             is_ending: false,
             is_aborted: false,
+            is_kept_short: false,
             stopped: None,
             failure: None,
             notices: VecDeque::new(),
@@ -190,7 +192,7 @@ impl Member {
     pub fn read(&mut self, connection: &mut Connection, buffer: &mut [u8]) -> Result<Received> {
         let Some(place) = self.readable_lane(connection) else {
             return if self.has_ended() {
-                Ok(Received::FINAL)
+                Ok(Received::end())
             } else {
                 Err(self.failure.clone().unwrap_or_else(Error::would_block))
             };

@@ -7,6 +7,7 @@ mod hub;
 mod member;
 mod sender;
 mod session;
+mod state;
 mod streams;
 
 use std::net::SocketAddr;
@@ -25,36 +26,67 @@ const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 /// The application error code of a reset stream, or of a connection that was aborted.
 const ABORTED: u64 = 1;
 
-pub struct Quic;
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Quic {
+    /// With DATAGRAM frames (RFC 9221) beside them, where `perMsgReliability` asks.
+    Streams,
+    /// Every message is a DATAGRAM frame. A stream carries only the end of data.
+    Datagrams,
+}
+
+const STREAMS: Capabilities = Capabilities {
+    name: "QUIC",
+    provides: &[
+        Id::Reliability,
+        Id::PreserveOrder,
+        Id::CongestionControl,
+        Id::FullChecksumSend,
+        Id::FullChecksumRecv,
+        Id::Multistreaming,
+        Id::Security,
+    ],
+    offers: &[
+        Id::KeepAlive,
+        Id::ActiveReadBeforeSend,
+        Id::ZeroRttMsg,
+        Id::SoftErrorNotify,
+        Id::PerMsgReliability,
+    ],
+    connectionless: false,
+    is_reserve: false,
+    port_space: "UDP",
+    max_message: None,
+};
+
+const DATAGRAMS: Capabilities = Capabilities {
+    provides: &[
+        Id::PreserveMsgBoundaries,
+        Id::CongestionControl,
+        Id::FullChecksumSend,
+        Id::FullChecksumRecv,
+        Id::Security,
+    ],
+    offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::SoftErrorNotify],
+    is_reserve: true,
+    // What a packet of the smallest size holds.
+    max_message: Some(1150),
+    ..STREAMS
+};
 
 impl Transport for Quic {
     fn capabilities(&self) -> &Capabilities {
-        &Capabilities {
-            name: "QUIC",
-            provides: &[
-                Id::Reliability,
-                Id::PreserveOrder,
-                Id::CongestionControl,
-                Id::FullChecksumSend,
-                Id::FullChecksumRecv,
-                Id::Multistreaming,
-                Id::Security,
-            ],
-            offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg, Id::SoftErrorNotify],
-            connectionless: false,
-            max_message: None,
-        }
+        if *self == Self::Streams { &STREAMS } else { &DATAGRAMS }
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let socket = setup.client_socket(remote, Type::DGRAM, Protocol::UDP)?;
         socket.connect(&remote.into())?;
-        Ok(Box::new(session::Session::connect(socket, remote, setup)?))
+        Ok(Box::new(session::Session::connect(socket, remote, *self, setup)?))
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
         let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-        Ok(Box::new(hub::Listener::new(socket, setup)?))
+        Ok(Box::new(hub::Listener::new(socket, *self, setup)?))
     }
 }
 

@@ -1,68 +1,33 @@
-//! One QUIC connection: its packets, its timers, and how it ends.
+//! One QUIC connection on its socket: receiving, sending and closing.
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use quiche::{ConnectionError, ConnectionId, PathEvent, RecvInfo};
+use quiche::{ConnectionId, RecvInfo};
 use socket2::Socket;
 
 use super::channel::Stream;
-use super::hub::{Hub, Id as HubId};
-use super::member::Flight;
-use super::sender::{Outcome, Sender};
-use super::streams::Streams;
-use super::{ABORTED, Connection, SOCKET_BUFFER, config};
+use super::hub::Hub;
+use super::sender::Outcome;
+use super::state::{Phase, State};
+use super::{ABORTED, Connection, Quic, SOCKET_BUFFER, config};
 use crate::error::{Code, Error, Result};
-use crate::properties::{Id, PropertySet};
 use crate::reactor::{Driver, Task};
-use crate::security::{self, Negotiation, Protocol, boring};
+use crate::security::{Negotiation, Protocol, boring};
+use crate::sys;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::{GroupSlot, Notice, Setup};
-use crate::{sys, text};
 
 pub const RECEIVES_PER_PASS: usize = 32;
-/// The error codes from here on are TLS alerts (RFC 9001 section 4.8).
-const CRYPTO_ERROR: u64 = 0x100;
 /// How long a closed connection may wait for its chance to say so.
 const LAST_WORD: Duration = Duration::from_secs(1);
 const SPARE_IDS: usize = 3;
-const MAX_ACK_DELAY: Duration = Duration::from_millis(25);
 
 pub enum Home {
     Own(DatagramSocket),
     Shared(Rc<Hub>),
-}
-
-pub enum Phase {
-    Handshake,
-    Up,
-    /// The peer closed it without an error, so what has arrived is still good.
-    Finished,
-    Failed(Error),
-}
-
-pub struct State {
-    pub connection: Connection,
-    pub streams: Streams,
-    pub properties: Rc<PropertySet>,
-    pub negotiation: Rc<Negotiation>,
-    pub phase: Phase,
-    pub sender: Sender,
-    /// How much a flow may have waiting for the scheduler.
-    pub stage_limit: usize,
-    pub early_data_sent: usize,
-    pub algorithm: &'static str,
-    /// Under which the hub routes to this connection.
-    pub ids: Vec<HubId>,
-    heard_at: Instant,
-    pinged_at: Instant,
-    /// The bytes acknowledged, and since when; `None` while nothing is in flight.
-    progress: Option<(u64, Instant)>,
-    /// Flows get their turn between receiving and sending, so that answers carry the ACKs.
-    is_send_due: bool,
-    last_ticket: Vec<u8>,
 }
 
 pub struct Session {
@@ -79,29 +44,14 @@ impl Session {
         home: Home,
         task: Task,
         negotiation: Rc<Negotiation>,
+        mode: Quic,
         setup: &Setup<'_>,
     ) -> Result<Stream> {
         let (properties, now) = (setup.properties, Instant::now());
         boring::attach(connection.as_mut(), &negotiation)?;
         negotiation.begin(now);
         config::start_qlog(&mut connection, properties);
-        let state = State {
-            connection,
-            streams: Streams::new(properties, setup.owner),
-            properties: properties.clone(),
-            negotiation,
-            phase: Phase::Handshake,
-            sender: Sender::new(properties.traffic_class(), now),
-            stage_limit: 0,
-            early_data_sent: 0,
-            algorithm: config::algorithm(properties).0,
-            ids: Vec::new(),
-            heard_at: now,
-            pinged_at: now,
-            progress: None,
-            is_send_due: false,
-            last_ticket: Vec::new(),
-        };
+        let state = State::new(connection, negotiation, mode, setup, now);
         let session =
             Rc::new(Self { state: RefCell::new(state), home, task, group: GroupSlot::default() });
         session.task.assign(&session);
@@ -109,7 +59,12 @@ impl Session {
         Ok(Stream { session, key: 0 })
     }
 
-    pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> Result<Stream> {
+    pub fn connect(
+        socket: Socket,
+        remote: SocketAddr,
+        mode: Quic,
+        setup: &Setup<'_>,
+    ) -> Result<Stream> {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.prepare_for_quic(SOCKET_BUFFER)?;
@@ -119,11 +74,11 @@ impl Session {
             setup.properties,
             remote.port(),
             &task,
-            !setup.early_data.is_empty(),
+            !setup.early_data.is_empty() && mode == Quic::Streams,
         );
         let id = sys::random::<8>()?;
         let mut connection = boring::with_quic_config(&negotiation, |config| {
-            config::apply(config, setup.properties, remote, None);
+            config::apply(config, setup.properties, mode, remote, None);
             quiche::connect_with_buffer_factory(
                 None,
                 &ConnectionId::from_ref(&id),
@@ -137,7 +92,7 @@ impl Session {
         {
             log::warn!("ignoring a stored session: {error}");
         }
-        let stream = Self::start(connection, Home::Own(socket), task, negotiation, setup)?;
+        let stream = Self::start(connection, Home::Own(socket), task, negotiation, mode, setup)?;
         // The ClientHello decides whether there can be early data.
         let session = stream.session.clone();
         let state = &mut *session.state.borrow_mut();
@@ -174,6 +129,9 @@ impl Session {
         let state = &mut *self.state.borrow_mut();
         state.streams.dispatch(&mut state.connection);
         state.update_phase();
+        if state.connection.dgram_recv_queue_len() > 0 {
+            state.wake_first();
+        }
         state.is_send_due = true;
         self.task.wake();
     }
@@ -254,7 +212,11 @@ impl Session {
             state.pinged_at = now;
             state.connection.send_ack_eliciting()?;
         }
+        let datagrams = state.connection.dgram_send_queue_len();
         let mut outcome = self.flush(state, true);
+        if state.connection.dgram_send_queue_len() < datagrams {
+            state.wake_first();
+        }
         if outcome.is_err() {
             // The handshake failed as it was resumed, and now has an alert to send.
             outcome = self.flush(state, false).and(outcome);
@@ -311,6 +273,22 @@ impl Session {
         }
         Ok(())
     }
+
+    /// Sees that streams from the peer get flows, and that a connection without any goes in time.
+    pub fn offer_streams(self: &Rc<Self>) {
+        let state = &mut *self.state.borrow_mut();
+        match (state.streams.members.iter().next(), &self.home) {
+            (Some((_, member)), _) if !state.streams.unannounced.is_empty() => member.owner.wake(),
+            (Some(_), _) => {}
+            // The client may be opening a stream even now, so it is the client that closes.
+            (None, Home::Shared(hub)) if hub.is_listening() && matches!(state.phase, Phase::Up) => {
+                if !state.streams.unannounced.is_empty() {
+                    hub.offer(self);
+                }
+            }
+            (None, _) => self.close(state, false),
+        }
+    }
 }
 
 impl Driver for Session {
@@ -332,212 +310,5 @@ impl Driver for Session {
             }
         }
         self.offer_streams();
-    }
-}
-
-impl Session {
-    /// Sees that streams from the peer get flows, and that a connection without any goes in time.
-    pub fn offer_streams(self: &Rc<Self>) {
-        let state = &mut *self.state.borrow_mut();
-        match (state.streams.members.iter().next(), &self.home) {
-            (Some((_, member)), _) if !state.streams.unannounced.is_empty() => member.owner.wake(),
-            (Some(_), _) => {}
-            // The client may be opening a stream even now, so it is the client that closes.
-            (None, Home::Shared(hub)) if hub.is_listening() && matches!(state.phase, Phase::Up) => {
-                if !state.streams.unannounced.is_empty() {
-                    hub.offer(self);
-                }
-            }
-            (None, _) => self.close(state, false),
-        }
-    }
-}
-
-impl State {
-    pub fn is_over(&self) -> bool {
-        matches!(self.phase, Phase::Finished | Phase::Failed(_))
-    }
-
-    fn end(&mut self, phase: Phase) {
-        if !self.is_over() {
-            self.phase = phase;
-            self.streams.members.iter().for_each(|(_, member)| member.owner.wake());
-        }
-    }
-
-    /// Each flow keeps only its latest notices, as a peer can cause any number.
-    fn notify(&mut self, notice: impl Fn() -> Notice) {
-        for (_, member) in
-            self.streams.members.iter_mut().filter(|(_, member)| member.notices.len() < 4)
-        {
-            member.notices.push_back(notice());
-            member.owner.wake();
-        }
-    }
-
-    fn update_phase(&mut self) {
-        let connection = &mut self.connection;
-        if matches!(self.phase, Phase::Handshake)
-            && (connection.is_established()
-                || connection.is_server() && connection.is_in_early_data())
-        {
-            match boring::conclude(connection.as_mut(), &self.negotiation) {
-                Ok(false) => {}
-                Ok(true) => {
-                    self.phase = Phase::Up;
-                    self.streams.members.iter().for_each(|(_, member)| member.owner.wake());
-                }
-                Err(error) => {
-                    // 42 is bad_certificate.
-                    let _ = connection.close(false, CRYPTO_ERROR + 42, b"");
-                    return self.end(Phase::Failed(error));
-                }
-            }
-        }
-        let phase = match (connection.local_error(), connection.peer_error()) {
-            (_, Some(ConnectionError { error_code: 0, .. })) if matches!(self.phase, Phase::Up) => {
-                Phase::Finished
-            }
-            (_, Some(error)) => Phase::Failed(peer_failure(error, matches!(self.phase, Phase::Up))),
-            (Some(error), _) => {
-                Phase::Failed(self.negotiation.take_failure().unwrap_or_else(|| own_failure(error)))
-            }
-            _ if connection.is_timed_out() => Phase::Failed(Error::new(
-                Code::TimedOut,
-                "the peer was silent for QUIC's idle timeout",
-            )),
-            _ if connection.is_closed() => Phase::Failed(Error::new(
-                Code::Remote,
-                "the peer reset the connection, which it no longer knows",
-            )),
-            _ => return,
-        };
-        self.end(phase);
-    }
-
-    fn keep_ticket(&mut self) {
-        if let Some(ticket) = self
-            .connection
-            .session()
-            .filter(|&ticket| ticket != self.last_ticket && matches!(self.phase, Phase::Up))
-        {
-            boring::keep_session(&self.negotiation, ticket);
-            self.last_ticket = ticket.into();
-        }
-    }
-
-    fn follow_paths(&mut self) {
-        while let Some(event) = self.connection.path_event_next() {
-            if let PathEvent::PeerMigrated(_, remote) = event {
-                log::info!("the QUIC peer has moved to {remote}");
-                self.notify(|| Notice::PathChanged);
-            }
-        }
-    }
-
-    /// The shorter of the two ends' idle timeouts.
-    fn idle_timeout(&self) -> Option<Duration> {
-        let peer = self
-            .connection
-            .peer_transport_params()
-            .map(|parameters| parameters.max_idle_timeout)
-            .filter(|&ms| ms > 0);
-        peer.map(Duration::from_millis)
-            .into_iter()
-            .chain(self.properties.time(Id::QuicIdleTimeout))
-            .min()
-    }
-
-    pub fn keep_alive(&self) -> Option<Duration> {
-        let is_off = self.properties.preference(Id::KeepAlive).shuns()
-            || self.properties.is_explicit(Id::KeepAliveTimeout);
-        match self.properties.keep_alive() {
-            Some(Some(period)) => Some(period),
-            _ if is_off => None,
-            // A quiet flow should last, as it does on TCP.
-            wish => self
-                .idle_timeout()
-                .map(|timeout| timeout / 3)
-                .or(wish.map(|_| Duration::from_secs(20))),
-        }
-    }
-
-    fn next_ping(&self) -> Option<Instant> {
-        let period = self
-            .keep_alive()
-            .filter(|_| matches!(self.phase, Phase::Up) && !self.streams.members.is_empty())?;
-        Some(self.heard_at.max(self.pinged_at) + period.max(Duration::from_millis(10)))
-    }
-
-    fn flight(&self, now: Instant) -> Flight {
-        // With nothing in flight, quiche's only timer is the idle one.
-        let idle_at = self.idle_timeout().map(|timeout| self.heard_at + timeout);
-        let is_quiet = self
-            .connection
-            .timeout_instant()
-            .is_none_or(|timer| idle_at.is_some_and(|idle_at| timer >= idle_at));
-        let path = self.connection.path_stats().find(|path| path.active);
-        let repair = path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY;
-        let stats = self.connection.stats();
-        Flight {
-            is_quiet,
-            acked_bytes: stats.acked_bytes,
-            sent_packets: stats.sent,
-            competitors: self.streams.count_ending(),
-            now,
-            repaired_at: now + repair,
-        }
-    }
-
-    /// Returns the next of the deadlines that quiche does not know.
-    fn check_timeouts(&self, now: Instant) -> Result<Option<Instant>> {
-        if !self.connection.is_established() || matches!(self.phase, Phase::Handshake) {
-            return self.negotiation.check_deadline(now).map(|()| self.negotiation.deadline());
-        }
-        match self.progress.zip(self.properties.time(Id::ConnTimeout)) {
-            Some(((_, since), timeout)) if now >= since + timeout => Err(Error::new(
-                Code::TimedOut,
-                format!("the peer acknowledged nothing for {}", text::duration(timeout)),
-            )),
-            pending => Ok(pending.map(|((_, since), timeout)| since + timeout)),
-        }
-    }
-}
-
-fn alert(error: &ConnectionError) -> Option<u8> {
-    u8::try_from(error.error_code.checked_sub(CRYPTO_ERROR).filter(|_| !error.is_app)?).ok()
-}
-
-fn peer_failure(error: &ConnectionError, was_up: bool) -> Error {
-    let reason = Some(text::quoted(&String::from_utf8_lossy(&error.reason)))
-        .filter(|_| !error.reason.is_empty());
-    let (code, reason) =
-        (error.error_code, reason.map(|reason| format!(": {reason}")).unwrap_or_default());
-    match alert(error) {
-        Some(alert) => security::alert_failure(alert),
-        None if was_up => {
-            Error::new(Code::Remote, format!("the peer reset the connection (code {code}){reason}"))
-        }
-        None => Error::new(
-            Code::Refused,
-            format!("the peer refused the connection (code {code}){reason}"),
-        ),
-    }
-}
-
-fn own_failure(error: &ConnectionError) -> Error {
-    match alert(error) {
-        Some(116) => Error {
-            is_certificate: true,
-            ..Error::new(Code::Security, "the peer sent no certificate")
-        },
-        Some(120) => security::alert_failure(120),
-        Some(alert) => {
-            Error::new(Code::Security, format!("the handshake failed with TLS alert {alert}"))
-        }
-        None => Error::new(
-            Code::Io,
-            format!("the peer broke the rules of QUIC (code {})", error.error_code),
-        ),
     }
 }

@@ -34,6 +34,8 @@ impl Transport for Tcp {
             ],
             offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg],
             connectionless: false,
+            is_reserve: false,
+            port_space: "TCP",
             max_message: None,
         }
     }

@@ -13,7 +13,7 @@ use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
-use crate::transport::{Channel, How, Received, Setup, local_address};
+use crate::transport::{Channel, How, Received, Sample, Setup, local_address};
 
 pub struct Stream {
     socket: Socket,
@@ -162,7 +162,7 @@ impl Channel for Stream {
         let length =
             if room == 0 { self.receive(&mut [0], true) } else { self.receive(buffer, false) }?;
         if length == 0 {
-            return Ok(Received::FINAL);
+            return Ok(Received::end());
         }
         // A short read empties the socket (epoll(7)), which saves asking again.
         self.unsure = length >= room || self.source.is(Ready::MARK);
@@ -195,6 +195,25 @@ impl Channel for Stream {
             self.source.clear(Ready::WRITE);
         }
         Ok(sent)
+    }
+
+    fn keep_short(&mut self, is_short: bool) {
+        if let Err(error) =
+            self.socket.set_tcp_notsent_lowat(if is_short { 16 * 1024 } else { i32::MAX as u32 })
+        {
+            log::warn!("cannot limit the kernel's send queue: {error}");
+        }
+        self.source.set(Ready::WRITE);
+    }
+
+    fn sample(&self) -> Option<Sample> {
+        let [least_rtt, losses, marks] =
+            sys::socket::congestion_signals(&self.socket).ok()?.map(u64::from);
+        Some(Sample {
+            least_rtt: Duration::from_micros(least_rtt).min(Duration::from_secs(5)),
+            losses,
+            marks,
+        })
     }
 
     fn early_data_taken(&self) -> usize {

@@ -27,7 +27,7 @@ pub struct Client {
 
 impl Client {
     pub fn new(socket: DatagramSocket, remote: SocketAddr, properties: &PropertySet) -> Self {
-        let traffic_class = properties.traffic_class();
+        let traffic_class = properties.datagram_class();
         Self { socket, remote, inbox: Inbox::default(), soft_error: None, traffic_class }
     }
 }
@@ -44,7 +44,9 @@ impl Channel for Client {
 
     fn readable(&mut self) -> bool {
         if self.inbox.is_empty() {
-            self.socket.receive(1, |datagram, _| self.inbox.push(&*datagram));
+            self.socket.receive(1, |datagram, arrival| {
+                self.inbox.push(datagram, Received::datagram(arrival.traffic_class))
+            });
         }
         !self.inbox.is_empty()
     }
@@ -58,8 +60,11 @@ impl Channel for Client {
         self.socket.writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
-        let how = Departure { traffic_class: self.traffic_class, ..Departure::default() };
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+        let how = Departure {
+            traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
+            ..Departure::default()
+        };
         let taken = self.socket.send(&parts[0], &how).unwrap_or_else(|error| {
             self.soft_error = Some(soft_error(self.remote, error));
             self.socket.wake();
@@ -68,22 +73,16 @@ impl Channel for Client {
         Ok(taken.then_some(parts[0].len()))
     }
 
-    fn max_message(&self) -> Option<usize> {
+    fn longest(&self, _: &How) -> Option<usize> {
         Some(super::max_message(self.remote))
     }
-
-    fn shutdown(&mut self) -> Result<()> {
-        Ok(())
-    }
-
-    fn abort(&mut self) {}
 
     fn notice(&mut self) -> Option<Notice> {
         self.soft_error.take().map(Notice::SoftError)
     }
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.traffic_class = new.traffic_class();
+        self.traffic_class = new.datagram_class();
         Ok(())
     }
 

@@ -14,6 +14,7 @@ use super::soft_error;
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Driver, Task, Waker};
+use crate::sys::datagram::Arrival;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::inbox::Inbox;
 use crate::transport::{Acceptor, Channel, Setup};
@@ -39,7 +40,8 @@ pub struct Hub {
 }
 
 impl Hub {
-    fn deliver(&self, datagram: &[u8], remote: SocketAddr, local: Option<IpAddr>) -> Option<()> {
+    fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
+        let (remote, local) = (arrival.peer?, arrival.local);
         let queued = self.queued.get() + Inbox::cost(datagram);
         if queued > self.properties.borrow().limit(Id::SharedQueueLimit) {
             return None;
@@ -49,7 +51,7 @@ impl Hub {
             .borrow()
             .get(&remote)
             .and_then(|flows| flows.iter().find(|flow| flow.local == local).cloned());
-        known.or_else(|| self.admit(remote, local))?.push(datagram)?;
+        known.or_else(|| self.admit(remote, local))?.push(datagram, arrival.traffic_class)?;
         self.queued.set(queued);
         Some(())
     }
@@ -98,11 +100,7 @@ impl Driver for Hub {
             peers.get(&remote).into_iter().flatten().for_each(|flow| flow.report(error.clone()));
         });
         let more = self.socket.receive(DATAGRAMS_PER_PASS, |datagram, arrival| {
-            if arrival
-                .peer
-                .and_then(|remote| self.deliver(datagram, remote, arrival.local))
-                .is_none()
-            {
+            if self.deliver(datagram, arrival).is_none() {
                 self.dropped.set(self.dropped.get() + 1);
             }
         });

@@ -25,6 +25,8 @@ impl Transport for Udp {
             provides: &[Id::PreserveMsgBoundaries, Id::FullChecksumSend, Id::FullChecksumRecv],
             offers: &[Id::SoftErrorNotify, Id::ZeroRttMsg],
             connectionless: true,
+            is_reserve: false,
+            port_space: "UDP",
             max_message: Some(65_507),
         }
     }

@@ -47,12 +47,12 @@ impl Mailbox {
     }
 
     /// `None` if the flow has too much unread. One datagram always fits.
-    pub fn push(&self, datagram: &[u8]) -> Option<()> {
+    pub fn push(&self, datagram: &[u8], traffic_class: Option<u8>) -> Option<()> {
         let mut inbox = self.inbox.borrow_mut();
         if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
             return None;
         }
-        inbox.push(datagram);
+        inbox.push(datagram, Received::datagram(traffic_class));
         self.wake();
         Some(())
     }
@@ -75,7 +75,7 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
-        Self { hub, mailbox, traffic_class: properties.traffic_class() }
+        Self { hub, mailbox, traffic_class: properties.datagram_class() }
     }
 }
 
@@ -112,10 +112,14 @@ impl Channel for Peer {
         writable
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
         let Mailbox { remote, local, .. } = *self.mailbox;
-        let how =
-            Departure { peer: Some(remote), local, traffic_class: self.traffic_class, segment: 0 };
+        let how = Departure {
+            peer: Some(remote),
+            local,
+            traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
+            segment: 0,
+        };
         match self.hub.socket.send(&parts[0], &how) {
             Ok(true) => {}
             Ok(false) => {
@@ -127,22 +131,16 @@ impl Channel for Peer {
         Ok(Some(parts[0].len()))
     }
 
-    fn max_message(&self) -> Option<usize> {
+    fn longest(&self, _: &How) -> Option<usize> {
         Some(super::max_message(self.mailbox.remote))
     }
-
-    fn shutdown(&mut self) -> Result<()> {
-        Ok(())
-    }
-
-    fn abort(&mut self) {}
 
     fn notice(&mut self) -> Option<Notice> {
         self.mailbox.soft_error.take().map(Notice::SoftError)
     }
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.traffic_class = new.traffic_class();
+        self.traffic_class = new.datagram_class();
         self.mailbox.limit.set(new.limit(Id::RecvQueueLimit));
         Ok(())
     }

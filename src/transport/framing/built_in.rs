@@ -1,0 +1,140 @@
+//! The framers that the `framer` property names.
+
+use std::ffi::CStr;
+
+use super::{Framer, Framing, Parsed};
+use crate::error::{Result, fail};
+use crate::properties::{Id, PropertySet, Value};
+
+/// Enough for 35 bits.
+const LONGEST_VARINT: usize = 5;
+
+pub enum BuiltIn {
+    /// With the width of the prefix.
+    Length(usize),
+    /// Seven bits a byte, lowest first, as in Protocol Buffers.
+    Varint,
+    /// With how far the pending bytes have been searched.
+    Delimiter(Box<[u8]>, usize),
+}
+
+fn find(bytes: &[u8], delimiter: &[u8]) -> Option<usize> {
+    memchr::memmem::find(bytes, delimiter)
+}
+
+impl BuiltIn {
+    pub fn of(properties: &PropertySet) -> Option<Self> {
+        Some(match properties.get(Id::Framer) {
+            Value::Word("length8") => Self::Length(1),
+            Value::Word("length16") => Self::Length(2),
+            Value::Word("length32") => Self::Length(4),
+            Value::Word("varint") => Self::Varint,
+            Value::Word("line") => Self::Delimiter([b'\n'].into(), 0),
+            Value::Text(delimiter) => Self::Delimiter(delimiter.as_bytes().into(), 0),
+            _ => return None,
+        })
+    }
+
+    /// Whether the peer would get the message back as it is.
+    pub fn check(&self, message: &[u8]) -> Result<()> {
+        match self {
+            Self::Delimiter(delimiter, _) => {
+                // The end of the message and the delimiter must not form an earlier delimiter either.
+                let tail = &message[message.len().saturating_sub(delimiter.len() - 1)..];
+                if find(message, delimiter).is_some()
+                    || find(&[tail, delimiter].concat(), delimiter) != Some(tail.len())
+                {
+                    fail!(BadArgument, "the message contains the framer's delimiter");
+                }
+            }
+            _ if message.len() > self.longest(usize::MAX) => {
+                fail!(
+                    MessageTooBig,
+                    "a message of {} bytes does not fit the framer's length prefix",
+                    message.len()
+                )
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Framer for BuiltIn {
+    fn send(&mut self, framing: &mut Framing, message: &[u8], _: Option<&CStr>) -> Result<()> {
+        self.check(message)?;
+        match self {
+            Self::Length(width) => {
+                framing.send(&(message.len() as u32).to_be_bytes()[4 - *width..])
+            }
+            Self::Varint => {
+                let mut left = message.len();
+                while left >= 0x80 {
+                    framing.send(&[left as u8 | 0x80]);
+                    left >>= 7;
+                }
+                framing.send(&[left as u8]);
+            }
+            Self::Delimiter(..) => {}
+        }
+        framing.send(message);
+        if let Self::Delimiter(delimiter, _) = self {
+            framing.send(delimiter);
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, framing: &mut Framing, bytes: &[u8]) -> Result<Parsed> {
+        let (start, length) = match self {
+            Self::Length(width) => match bytes.get(..*width) {
+                Some(prefix) => {
+                    (*width, prefix.iter().fold(0, |length, &byte| length << 8 | usize::from(byte)))
+                }
+                None => return Ok(Parsed::Needs(*width)),
+            },
+            Self::Varint => {
+                match bytes.iter().take(LONGEST_VARINT).position(|byte| byte & 0x80 == 0) {
+                    Some(last) => (
+                        last + 1,
+                        bytes[..=last]
+                            .iter()
+                            .rev()
+                            .fold(0, |length, &byte| length << 7 | usize::from(byte & 0x7f)),
+                    ),
+                    None if bytes.len() < LONGEST_VARINT => return Ok(Parsed::Needs(0)),
+                    None => fail!(
+                        MessageTooBig,
+                        "the peer's length prefix is longer than {LONGEST_VARINT} bytes"
+                    ),
+                }
+            }
+            Self::Delimiter(delimiter, searched) => {
+                // A datagram is parsed on its own, between the pieces of a stream.
+                let mut afresh = 0;
+                let searched = if framing.origin.unordered { &mut afresh } else { searched };
+                let Some(end) = find(&bytes[*searched..], delimiter)
+                    .map(|place| std::mem::take(searched) + place)
+                else {
+                    *searched = bytes.len().saturating_sub(delimiter.len() - 1);
+                    return framing.check_length(*searched).map(|()| Parsed::Needs(0));
+                };
+                return framing
+                    .deliver(&bytes[..end], None)
+                    .map(|()| Parsed::Used(end + delimiter.len()));
+            }
+        };
+        framing.check_length(length)?;
+        match bytes.get(start..start + length) {
+            Some(message) => framing.deliver(message, None).map(|()| Parsed::Used(start + length)),
+            None => Ok(Parsed::Needs(start + length)),
+        }
+    }
+
+    fn longest(&self, below: usize) -> usize {
+        match self {
+            Self::Length(width) => below.saturating_sub(*width).min((1 << (8 * width)) - 1),
+            Self::Varint => below.saturating_sub(LONGEST_VARINT),
+            Self::Delimiter(delimiter, _) => below.saturating_sub(delimiter.len()),
+        }
+    }
+}

@@ -1,0 +1,361 @@
+//! One framer on top of a channel, which makes a message channel of it.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::{Framer, Framing, Parsed};
+use crate::error::{Code, Error, Result, fail};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Channel, How, Notice, Received};
+
+/// Messages for a stream are gathered up to this size, or until the flow's run of writes ends.
+const GATHER: usize = 16 * 1024;
+/// What a framer may hold of a message beyond `recvMsgMaxLen`, for its headers; and how much it may
+/// send of its own accord to a peer that does not read.
+const SLACK: usize = 64 * 1024;
+const READS_PER_CALL: usize = 16;
+
+#[derive(PartialEq)]
+enum Stage {
+    /// The channel below is not up yet.
+    Waiting,
+    Starting,
+    Running,
+    Stopping,
+    /// The end of data follows the output.
+    Stopped,
+    Shut,
+}
+
+pub struct Framed {
+    inner: Box<dyn Channel>,
+    framer: Box<dyn Framer>,
+    framing: Framing,
+    owner: Waker,
+    stage: Stage,
+    is_client: bool,
+    /// The start of a message, and how many bytes the framer wants before it looks again.
+    input: Vec<u8>,
+    needed: usize,
+    inner_ended: bool,
+    /// What the channel below has not taken; of the first, from `offset` on.
+    pending: VecDeque<(Vec<u8>, How)>,
+    offset: usize,
+    /// How much the framer has sent of its own accord since `pending` was last empty.
+    unasked: usize,
+    soft_error: Option<Error>,
+}
+
+impl Framed {
+    pub fn new(
+        inner: Box<dyn Channel>,
+        framer: Box<dyn Framer>,
+        properties: &PropertySet,
+        is_client: bool,
+        owner: &Waker,
+    ) -> Self {
+        let framing = Framing {
+            output: Vec::new(),
+            has_sent: false,
+            is_done: false,
+            failure: None,
+            inbox: Inbox::default(),
+            origin: Received::default(),
+            limit: properties.limit(Id::RecvMsgMaxLen),
+        };
+        Self {
+            inner,
+            framer,
+            framing,
+            owner: owner.clone(),
+            stage: Stage::Waiting,
+            is_client,
+            input: Vec::new(),
+            needed: 0,
+            inner_ended: false,
+            pending: VecDeque::new(),
+            offset: 0,
+            unasked: 0,
+            soft_error: None,
+        }
+    }
+
+    /// Calls the framer. All that it sends in the call is one message for the channel below.
+    fn call<T>(
+        &mut self,
+        how: &How,
+        hook: impl FnOnce(&mut dyn Framer, &mut Framing) -> Result<T>,
+    ) -> Result<T> {
+        let is_gathered = !how.is_unreliable && self.inner.max_message().is_none();
+        let gathered = self.pending.pop_back_if(|(_, last)| is_gathered && !last.is_unreliable);
+        (self.framing.has_sent, self.framing.output) =
+            (gathered.is_some(), gathered.unwrap_or_default().0);
+        let result = hook(&mut *self.framer, &mut self.framing);
+        let output = std::mem::take(&mut self.framing.output);
+        if self.framing.has_sent && !(is_gathered && output.is_empty()) && self.stage != Stage::Shut
+        {
+            self.pending.push_back((output, how.clone()));
+        }
+        if std::mem::take(&mut self.framing.is_done) {
+            self.advance();
+        }
+        self.framing.failure.clone().map_or(result, Err)
+    }
+
+    fn advance(&mut self) {
+        match self.stage {
+            Stage::Starting => self.stage = Stage::Running,
+            Stage::Stopping => self.stage = Stage::Stopped,
+            _ => return,
+        }
+        self.owner.wake();
+    }
+
+    fn held(&self) -> usize {
+        self.pending.iter().map(|(bytes, _)| bytes.len()).sum::<usize>() - self.offset
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        while let Some((bytes, how)) = self.pending.front().filter(|_| self.inner.writable()) {
+            if let Some(longest) = self.inner.longest(how).filter(|&longest| bytes.len() > longest)
+            {
+                fail!(
+                    MessageTooBig,
+                    "a framed message of {} bytes is longer than the transport's limit of {longest}",
+                    bytes.len()
+                );
+            }
+            let Some(taken) = self.inner.write(&[IoSlice::new(&bytes[self.offset..])], how)? else {
+                break;
+            };
+            self.offset += taken;
+            if self.offset == bytes.len() {
+                (self.offset, _) = (0, self.pending.pop_front());
+            }
+        }
+        self.inner.commit()?;
+        if self.pending.is_empty() {
+            self.unasked = 0;
+            if self.stage == Stage::Stopped {
+                self.stage = Stage::Shut;
+                self.inner.shutdown()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many bytes were used.
+    fn parse(&mut self, bytes: &[u8], is_message: bool) -> Result<usize> {
+        let (mut used, before) = (0, self.held());
+        // An empty message is a message too.
+        while used < bytes.len() || is_message && bytes.is_empty() {
+            let rest = &bytes[used..];
+            match self.call(&How::default(), |framer, framing| framer.receive(framing, rest))? {
+                Parsed::Used(count) if count > rest.len() || count == 0 && !rest.is_empty() => {
+                    fail!(
+                        BadArgument,
+                        "a framer used {count} of {} bytes; to wait, return WOULD_BLOCK",
+                        rest.len()
+                    )
+                }
+                Parsed::Used(count) if count > 0 => (used, self.needed) = (used + count, 0),
+                Parsed::Used(_) => break,
+                Parsed::Needs(count) => {
+                    self.framing.check_length(count.max(rest.len()).saturating_sub(SLACK))?;
+                    self.needed = count;
+                    break;
+                }
+            }
+        }
+        self.unasked += self.held() - before;
+        Ok(used)
+    }
+
+    fn take_in(&mut self, bytes: &[u8], origin: Received) -> Result<()> {
+        let (is_message, is_datagram) = (!origin.unfinished, origin.unordered);
+        self.framing.origin = origin;
+        if is_datagram {
+            // Others may be lost or overtake it, so it must hold whole messages.
+            let needed = self.needed;
+            let result = self.parse(bytes, true);
+            self.needed = needed;
+            let cut = || Error::new(Code::Io, "a datagram ends inside a message");
+            self.soft_error = result
+                .map_or_else(Some, |used| (used < bytes.len()).then(cut))
+                .or(self.soft_error.take());
+            self.soft_error.iter().for_each(|_| self.owner.wake());
+        } else if self.input.is_empty() {
+            let used = self.parse(bytes, is_message)?;
+            self.input.extend_from_slice(&bytes[used..]);
+        } else {
+            self.input.extend_from_slice(bytes);
+            if self.input.len() >= self.needed {
+                let mut input = std::mem::take(&mut self.input);
+                input.drain(..self.parse(&input, false)?);
+                self.input = if input.is_empty() { Vec::new() } else { input };
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads one message, or one piece of a stream, from below.
+    fn read_below(&mut self, buffer: &mut [u8]) -> Result<()> {
+        let mut received = self.inner.read(buffer, true)?;
+        if received.is_final {
+            self.inner_ended = true;
+            return match self.stage {
+                _ if !self.input.is_empty() => {
+                    fail!(Io, "the stream ended {} bytes into a message", self.input.len())
+                }
+                Stage::Starting => fail!(Io, "the stream ended during the framer's handshake"),
+                _ => {
+                    self.advance();
+                    Ok(())
+                }
+            };
+        }
+        if !received.unfinished || self.inner.max_message().is_none() {
+            return self.take_in(&buffer[..received.length], received);
+        }
+        let mut message = buffer[..received.length].to_vec();
+        while received.unfinished {
+            received = self.inner.read(buffer, true)?;
+            message.extend_from_slice(&buffer[..received.length]);
+        }
+        self.take_in(&message, received)
+    }
+
+    /// Reads until there is a message, or until a handshake has got what it waits for.
+    fn pull(&mut self) {
+        let is_hungry = |framed: &Self| {
+            let wants_more = framed.framing.inbox.is_empty()
+                || framed.stage == Stage::Starting && framed.framing.inbox.size() < SLACK;
+            wants_more
+                && !framed.inner_ended
+                && framed.framing.failure.is_none()
+                && framed.unasked < SLACK
+        };
+        for _ in 0..READS_PER_CALL {
+            if !is_hungry(self) || !self.inner.readable() {
+                return;
+            }
+            let (reactor, unasked) = (self.owner.reactor().clone(), self.unasked);
+            let mut result = reactor.with_scratch(|buffer| self.read_below(buffer));
+            if self.unasked > unasked {
+                result = result.and(self.flush());
+            }
+            match result {
+                Err(error) if error.is_would_block() => return,
+                Err(error) => return self.fail(error),
+                Ok(()) => {}
+            }
+        }
+        self.owner.wake();
+    }
+
+    fn fail(&mut self, error: Error) {
+        self.framing.failure.get_or_insert(error);
+        self.owner.wake();
+    }
+}
+
+impl Channel for Framed {
+    fn below(&self) -> Option<&dyn Channel> {
+        Some(&*self.inner)
+    }
+
+    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
+        Some(&mut *self.inner)
+    }
+
+    fn set_owner(&mut self, owner: &Waker) {
+        self.inner.set_owner(owner);
+        self.owner = owner.clone();
+    }
+
+    fn drive(&mut self, now: Instant) -> Result<bool> {
+        let below = self.inner.drive(now);
+        if self.stage == Stage::Waiting {
+            if matches!(below, Ok(false)) {
+                return below;
+            }
+            self.stage = Stage::Starting;
+            let is_client = self.is_client;
+            if self.call(&How::default(), |framer, framing| framer.start(framing, is_client))? {
+                self.stage = Stage::Running;
+            }
+        }
+        self.pull();
+        let flushed = self.flush();
+        self.framing.failure.clone().map_or(flushed.and(below), Err).map(|_| self.has_started())
+    }
+
+    fn has_started(&self) -> bool {
+        !matches!(self.stage, Stage::Waiting | Stage::Starting)
+    }
+
+    fn readable(&mut self) -> bool {
+        self.pull();
+        !self.framing.inbox.is_empty() || self.inner_ended && self.framing.failure.is_none()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        match (self.readable(), self.framing.inbox.is_empty()) {
+            (true, true) => Ok(Received::end()),
+            (false, _) => Err(self.framing.failure.clone().unwrap_or_else(Error::would_block)),
+            _ => self.framing.inbox.read(buffer, in_parts),
+        }
+    }
+
+    fn writable(&self) -> bool {
+        self.inner.writable() && self.pending.len() < 2 && self.held() < GATHER
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+        if !self.writable() {
+            return Ok(None);
+        }
+        self.call(how, |framer, framing| framer.send(framing, &parts[0], how.metadata.as_deref()))?;
+        if !self.writable() || self.inner.max_message().is_some() {
+            self.flush()?;
+        }
+        Ok(Some(parts[0].len()))
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.flush()
+    }
+
+    fn longest(&self, how: &How) -> Option<usize> {
+        Some(self.framer.longest(self.inner.longest(how).unwrap_or(u32::MAX as usize)))
+    }
+
+    fn flushed(&self) -> bool {
+        self.pending.is_empty() && self.stage != Stage::Stopping && self.inner.flushed()
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        self.stage = Stage::Stopping;
+        if self.call(&How::default(), |framer, framing| framer.stop(framing))? || self.inner_ended {
+            self.stage = Stage::Stopped;
+        }
+        self.flush()
+    }
+
+    fn unacknowledged(&self) -> u64 {
+        self.inner.unacknowledged().saturating_add(self.held() as u64)
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.soft_error.take().map(Notice::SoftError).or_else(|| self.inner.notice())
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.framing.limit = new.limit(Id::RecvMsgMaxLen);
+        self.inner.configure(old, new)
+    }
+}

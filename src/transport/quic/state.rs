@@ -1,0 +1,294 @@
+//! What a QUIC connection knows: its phase, its timers, and why it ended.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use quiche::{ConnectionError, PathEvent};
+
+use super::hub::Id as HubId;
+use super::member::Flight;
+use super::sender::Sender;
+use super::streams::Streams;
+use super::{Connection, Quic, config};
+use crate::error::{Code, Error, Result};
+use crate::properties::{Id, Preference, PropertySet};
+use crate::security::{self, Negotiation, boring};
+use crate::text;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Notice, Setup};
+
+/// The error codes from here on are TLS alerts (RFC 9001 section 4.8).
+const CRYPTO_ERROR: u64 = 0x100;
+const MAX_ACK_DELAY: Duration = Duration::from_millis(25);
+
+pub enum Phase {
+    Handshake,
+    Up,
+    /// The peer closed it without an error, so what has arrived is still good.
+    Finished,
+    Failed(Error),
+}
+
+pub struct State {
+    pub connection: Connection,
+    pub streams: Streams,
+    pub properties: Rc<PropertySet>,
+    pub negotiation: Rc<Negotiation>,
+    pub phase: Phase,
+    pub mode: Quic,
+    /// Holds the next DATAGRAM frame only.
+    pub datagram: Inbox,
+    pub sender: Sender,
+    /// How much a flow may have waiting for the scheduler.
+    pub stage_limit: usize,
+    pub early_data_sent: usize,
+    pub algorithm: &'static str,
+    /// Under which the hub routes to this connection.
+    pub ids: Vec<HubId>,
+    pub heard_at: Instant,
+    pub pinged_at: Instant,
+    /// The bytes acknowledged, and since when; `None` while nothing is in flight.
+    pub progress: Option<(u64, Instant)>,
+    /// Flows get their turn between receiving and sending, so that answers carry the ACKs.
+    pub is_send_due: bool,
+    pub last_ticket: Vec<u8>,
+}
+
+impl State {
+    pub fn new(
+        connection: Connection,
+        negotiation: Rc<Negotiation>,
+        mode: Quic,
+        setup: &Setup<'_>,
+        now: Instant,
+    ) -> Self {
+        let properties = setup.properties;
+        Self {
+            mode,
+            datagram: Inbox::default(),
+            connection,
+            streams: Streams::new(properties, setup.owner),
+            properties: properties.clone(),
+            negotiation,
+            phase: Phase::Handshake,
+            sender: Sender::new(properties.traffic_class(), now),
+            stage_limit: 0,
+            early_data_sent: 0,
+            algorithm: config::algorithm(properties).0,
+            ids: Vec::new(),
+            heard_at: now,
+            pinged_at: now,
+            progress: None,
+            is_send_due: false,
+            last_ticket: Vec::new(),
+        }
+    }
+
+    /// Datagrams belong to the first flow.
+    pub fn wake_first(&self) {
+        self.streams.first.inspect(|&first| self.streams.members[first].owner.wake());
+    }
+
+    /// The longest datagram, if both ends use them.
+    pub fn longest_datagram(&self) -> Option<usize> {
+        self.connection
+            .dgram_max_writable_len()
+            .filter(|_| config::wants_datagrams(&self.properties, self.mode))
+    }
+
+    pub fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Finished | Phase::Failed(_))
+    }
+
+    pub fn end(&mut self, phase: Phase) {
+        if !self.is_over() {
+            self.phase = phase;
+            self.streams.members.iter().for_each(|(_, member)| member.owner.wake());
+        }
+    }
+
+    /// Each flow keeps only its latest notices, as a peer can cause any number.
+    pub fn notify(&mut self, notice: impl Fn() -> Notice) {
+        for (_, member) in
+            self.streams.members.iter_mut().filter(|(_, member)| member.notices.len() < 4)
+        {
+            member.notices.push_back(notice());
+            member.owner.wake();
+        }
+    }
+
+    pub fn update_phase(&mut self) {
+        let connection = &mut self.connection;
+        let needs_datagrams = self.mode == Quic::Datagrams
+            || self.properties.preference(Id::PerMsgReliability) == Preference::Require;
+        if matches!(self.phase, Phase::Handshake)
+            && (connection.is_established()
+                || connection.is_server() && connection.is_in_early_data())
+        {
+            match boring::conclude(connection.as_mut(), &self.negotiation) {
+                Ok(false) => {}
+                Ok(true) if needs_datagrams && connection.dgram_max_writable_len().is_none() => {
+                    let _ = connection.close(true, super::ABORTED, b"DATAGRAM frames are required");
+                    return self.end(Phase::Failed(Error::new(
+                        Code::Unable,
+                        "the peer does not take QUIC datagrams",
+                    )));
+                }
+                Ok(true) => {
+                    self.phase = Phase::Up;
+                    self.streams.members.iter().for_each(|(_, member)| member.owner.wake());
+                }
+                Err(error) => {
+                    // 42 is bad_certificate.
+                    let _ = connection.close(false, CRYPTO_ERROR + 42, b"");
+                    return self.end(Phase::Failed(error));
+                }
+            }
+        }
+        let phase = match (connection.local_error(), connection.peer_error()) {
+            (_, Some(ConnectionError { error_code: 0, .. })) if matches!(self.phase, Phase::Up) => {
+                Phase::Finished
+            }
+            (_, Some(error)) => Phase::Failed(peer_failure(error, matches!(self.phase, Phase::Up))),
+            (Some(error), _) => {
+                Phase::Failed(self.negotiation.take_failure().unwrap_or_else(|| own_failure(error)))
+            }
+            _ if connection.is_timed_out() => Phase::Failed(Error::new(
+                Code::TimedOut,
+                "the peer was silent for QUIC's idle timeout",
+            )),
+            _ if connection.is_closed() => Phase::Failed(Error::new(
+                Code::Remote,
+                "the peer reset the connection, which it no longer knows",
+            )),
+            _ => return,
+        };
+        self.end(phase);
+    }
+
+    pub fn keep_ticket(&mut self) {
+        if let Some(ticket) = self
+            .connection
+            .session()
+            .filter(|&ticket| ticket != self.last_ticket && matches!(self.phase, Phase::Up))
+        {
+            boring::keep_session(&self.negotiation, ticket);
+            self.last_ticket = ticket.into();
+        }
+    }
+
+    pub fn follow_paths(&mut self) {
+        while let Some(event) = self.connection.path_event_next() {
+            if let PathEvent::PeerMigrated(_, remote) = event {
+                log::info!("the QUIC peer has moved to {remote}");
+                self.notify(|| Notice::PathChanged);
+            }
+        }
+    }
+
+    /// The shorter of the two ends' idle timeouts.
+    fn idle_timeout(&self) -> Option<Duration> {
+        let peer = self
+            .connection
+            .peer_transport_params()
+            .map(|parameters| parameters.max_idle_timeout)
+            .filter(|&ms| ms > 0);
+        peer.map(Duration::from_millis)
+            .into_iter()
+            .chain(self.properties.time(Id::QuicIdleTimeout))
+            .min()
+    }
+
+    pub fn keep_alive(&self) -> Option<Duration> {
+        let is_off = self.properties.preference(Id::KeepAlive).shuns()
+            || self.properties.is_explicit(Id::KeepAliveTimeout);
+        match self.properties.keep_alive() {
+            Some(Some(period)) => Some(period),
+            _ if is_off => None,
+            // A quiet flow should last, as it does on TCP.
+            wish => self
+                .idle_timeout()
+                .map(|timeout| timeout / 3)
+                .or(wish.map(|_| Duration::from_secs(20))),
+        }
+    }
+
+    pub fn next_ping(&self) -> Option<Instant> {
+        let period = self
+            .keep_alive()
+            .filter(|_| matches!(self.phase, Phase::Up) && !self.streams.members.is_empty())?;
+        Some(self.heard_at.max(self.pinged_at) + period.max(Duration::from_millis(10)))
+    }
+
+    pub fn flight(&self, now: Instant) -> Flight {
+        // With nothing in flight, quiche's only timer is the idle one.
+        let idle_at = self.idle_timeout().map(|timeout| self.heard_at + timeout);
+        let is_quiet = self
+            .connection
+            .timeout_instant()
+            .is_none_or(|timer| idle_at.is_some_and(|idle_at| timer >= idle_at));
+        let path = self.connection.path_stats().find(|path| path.active);
+        let repair = path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY;
+        let stats = self.connection.stats();
+        Flight {
+            is_quiet,
+            acked_bytes: stats.acked_bytes,
+            sent_packets: stats.sent,
+            competitors: self.streams.count_ending(),
+            now,
+            repaired_at: now + repair,
+        }
+    }
+
+    /// Returns the next of the deadlines that quiche does not know.
+    pub fn check_timeouts(&self, now: Instant) -> Result<Option<Instant>> {
+        if !self.connection.is_established() || matches!(self.phase, Phase::Handshake) {
+            return self.negotiation.check_deadline(now).map(|()| self.negotiation.deadline());
+        }
+        match self.progress.zip(self.properties.time(Id::ConnTimeout)) {
+            Some(((_, since), timeout)) if now >= since + timeout => Err(Error::new(
+                Code::TimedOut,
+                format!("the peer acknowledged nothing for {}", text::duration(timeout)),
+            )),
+            pending => Ok(pending.map(|((_, since), timeout)| since + timeout)),
+        }
+    }
+}
+
+fn alert(error: &ConnectionError) -> Option<u8> {
+    u8::try_from(error.error_code.checked_sub(CRYPTO_ERROR).filter(|_| !error.is_app)?).ok()
+}
+
+fn peer_failure(error: &ConnectionError, was_up: bool) -> Error {
+    let reason = Some(text::quoted(&String::from_utf8_lossy(&error.reason)))
+        .filter(|_| !error.reason.is_empty());
+    let (code, reason) =
+        (error.error_code, reason.map(|reason| format!(": {reason}")).unwrap_or_default());
+    match alert(error) {
+        Some(alert) => security::alert_failure(alert),
+        None if was_up => {
+            Error::new(Code::Remote, format!("the peer reset the connection (code {code}){reason}"))
+        }
+        None => Error::new(
+            Code::Refused,
+            format!("the peer refused the connection (code {code}){reason}"),
+        ),
+    }
+}
+
+fn own_failure(error: &ConnectionError) -> Error {
+    match alert(error) {
+        Some(116) => Error {
+            is_certificate: true,
+            ..Error::new(Code::Security, "the peer sent no certificate")
+        },
+        Some(120) => security::alert_failure(120),
+        Some(alert) => {
+            Error::new(Code::Security, format!("the handshake failed with TLS alert {alert}"))
+        }
+        None => Error::new(
+            Code::Io,
+            format!("the peer broke the rules of QUIC (code {})", error.error_code),
+        ),
+    }
+}
