@@ -531,7 +531,7 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
 
 /**
  * Integer. Open: flows with the same number, other than 0, form a group. Those with the same
- * destination and properties share a QUIC connection.
+ * destination and properties share a QUIC connection, once one of them has connected.
  */
 #define TAPS_TAG_FLOW_GROUP 3
 
@@ -886,7 +886,7 @@ taps_error_code taps_framer_fail(struct taps_framing *framing, const char *reaso
 
 /**
  * Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
- * of the same connection on QUIC, and a new connection to the same peer otherwise. on_connected or a
+ * of the same connection on a connected QUIC flow, and a new connection to the same peer otherwise. on_connected or a
  * failure follows. Returns NULL on failure.
  *
  * `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"

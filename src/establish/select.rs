@@ -153,6 +153,8 @@ impl Selection {
             (
                 stack.secure != levels[0],
                 place(stack.name()),
+                // A named transport gives up reliability only if that is asked for.
+                properties.preference(Id::Reliability).wants() && !stack.can_have(Id::Reliability),
                 met(stack, Preference::Prefer),
                 met(stack, Preference::Avoid),
             )

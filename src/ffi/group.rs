@@ -9,7 +9,7 @@ use super::guard::{attempt, call, present, slice_mut, string};
 use crate::error::fail;
 
 /// Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
-/// of the same connection on QUIC, and a new connection to the same peer otherwise. on_connected or a
+/// of the same connection on a connected QUIC flow, and a new connection to the same peer otherwise. on_connected or a
 /// failure follows. Returns NULL on failure.
 ///
 /// `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"

@@ -13,7 +13,7 @@ pub const TAPS_TAG_STREAM_ID: taps_tlv_tag = 1;
 /// Integer, 1 to 65535. Open, accept: sets "streamCount".
 pub const TAPS_TAG_STREAM_COUNT: taps_tlv_tag = 2;
 /// Integer. Open: flows with the same number, other than 0, form a group. Those with the same
-/// destination and properties share a QUIC connection.
+/// destination and properties share a QUIC connection, once one of them has connected.
 pub const TAPS_TAG_FLOW_GROUP: taps_tlv_tag = 3;
 /// Float, 0.1 to 1.0; higher goes first. Open, accept: sets "connPriority" to 50 divided by it.
 pub const TAPS_TAG_PRIORITY: taps_tlv_tag = 4;

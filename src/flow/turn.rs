@@ -129,6 +129,11 @@ impl Flow {
             }
             self.end(outcome, now);
         }
+        if let Role::Connection(Connection { link: Link::Up(stack, channel), .. }) = &mut self.role
+            && let Some(channel) = channel.successor()
+        {
+            return Next::Accept(Arrival { stack: stack.clone(), channel });
+        }
         self.last_event().map_or(Next::Done, Next::Call)
     }
 

@@ -126,6 +126,7 @@ impl Context {
                     core.retire(slot, &outcome);
                     break;
                 }
+                Next::Accept(_) if matches!(self.phase.get(), Phase::Freeing) => {}
                 Next::Accept(arrival) => self.admit(core, slot, arrival, now),
                 Next::Call(event) => {
                     let handler = flow.handler.clone();

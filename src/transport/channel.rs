@@ -176,6 +176,11 @@ pub trait Channel {
         self.below()?.open_stream(properties, owner)
     }
 
+    /// As the last flow of a connection ends: a stream from the peer that still waits for a flow.
+    fn successor(&mut self) -> Option<Box<dyn Channel>> {
+        self.below_mut()?.successor()
+    }
+
     fn group_slot(&self) -> Option<&GroupSlot> {
         self.below()?.group_slot()
     }

@@ -394,3 +394,70 @@ def test_https_records_are_used_when_asked_for(ctx, ca, dnsmasq, record, wanted)
     assert "HTTPS" not in log.read_text()
     flow = ctx.flow(client, {"serviceBinding": True}).open("site.test", 443).connected()
     assert (flow["transport"], flow["remoteAddress"], flow["remotePort"]) == wanted
+
+
+@pytest.mark.parametrize("receiver", ["server", "server without listener", "client"])
+def test_streams_that_wait_for_the_group_limit_outlast_the_other_flows(quic, receiver):
+    limit = {"groupConnLimit": 1}
+    listener = quiet_server(quic, limit)
+    client = quic.client(limit).write(b"hi").connected()
+    server = listener.next_accepted()
+    if receiver == "server without listener":
+        listener.close().ended()
+    sender, parent = (server, client) if receiver == "client" else (client, listener)
+    known = len(parent.accepted)
+    for number in range(3):
+        sender.clone().write(b"%d" % number)
+    parent.next_accepted(known + 1).pause()
+    quic.ctx.run_for(0.02)
+    sender.call("close_group").ended()
+    quic.ctx.run_for(0.05)
+    parent.accepted[known].callbacks()
+    flows = [parent.next_accepted(known + 1 + number).ended() for number in range(3)]
+    assert [(flow.data, flow.status) for flow in flows] == [(b"%d" % n, T.OK) for n in range(3)]
+
+
+def test_aborting_the_last_flow_spares_what_the_others_delivered(quic):
+    listener = quiet_server(quic)
+    first = quic.client().connected()
+    server = listener.next_accepted().pause()
+    clone = first.write(b"precious").clone().write(b"x")
+    listener.next_accepted(2)
+    assert first.close().ended().status == T.OK
+    clone.call("abort")
+    assert listener.accepted[1].ended().status == T.REMOTE
+    assert (server.callbacks().ended().data, server.status) == (b"precious", T.OK)
+
+
+def test_an_end_of_data_that_never_arrives_is_not_ok(quic):
+    quic.server({"quic.idleTimeout": 1200})
+    flow = quic.echoed()
+    quic.ctx.run_for(0.1)
+    nft("meta l4proto udp drop")
+    assert flow.close().ended().status == T.TIMED_OUT
+
+
+def test_a_server_can_turn_away_a_client_whose_request_is_on_its_way(quic):
+    listener = quic.server()
+    with Relay(7100, 7000, delay=0.05):
+        client = quic.client(port=7100).connected()
+        quic.ctx.run_for(0.025)
+        client.write(b"request")
+        listener.next_accepted().call("abort")
+        assert client.ended().status == T.REMOTE
+        quic.ctx.run_for(0.1)
+    assert (client.data, client.accepted, len(listener.accepted)) == (b"", [], 1)
+
+
+def test_a_clone_does_not_wait_for_the_credit_of_the_other_kind(quic):
+    quic.server({"quic.maxStreams": 2})
+    first = quic.echoed()
+    one_way = [first.clone({"direction": "unidirectional send"}) for _ in range(3)]
+    quic.prove(first.clone())
+    assert one_way[-1].events == []
+
+
+def test_a_clone_that_avoids_multistreaming_gets_its_own_connection(quic):
+    quic.server()
+    first = quic.echoed({"multistreaming": "avoid"})
+    assert quic.prove(first.clone())["localPort"] != first["localPort"]

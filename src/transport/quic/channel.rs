@@ -69,10 +69,14 @@ impl Stream {
 
     /// The flow for the next stream that the peer has opened.
     pub fn announce(session: &Rc<Session>, owner: &Waker) -> Option<Self> {
+        let limit = session.state.borrow().properties.limit(Id::GroupConnLimit);
+        Self::announce_within(session, owner, limit)
+    }
+
+    fn announce_within(session: &Rc<Session>, owner: &Waker, limit: usize) -> Option<Self> {
         let State { streams, connection, properties, .. } = &mut *session.state.borrow_mut();
-        streams
-            .announce(connection, properties, owner)
-            .map(|key| Self { session: session.clone(), key })
+        let key = streams.announce(connection, properties, owner, limit)?;
+        Some(Self { session: session.clone(), key })
     }
 }
 
@@ -262,10 +266,19 @@ impl Channel for Stream {
         })
     }
 
+    fn successor(&mut self) -> Option<Box<dyn Channel>> {
+        let owner = self.member().owner.clone();
+        if self.state().streams.members.len() > 1 {
+            return None;
+        }
+        Some(Box::new(Self::announce_within(&self.session, &owner, 2)?))
+    }
+
     fn open_stream(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
         // The peer would not hear of a stream on which it is to speak first, and a datagram names no stream.
         if config::wants_datagrams(properties, self.state().mode)
             || properties.preference(Id::ActiveReadBeforeSend).wants()
+            || properties.preference(Id::Multistreaming).shuns()
             || !properties.can_send()
             || self.state().is_over()
         {
@@ -354,7 +367,9 @@ impl Drop for Stream {
                 && (was_reset && matches!(self.session.home, Home::Own(_))
                     || matches!(state.phase, Phase::Handshake))
             {
-                self.session.close(state, true);
+                // An error would also fail the streams that the peer holds whole, but has yet to read.
+                let is_abort = !state.streams.is_shared;
+                self.session.close(state, is_abort);
             }
         }
         self.session.task.wake();

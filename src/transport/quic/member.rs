@@ -22,16 +22,15 @@ pub struct Flight {
     /// All that was sent is acknowledged.
     pub is_quiet: bool,
     pub acked_bytes: u64,
-    pub sent_packets: usize,
-    /// Lone FINs take a packet each, in turn, so this many packets may pass before one is sent.
-    pub competitors: usize,
+    /// Lone FINs go before data, but take a packet each, so this much may pass before one is sent.
+    pub competing_bytes: u64,
     pub now: Instant,
     /// When a packet that is lost now will have been sent again.
     pub repaired_at: Instant,
 }
 
 /// Decides that a frame has arrived, which quiche does not tell: once nothing is in flight, or on a
-/// busy connection once there has been time, and acknowledgements, for three retransmissions.
+/// busy connection once there has been time, and acknowledgements, for four retransmissions.
 #[derive(Clone, Copy, Default)]
 pub struct Confirmation {
     rounds: u8,
@@ -42,12 +41,11 @@ impl Confirmation {
     pub fn is_done(&mut self, flight: &Flight) -> bool {
         if self.last.is_none_or(|last| {
             flight.now >= last.repaired_at
-                && flight.acked_bytes > last.acked_bytes
-                && flight.sent_packets >= last.sent_packets + last.competitors
+                && flight.acked_bytes > last.acked_bytes + last.competing_bytes
         }) {
             (self.rounds, self.last) = (self.rounds + 1, Some(*flight));
         }
-        flight.is_quiet || self.rounds > 4
+        flight.is_quiet || self.rounds > 5
     }
 }
 

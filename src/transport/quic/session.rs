@@ -23,6 +23,7 @@ use crate::transport::{GroupSlot, Notice, Setup};
 pub const RECEIVES_PER_PASS: usize = 32;
 /// How long a closed connection may wait for its chance to say so.
 const LAST_WORD: Duration = Duration::from_secs(1);
+const ONLY_AN_ACK: usize = 500;
 const SPARE_IDS: usize = 3;
 
 pub enum Home {
@@ -115,7 +116,7 @@ impl Session {
         let State { connection, streams, heard_at, .. } = &mut *self.state.borrow_mut();
         // quiche closes the connection by itself if the error calls for that.
         match connection.recv(datagram, info) {
-            Ok(_) => *heard_at = now,
+            Ok(_) => (*heard_at, streams.window_spent) = (now, 0),
             Err(error) => log::debug!("a QUIC packet from {} is not valid: {error}", info.from),
         }
         streams.note_interruptions(connection);
@@ -167,18 +168,31 @@ impl Session {
 
     pub fn flush(&self, state: &mut State, is_paced: bool) -> Result<Outcome> {
         let State { connection, streams, sender, stage_limit, .. } = state;
-        if connection.is_established() || connection.is_in_early_data() {
-            streams.pump(connection);
-        }
         let path = connection.path_stats().find(|path| path.active);
         *stage_limit = path.as_ref().map_or(0, |path| path.cwnd).clamp(16 * 1024, 1024 * 1024);
         // Twice the window in a round trip leaves room for slow start (RFC 9002 section 7.7).
         let rate = path
             .filter(|path| is_paced && path.min_rtt.is_some())
             .map(|path| 2.0 * path.cwnd as f64 / path.rtt.as_secs_f64().max(1e-6));
-        self.task
-            .reactor()
-            .with_scratch(|buffer| sender.flush(connection, self.socket(), buffer, rate))
+        let mut send = |connection: &mut Connection| {
+            let reactor = self.task.reactor();
+            reactor.with_scratch(|buffer| sender.flush(connection, self.socket(), buffer, rate))
+        };
+        // quiche offers the free window without regard to what it still holds, so a queue would grow
+        // below the scheduler. Where the order matters, what it holds goes first and is deducted.
+        if is_paced && streams.is_contested() {
+            let before = connection.stats().sent_bytes;
+            let outcome = send(connection)?;
+            let sent = (connection.stats().sent_bytes - before) as usize;
+            streams.window_spent += if sent > ONLY_AN_ACK { sent } else { 0 };
+            if !matches!(outcome, Outcome::Drained) {
+                return Ok(outcome);
+            }
+        }
+        if connection.is_established() || connection.is_in_early_data() {
+            streams.pump(connection);
+        }
+        send(connection)
     }
 
     /// Sends what can be sent at once, and then tells the peer that the connection is over.
@@ -201,7 +215,8 @@ impl Session {
     }
 
     fn step(self: &Rc<Self>, state: &mut State, now: Instant) -> Result<Option<Instant>> {
-        if state.connection.timeout_instant().is_some_and(|deadline| deadline <= now) {
+        let is_due = state.connection.timeout_instant().is_some_and(|deadline| deadline <= now);
+        if is_due {
             state.connection.on_timeout();
         }
         state.follow_paths();
@@ -214,6 +229,9 @@ impl Session {
         }
         let datagrams = state.connection.dgram_send_queue_len();
         let mut outcome = self.flush(state, true);
+        if is_due {
+            state.note_probe();
+        }
         if state.connection.dgram_send_queue_len() < datagrams {
             state.wake_first();
         }

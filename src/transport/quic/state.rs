@@ -19,6 +19,8 @@ use crate::transport::{Notice, Setup};
 
 /// The error codes from here on are TLS alerts (RFC 9001 section 4.8).
 const CRYPTO_ERROR: u64 = 0x100;
+/// A generous size for a packet with a FIN and an acknowledgement.
+const FIN_PACKET: u64 = 200;
 const MAX_ACK_DELAY: Duration = Duration::from_millis(25);
 
 pub enum Phase {
@@ -49,6 +51,8 @@ pub struct State {
     pub pinged_at: Instant,
     /// The bytes acknowledged, and since when; `None` while nothing is in flight.
     pub progress: Option<(u64, Instant)>,
+    /// The bytes acknowledged when a timer last left packets in flight.
+    pub probed_at: Option<u64>,
     /// Flows get their turn between receiving and sending, so that answers carry the ACKs.
     pub is_send_due: bool,
     pub last_ticket: Vec<u8>,
@@ -79,6 +83,7 @@ impl State {
             heard_at: now,
             pinged_at: now,
             progress: None,
+            probed_at: None,
             is_send_due: false,
             last_ticket: Vec::new(),
         }
@@ -199,6 +204,18 @@ impl State {
             .min()
     }
 
+    fn idle_at(&self) -> Option<Instant> {
+        self.idle_timeout().map(|timeout| self.heard_at + timeout)
+    }
+
+    /// After a timer has fired, and quiche has sent what that called for.
+    pub fn note_probe(&mut self) {
+        let timers = self.connection.timeout_instant().zip(self.idle_at());
+        if timers.is_some_and(|(timer, idle_at)| timer < idle_at) {
+            self.probed_at = Some(self.connection.stats().acked_bytes);
+        }
+    }
+
     pub fn keep_alive(&self) -> Option<Duration> {
         let is_off = self.properties.preference(Id::KeepAlive).shuns()
             || self.properties.is_explicit(Id::KeepAliveTimeout);
@@ -221,20 +238,21 @@ impl State {
     }
 
     pub fn flight(&self, now: Instant) -> Flight {
-        // With nothing in flight, quiche's only timer is the idle one.
-        let idle_at = self.idle_timeout().map(|timeout| self.heard_at + timeout);
-        let is_quiet = self
-            .connection
-            .timeout_instant()
-            .is_none_or(|timer| idle_at.is_some_and(|idle_at| timer >= idle_at));
         let path = self.connection.path_stats().find(|path| path.active);
         let repair = path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY;
         let stats = self.connection.stats();
+        // With nothing in flight, quiche's only timer is the idle one. That timer also hides a probe
+        // that is due after it: one that has backed off, or that is for a packet sent just before it.
+        let is_idle_timer =
+            |timer| self.idle_at().is_some_and(|at| timer >= at && now + 2 * repair < at);
+        let is_quiet = self
+            .connection
+            .timeout_instant()
+            .is_none_or(|timer| is_idle_timer(timer) && self.probed_at != Some(stats.acked_bytes));
         Flight {
             is_quiet,
             acked_bytes: stats.acked_bytes,
-            sent_packets: stats.sent,
-            competitors: self.streams.count_ending(),
+            competing_bytes: self.streams.count_ending() as u64 * FIN_PACKET,
             now,
             repaired_at: now + repair,
         }

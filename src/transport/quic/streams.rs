@@ -48,6 +48,14 @@ pub struct Streams {
     next_index: [u64; 2],
     /// How many RESET_STREAM and STOP_SENDING frames have been dealt with.
     interruptions: u64,
+    /// The bytes of each unannounced stream that came as early data.
+    early: HashMap<u64, usize>,
+    /// The first flow was reset before it heard the peer, whose first flow may yet speak.
+    refuses_first: bool,
+    /// Whether there has ever been a second flow.
+    pub is_shared: bool,
+    /// What has been sent of the window that quiche last offered.
+    pub window_spent: usize,
 }
 
 impl Streams {
@@ -65,6 +73,10 @@ impl Streams {
             lane_count: properties.limit(Id::StreamCount) as u64,
             next_index: [0; 2],
             interruptions: 0,
+            early: HashMap::new(),
+            refuses_first: false,
+            is_shared: false,
+            window_spent: 0,
         };
         streams.first = Some(streams.add(properties, owner));
         streams
@@ -74,6 +86,7 @@ impl Streams {
         let ledger = Ledger { clock: self.clock.clone(), ..Ledger::default() };
         let mut member = Member::new(owner, ledger, properties.limit(Id::ConnPriority) as u32);
         member.only_sends = !properties.can_receive();
+        self.is_shared |= !self.members.is_empty();
         self.members.insert(member)
     }
 
@@ -84,14 +97,14 @@ impl Streams {
         key
     }
 
-    /// Makes a flow of the next stream from the peer, if `groupConnLimit` allows.
+    /// Makes a flow of the next stream from the peer, if fewer than `limit` of those are open.
     pub fn announce(
         &mut self,
         connection: &mut Connection,
         properties: &PropertySet,
         owner: &Waker,
+        limit: usize,
     ) -> Option<usize> {
-        let limit = properties.limit(Id::GroupConnLimit);
         if limit <= self.members.len()
             && self.members.iter().filter(|(_, member)| member.is_from_peer).count() >= limit
         {
@@ -103,11 +116,7 @@ impl Streams {
         let lane = &mut member.lanes[0];
         (lane.rx, lane.tx) = (Some(id), can_answer.then_some(id));
         lane.fin = if can_answer { Fin::Unsent } else { Fin::Done };
-        lane.early = if connection.is_established() {
-            0
-        } else {
-            lane.available(connection, usize::MAX / 2)
-        };
+        lane.early = self.early.remove(&id).unwrap_or(0);
         member.is_from_peer = true;
         member.probe(connection);
         self.routes.insert(id, Some((key, 0)));
@@ -142,7 +151,14 @@ impl Streams {
     }
 
     fn grant_credit(&mut self, connection: &mut Connection) {
-        while let Some(&key) = self.creditless.front() {
+        // The two kinds of stream have limits of their own.
+        let (mut place, mut is_exhausted) = (0, [false; 2]);
+        while let Some(&key) = self.creditless.get(place) {
+            let kind = usize::from(self.members[key].only_sends);
+            if is_exhausted[kind] {
+                place += 1;
+                continue;
+            }
             // The peer's first flow would claim our first stream, unless it already has another.
             let is_matched = |first: &Member| {
                 first.has_written && first.ledger.held.get() == 0 && self.lane_count == 1
@@ -152,12 +168,12 @@ impl Streams {
             } else {
                 self.lane_count
             };
-            let index = self.next_index[usize::from(self.members[key].only_sends)].max(reserved);
-            if self.create(connection, index, (key, 0)).is_none() {
-                return;
+            let index = self.next_index[kind].max(reserved);
+            is_exhausted[kind] = self.create(connection, index, (key, 0)).is_none();
+            if !is_exhausted[kind] {
+                self.members[key].owner.wake();
+                self.creditless.remove(place);
             }
-            self.members[key].owner.wake();
-            self.creditless.pop_front();
         }
     }
 
@@ -198,6 +214,12 @@ impl Streams {
                     self.drain_orphan(connection, id);
                     continue;
                 }
+                None if self.is_refused(connection, id) => {
+                    let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+                    self.orphans.insert(id, Orphan::default());
+                    self.drain_orphan(connection, id);
+                    continue;
+                }
                 None => self.place(connection, id),
             };
             let Some((key, place)) = route else { continue };
@@ -215,13 +237,21 @@ impl Streams {
         }
     }
 
+    /// Whether this is the other stream of a first flow that one end has reset.
+    fn is_refused(&self, connection: &Connection, id: u64) -> bool {
+        let has_failed = self.first.is_some_and(|key| self.members[key].failure.is_some());
+        id >> 2 < self.lane_count && (self.refuses_first || has_failed && is_bare(connection, id))
+    }
+
     /// Gives a new stream from the peer to the first flow, or queues it for a flow of its own.
     fn place(&mut self, connection: &Connection, id: u64) -> Option<(usize, usize)> {
         let route = self.first.filter(|_| id >> 2 < self.lane_count).and_then(|key| {
             let member = &mut self.members[key];
             let place = member.lane((id >> 2) as u16);
             let lane = &mut member.lanes[place];
-            if lane.rx.is_some() || lane.tx.is_some_and(|own| connection.stream_readable(own)) {
+            if lane.rx.is_some()
+                || lane.tx.is_some_and(|own| connection.stream_readable_len(own, 1) > 0)
+            {
                 return None;
             }
             if lane.tx.is_none() && id & UNIDIRECTIONAL == 0 {
@@ -243,6 +273,8 @@ impl Streams {
         for lane in self.members.iter_mut().flat_map(|(_, member)| &mut member.lanes) {
             lane.early = lane.available(connection, usize::MAX / 2);
         }
+        let length = |&id| (id, connection.stream_readable_len(id, usize::MAX / 2));
+        self.early.extend(self.unannounced.iter().map(length));
     }
 
     fn drain_orphan(&mut self, connection: &mut Connection, id: u64) {
@@ -277,6 +309,13 @@ impl Streams {
         self.ending.push(key);
     }
 
+    /// Whether anything is gained by deciding late what goes next.
+    pub fn is_contested(&self) -> bool {
+        self.scheduler.next(None).is_some_and(|(ticket, _)| {
+            self.members[ticket.flow].is_kept_short || self.scheduler.next(Some(ticket)).is_some()
+        })
+    }
+
     /// Hands quiche what the scheduler picks, while the congestion window has room. So nothing
     /// queues below the scheduler.
     pub fn pump(&mut self, connection: &mut Connection) {
@@ -308,7 +347,14 @@ impl Streams {
         member.copies.get_or_insert_with(|| (connection.stats().retrans, Confirmation::default()));
         let is_last = member.is_ending && member.outbox.len() == 1 && member.lanes.len() == 1;
         let buffer = &mut member.outbox[0].buffer;
-        let length = buffer.len().min(quantum);
+        let room = match self.window_spent {
+            0 => usize::MAX,
+            spent => connection.stream_capacity(id).map_or(1, |room| room.saturating_sub(spent)),
+        };
+        if room == 0 {
+            return false;
+        }
+        let length = buffer.len().min(quantum).min(room);
         let sent = match connection.stream_send_zc(
             id,
             buffer.prefix(length),
@@ -327,8 +373,9 @@ impl Streams {
         if is_done {
             member.outbox.pop_front();
             member.lanes[place].fin = if is_last { Fin::Done } else { Fin::Unsent };
-            member.owner.wake();
         }
+        // A flow that ran dry between two passes would lose its share.
+        member.owner.wake();
         member.staged -= sent;
         self.scheduler.charge(&mut member.account, sent, is_done);
         member
@@ -344,6 +391,8 @@ impl Streams {
             if matches!(self.members[key].lanes[place].fin, Fin::Unsent)
                 && let Some(id) = self.tx(connection, key, place)
             {
+                // Only a stream that is over has no priority to set, and sending then fails too.
+                let _ = connection.stream_priority(id, 0, true);
                 let is_sent =
                     connection.stream_send_zc(id, Buffer::new(Vec::new(), None), true).is_ok();
                 self.members[key].lanes[place].fin =
@@ -395,7 +444,9 @@ impl Streams {
         }
         let mut member = self.members.remove(key);
         self.scheduler.remove(&mut member.account);
-        self.first = self.first.filter(|&first| first != key);
+        if self.first.take_if(|first| *first == key).is_some() {
+            self.refuses_first = must_reset && member.lanes.iter().all(|lane| lane.rx.is_none());
+        }
         for lane in &member.lanes {
             for id in [lane.tx, lane.rx.filter(|&rx| Some(rx) != lane.tx)].into_iter().flatten() {
                 if must_reset || Some(id) != lane.tx {
