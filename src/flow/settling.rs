@@ -139,7 +139,7 @@ impl Connection {
         now: Instant,
     ) -> std::result::Result<Option<Instant>, Result<()>> {
         let must_linger = !self.got_final
-            && self.bytes_sent > 0
+            && (self.bytes_sent > 0 || properties.has_framer())
             && self.channel().is_some_and(|channel| channel.lingers());
         let is_unsure = self.channel().is_some_and(|channel| channel.awaits_verdict());
         let sighting = Sighting {
@@ -158,8 +158,11 @@ impl Connection {
             Verdict::Stalled => {
                 let (left, time) =
                     (sighting.outstanding, text::duration(timeout.unwrap_or_default()));
+                // A transport may count the end of data as a byte.
+                let rest =
+                    if left > 1 { format!("{left} bytes were") } else { "the end was".into() };
                 let message = format!(
-                    "the peer took nothing for {time} (closeTimeout); {left} bytes were not delivered"
+                    "the peer took nothing for {time} (closeTimeout); {rest} not delivered"
                 );
                 Err(Err(Error::new(Code::TimedOut, message)))
             }

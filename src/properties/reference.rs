@@ -16,7 +16,9 @@ fn type_of(kind: Kind) -> String {
         Kind::List(_) | Kind::Transports => "strings".into(),
         Kind::Choices(words) => format!("any of \"{}\"", words.join("\", \"")),
         Kind::Secrets(_) => "strings, which read as \"secret\"".into(),
-        Kind::Framer => format!("\"{}\" or a delimiter", super::convert::FRAMERS.join("\", \"")),
+        Kind::Framer => {
+            format!("\"{}\" or {{\"delimiter\": text}}", super::convert::FRAMERS.join("\", \""))
+        }
         Kind::Ranked => "names with preferences".into(),
         Kind::Fact(description) => description.into(),
     }

@@ -9,6 +9,7 @@ from support import BUILD
 
 PROGRAM = BUILD / "c-tests/behaviour"
 STREAM = {"any", "reliable", "handshake", "stream"}
+FRAMED = {"any", "reliable", "handshake", "messages", "empty"}
 DATAGRAMS = {"any", "messages", "datagrams"}
 
 # The properties of each stack, and the `needs` that it meets.
@@ -23,6 +24,13 @@ STACKS = {
         DATAGRAMS | {"handshake"},
     ),
     "quic": ({"transport": "QUIC"}, STREAM),
+    "quic-datagrams": (
+        {"transport": "QUIC", "reliability": "prohibit"},
+        DATAGRAMS | {"handshake", "empty"},
+    ),
+    "tcp-framed": ({"framer": "length32"}, FRAMED | {"tcp"}),
+    "tls-framed": ({"transport": "TCP", "security": True, "framer": "varint"}, FRAMED | {"tcp"}),
+    "quic-framed": ({"transport": "QUIC", "framer": "length32"}, FRAMED),
     "udp": ({"transport": "UDP"}, DATAGRAMS | {"empty"}),
 }
 

@@ -270,7 +270,7 @@ TEST(a_flow_that_was_never_announced_goes_silently, "any")
 
 TEST(a_slow_transfer_is_not_idle_and_other_properties_are_no_activity, "reliable")
 {
-    static unsigned char buffer[65536];
+    static unsigned char buffer[200000];
     uint32_t length;
 
     connect_pair("", "");

@@ -64,7 +64,7 @@ taps_error_code log_all_written(struct taps_flow_operations *ops) { return note(
 
 taps_error_code consume(struct taps_flow_operations *ops)
 {
-    static unsigned char buffer[65536];
+    static unsigned char buffer[200000];
     uint32_t length;
     TAPS_OPTARGS_DECLARE(1);
     TAPS_OPTARG_INT(TAPS_TAG_FINAL, 0);

@@ -20,7 +20,7 @@ void check_equal(const char *file, int line, const char *what, long long got, lo
 #define CHECK(condition) ((condition) ? (void)0 : fail(__FILE__, __LINE__, #condition, ""))
 #define EQUAL(got, wanted) check_equal(__FILE__, __LINE__, #got, (long long)(got), (long long)(wanted))
 #define OK(call) EQUAL(call, TAPS_OK)
-#define SAME(got, wanted) (strcmp(got, wanted) ? fail(__FILE__, __LINE__, #got " is " wanted, got) : (void)0)
+#define SAME(got, wanted) (strcmp(got, wanted) ? fail(__FILE__, __LINE__, #got " is " #wanted, got) : (void)0)
 #define HAS(got, part) (strstr(got, part) ? (void)0 : fail(__FILE__, __LINE__, #got " has " #part, got))
 
 /* One flow as the application sees it. `log` has a letter for each callback:

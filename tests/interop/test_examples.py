@@ -51,3 +51,23 @@ def test_libuv_drives_the_loop(spawn):
         with listener.accept()[0] as peer:
             peer.sendall(read_all(peer).upper())
     assert (client.communicate()[0], client.returncode) == (b"PING\n" * 3, 0)
+
+
+def test_the_framer_example_speaks_netstrings(spawn):
+    with tcp_listener(port=7000) as listener:
+        client = spawn(EXAMPLES / "framer", "127.0.0.1", 7000, "hello", "a,b")
+        with listener.accept()[0] as peer:
+            assert read_all(peer) == b"5:hello,3:a,b,"
+            peer.sendall(b"2:hi,5:there,oops")
+    out, errors = client.communicate()
+    assert (out, client.returncode) == (b"hi\nthere\n", 1) and b"its length" in errors
+
+
+def test_the_realtime_example_drops_late_frames_but_no_key_frame(spawn):
+    with tcp_listener(port=7000) as listener:
+        client = spawn(EXAMPLES / "realtime", "127.0.0.1", 7000, 50, '{"maxSendRate": 200000}')
+        with listener.accept()[0] as peer:
+            data = read_all(peer)
+    frames = {int(data[at + 2 : at + 5].strip(b"\0")) for at in range(0, len(data), 1002)}
+    assert frames > {0, 10, 20, 30, 40} and len(frames) < 40
+    assert client.communicate()[0] == b"%d sent, %d expired\n" % (len(frames), 50 - len(frames))

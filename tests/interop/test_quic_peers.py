@@ -7,6 +7,7 @@ import os
 import pytest
 from aioquic.asyncio import connect, serve
 from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.events import DatagramFrameReceived
 
 from support import EXAMPLES, QUINN
 from support.network import wait_for_port
@@ -119,3 +120,42 @@ def test_stop_sending_gives_an_error_and_not_a_hang(quic, ca, background):
         and "stopped reading (code 77)" in flow.cause
     )
     quic.ctx.wait(result)
+
+
+def test_early_streams_keep_their_mark_while_they_wait(quic, ca, background):
+    async def run():
+        tickets, configuration = [], QuicConfiguration(alpn_protocols=["taps"], cafile=ca.cert)
+        options = {"host": "127.0.0.1", "port": 7000, "configuration": configuration}
+        async with connect(**options, session_ticket_handler=tickets.append):
+            while not tickets:
+                await asyncio.sleep(0.01)
+        configuration.session_ticket = tickets[0]
+        async with connect(**options, wait_connected=False) as connection:
+            for stream in (0, 4, 8, 12):
+                connection._quic.send_stream_data(stream, b"early", True)
+            connection.transmit()
+            await connection.wait_connected()
+            await asyncio.sleep(0.5)
+
+    listener = quic.server({"zeroRttMsg": "prefer", "groupConnLimit": 1})
+    quic.ctx.wait(background(asyncio.run, run()))
+    assert [tags["early_data"] for flow in listener.accepted for tags in flow.tags] == [1] * 4
+
+
+def test_datagrams_from_aioquic_are_echoed(spawn, ca, leaf):
+    properties = {"transport": "QUIC", "reliability": "prohibit"}
+    spawn(EXAMPLES / "echo", 7000, json.dumps(properties), leaf.both)
+    wait_for_port(7000)
+
+    async def run():
+        options = {"alpn_protocols": ["taps"], "cafile": ca.cert, "max_datagram_frame_size": 1500}
+        async with connect("127.0.0.1", 7000, configuration=QuicConfiguration(**options)) as peer:
+            events = asyncio.Queue()
+            peer.quic_event_received = events.put_nowait
+            peer._quic.send_datagram_frame(b"ping")
+            peer.transmit()
+            while not isinstance(event := await events.get(), DatagramFrameReceived):
+                pass
+            return event.data
+
+    assert asyncio.run(asyncio.wait_for(run(), 10)) == b"ping"

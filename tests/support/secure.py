@@ -39,3 +39,31 @@ class Stack:
     def prove(self, flow):
         assert flow.write(b"ping").receive(4) == b"ping", flow.cause
         return flow
+
+
+# Every stack, in a form that carries messages.
+FRAMED = {
+    "tcp": {"transport": "TCP", "framer": "varint"},
+    "tls": {"transport": "TCP", "security": True, "framer": "varint"},
+    "quic": {"transport": "QUIC", "framer": "varint"},
+    "quic-datagrams": {"transport": "QUIC", "reliability": "prohibit"},
+    "udp": {"transport": "UDP"},
+    "dtls": {"transport": "UDP", "security": True},
+}
+
+
+class Pair:
+    """A listener that only reads, and its clients."""
+
+    def __init__(self, properties, ctx, ca, leaf):
+        self.ctx, self.properties, self.listener = ctx, properties, ctx.flow(properties)
+        if self.listener["security"] == "require":
+            self.listener.identity(leaf.both)
+            self.properties = properties | {"trustAnchors": ca.cert}
+        self.listener.listen(7000)
+
+    def client(self, *sets):
+        return self.ctx.flow(self.properties, *sets).open("127.0.0.1", 7000)
+
+    def server(self):
+        return self.listener.next_accepted()

@@ -74,7 +74,7 @@ class Flow:
         self.status = self.cause = self.explanation = None
         self.started = self.elapsed = None
         self.final = self.echo = False
-        self.questions, self.tags = [], []
+        self.questions, self.tags, self.advice = [], [], []
         context.flows[handle] = self
 
     def call(self, name, *arguments):
@@ -135,7 +135,10 @@ class Flow:
         """Returns the data, and the values of the tags."""
         length, array = c.c_uint32(), tlvs(tags)
         self.call("read", self.context.buffer, size, c.byref(length), array, len(tags))
-        values = {name: tlv.value.integer for name, tlv in zip(tags, array, strict=True)}
+        values = {
+            name: tlv.value.string if tlv.type == T.TYPE_STRING else tlv.value.integer
+            for name, tlv in zip(tags, array, strict=True)
+        }
         return c.string_at(self.context.buffer, length.value), values
 
     def clone(self, properties=None):
@@ -182,10 +185,10 @@ class Flow:
         self.context.until(lambda: len(self.accepted) >= count)
         return self.accepted[count - 1]
 
-    def on(self, name, ops, argument):
+    def on(self, name, ops, argument, second):
         cause = lib.taps_last_error(self.context.ctx).decode() if ops.status else None
         if name == "readable":
-            data, tags = self.read(final=0, stream_id=0, early_data=0)
+            data, tags = self.read(final=0, stream_id=0, early_data=0, **self.context.read_tags)
             assert tags["stream_id"] == ops.stream_id
             self.final = bool(tags["final"])
             if not self.final:
@@ -195,6 +198,10 @@ class Flow:
                     self.write(data, stream_id=ops.stream_id)
         elif name == "soft_error":
             self.soft_errors.append((ops.status, cause))
+        elif name == "slowdown":
+            self.advice.append((name, second, argument))
+        elif name == "rate_hint":
+            self.advice.append((name, argument, 0))
         elif name in ("sent", "expired", "send_failure"):
             self.events.append((name, argument))
         else:
@@ -216,7 +223,7 @@ class Context:
 
     def __init__(self):
         self.ctx = lib.taps_init_ctx()
-        self.flows, self.thunks, self.failures = {}, {}, []
+        self.flows, self.thunks, self.failures, self.read_tags = {}, {}, [], {}
         self.buffer = c.create_string_buffer(1 << 20)
 
     def check(self, code):
@@ -236,16 +243,17 @@ class Context:
         return guarded
 
     def thunk(self, name):
-        def callback(pointer, argument):
+        def callback(pointer, *arguments):
             ops = pointer.contents
             if ops.flow not in self.flows:
                 parent, flow = self.flows[ops.userData], Flow(self, ops.flow)
                 ops.userData, flow.echo = ops.flow, parent.echo
                 parent.accepted.append(flow)
-            self.flows[ops.flow].on(name, ops, argument)
+            self.flows[ops.flow].on(name, ops, *arguments)
 
         if name not in self.thunks:
-            self.thunks[name] = c.CFUNCTYPE(c.c_int, c.POINTER(Ops), c.c_int)(self.guard(callback))
+            kind = c.CFUNCTYPE(c.c_int, c.POINTER(Ops), c.c_int, c.c_int)
+            self.thunks[name] = kind(self.guard(callback))
         return c.cast(self.thunks[name], P)
 
     def flow(self, *sets):
@@ -264,9 +272,12 @@ class Context:
         while not condition():
             assert time.monotonic() < deadline, "timed out"
             select.select([lib.taps_get_backend_fd(self.ctx)], [], [], 0.01)
-            self.check(lib.taps_start_event_loop(self.ctx, T.RUN_NOWAIT))
-            if self.failures:
-                raise self.failures.pop()
+            self.once()
+
+    def once(self):
+        self.check(lib.taps_start_event_loop(self.ctx, T.RUN_NOWAIT))
+        if self.failures:
+            raise self.failures.pop()
 
     def run_for(self, seconds):
         end = time.monotonic() + seconds
