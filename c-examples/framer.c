@@ -41,8 +41,11 @@ static taps_error_code on_readable(struct taps_flow_operations *ops)
 {
     static unsigned char message[65536];
     uint32_t length;
+    TAPS_OPTARGS_DECLARE(1);
+    TAPS_OPTARG_INT(TAPS_TAG_FINAL, 0);
 
-    if (taps_read(ops->ctx, ops->flow, message, sizeof message, &length, NULL, 0) == TAPS_OK && length)
+    if (taps_read(ops->ctx, ops->flow, message, sizeof message, &length, TAPS_OPTARGS, 1) == TAPS_OK &&
+        !TAPS_OPTARGS[0].value.integer)
         printf("%.*s\n", (int)length, (char *)message);
     return TAPS_OK;
 }

@@ -20,7 +20,9 @@ static void send_frame(struct taps_ctx *ctx, void *arg)
     TAPS_OPTARG_INT(TAPS_TAG_MSG_PRIORITY, is_key ? 0 : 100);
     if (!is_key)
         TAPS_OPTARG_INT(TAPS_TAG_MSG_LIFETIME, 100);
-    if (taps_write(ctx, flow, frame, sizeof frame, TAPS_OPTARGS, TAPS_OPTARGS_COUNT) || ++next >= frames) {
+    if (taps_write(ctx, flow, frame, sizeof frame, TAPS_OPTARGS, TAPS_OPTARGS_COUNT))
+        lost = 1, fprintf(stderr, "%s\n", taps_last_error(ctx));
+    if (lost || ++next >= frames) {
         taps_stop_timer(ctx, timer);
         taps_close(ctx, flow);
     }

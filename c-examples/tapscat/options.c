@@ -23,6 +23,7 @@ static const char usage[] =
     "      --cert FILE        our certificate chain, with its key unless --key is given\n"
     "      --key FILE         our private key\n"
     "      --insecure         encrypt, but accept any certificate\n"
+    "      --lines            send each line as a message, and print each as a line\n"
     "  -w, --wait SECONDS     after the end of input, finish when the peer has been\n"
     "                         quiet this long (default for a datagram client: 1)\n"
     "      --explain          draw how the transport and address were chosen\n"
@@ -35,7 +36,7 @@ static const char usage[] =
     "Exit status: 0 if all data was delivered (datagrams: sent), 1 on a failure,\n"
     "2 on wrong usage.\n";
 
-enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE };
+enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE, LINES };
 
 static const struct option long_options[] = {
     {"listen", no_argument, NULL, 'l'},
@@ -47,6 +48,7 @@ static const struct option long_options[] = {
     {"cert", required_argument, NULL, CERT},
     {"key", required_argument, NULL, KEY},
     {"insecure", no_argument, NULL, INSECURE},
+    {"lines", no_argument, NULL, LINES},
     {"wait", required_argument, NULL, 'w'},
     {"explain", no_argument, NULL, EXPLAIN},
     {"show-properties", no_argument, NULL, SHOW_PROPERTIES},
@@ -126,6 +128,7 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         case CA: status = set_anchors(ctx, flow, optarg); break;
         case CERT: certificate = optarg; break;
         case KEY: key = optarg; break;
+        case LINES: options.lines = true; break;
         case 'w': options.wait_ms = parse_wait(optarg); break;
         case 'v': options.verbose = true; break;
         case 'q': options.quiet = true; break;

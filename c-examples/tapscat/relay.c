@@ -12,9 +12,9 @@
 
 static struct taps_flow_operations *ops;
 static unsigned char input[256 * 1024], output[256 * 1024];
-static size_t input_size, output_start, output_end;
+static size_t input_size, input_kept, output_start, output_end;
 static int output_fd = STDOUT_FILENO;
-static bool output_is_socket, reliable, input_ended, peer_ended, failed;
+static bool by_lines, output_is_socket, reliable, input_ended, peer_ended, failed;
 static long wait_ms;
 static uint64_t quiet_timer;
 
@@ -70,27 +70,51 @@ static taps_error_code on_all_written(struct taps_flow_operations *unused)
     return TAPS_OK;
 }
 
+static bool send_message(const unsigned char *data, size_t length)
+{
+    taps_error_code status = taps_write(ops->ctx, ops->flow, data, (uint32_t)length, NULL, 0);
+
+    /* A flow that has failed reports that itself, after what it had received. */
+    if (status == TAPS_ERROR_CLOSED || (status && number_property(ops->ctx, ops->flow, "canSend")))
+        give_up("cannot send", taps_last_error(ops->ctx));
+    return status == TAPS_OK;
+}
+
+/* Sends the `length` bytes in `input`. By lines, it keeps one that is unfinished. */
+static bool send_input(size_t length)
+{
+    unsigned char *start = input, *end;
+
+    if (!by_lines)
+        return send_message(input, length);
+    for (; (end = memchr(start, '\n', length - (size_t)(start - input))); start = end + 1)
+        if (!send_message(start, (size_t)(end - start)))
+            return false;
+    input_kept = length - (size_t)(start - input);
+    memmove(input, start, input_kept);
+    if (input_kept == input_size)
+        give_up("cannot send", "a line is longer than 256 KiB");
+    return input_kept < input_size;
+}
+
 static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
 {
     (void)events, (void)arg;
-    ssize_t length = read(fd, input, input_size);
+    ssize_t length = read(fd, input + input_kept, input_size - input_kept);
 
     if (length < 0 && (errno == EAGAIN || errno == EINTR))
         return;
     if (length < 0) {
         give_up("cannot read standard input", strerror(errno));
-    } else if (length == 0) {
+    } else if (length == 0 && (!input_kept || send_message(input, input_kept))) {
         input_ended = true;
         /* Datagram peers take the end of sending for the end of the flow. */
         if (reliable)
             taps_shutdown(ctx, ops->flow);
         close_if_done();
-    } else if (taps_write(ctx, ops->flow, input, (uint32_t)length, NULL, 0)) {
-        if (number_property(ctx, ops->flow, "canSend"))
-            give_up("cannot send", taps_last_error(ctx));
-    } else if (number_property(ctx, ops->flow, "bytesQueued") == 0) {
-        return;
-    } else {
+    } else if (length > 0 && send_input(input_kept + (size_t)length)) {
+        if (number_property(ctx, ops->flow, "bytesQueued") == 0)
+            return;
         ops->on_all_written = on_all_written;
     }
     watch(fd, 0, NULL);
@@ -147,12 +171,14 @@ static bool fill_output(void)
     TAPS_OPTARG_INT(TAPS_TAG_FINAL, 0);
     TAPS_OPTARG_INT(TAPS_TAG_END_OF_MESSAGE, 0);
 
-    if (taps_read(ops->ctx, ops->flow, output, sizeof output, &length, TAPS_OPTARGS,
+    if (taps_read(ops->ctx, ops->flow, output, sizeof output - 1, &length, TAPS_OPTARGS,
                   TAPS_OPTARGS_COUNT))
         return false;
     output_start = 0;
     output_end = length;
     peer_ended = TAPS_OPTARGS[0].value.integer;
+    if (by_lines && !peer_ended && TAPS_OPTARGS[1].value.integer)
+        output[output_end++] = '\n';
     return true;
 }
 
@@ -180,6 +206,14 @@ static taps_error_code on_soft_error(struct taps_flow_operations *unused)
         complain("%s", taps_last_error(ops->ctx));
     failed = true;
     return TAPS_OK;
+}
+
+static void on_expired(struct taps_flow_operations *unused, int context)
+{
+    (void)unused, (void)context;
+    if (!failed)
+        complain("some input was dropped: its msgLifetime ended before it could be sent");
+    failed = true;
 }
 
 /* O_NONBLOCK on an inherited descriptor would reach the shell too, so a pipe or terminal is opened
@@ -215,12 +249,14 @@ void relay_start(struct taps_flow_operations *flow_ops, const struct options *op
     ops = flow_ops;
     reliable = number_property(ops->ctx, ops->flow, "reliability");
     wait_ms = options->wait_ms < 0 && !reliable && !options->listen ? 1000 : options->wait_ms;
-    input_size = longest_write();
+    by_lines = options->lines;
+    input_size = by_lines ? sizeof input : longest_write();
     input_ended = !number_property(ops->ctx, ops->flow, "canSend");
     peer_ended = !number_property(ops->ctx, ops->flow, "canReceive");
     open_output();
     ops->on_readable = on_readable;
     ops->on_soft_error = on_soft_error;
+    ops->on_expired = on_expired;
     if (!input_ended)
         watch(STDIN_FILENO, TAPS_WATCH_READ, on_input);
 }

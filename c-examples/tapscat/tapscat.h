@@ -14,6 +14,7 @@ struct options {
     const char *service;
     uint16_t port;
     bool listen, verbose, quiet, explain, show_properties;
+    bool lines;
     long wait_ms; /* -1 if not given */
 };
 

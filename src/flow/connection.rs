@@ -204,6 +204,14 @@ impl Connection {
         }
     }
 
+    /// Ends a flow that is not up. A peer that has heard of it must not see a clean end.
+    pub fn give_up(&mut self, now: Instant) {
+        if let Link::Joining(_, channel) = &mut self.link {
+            channel.abort();
+        }
+        self.leave_race(Link::Down, now);
+    }
+
     pub fn configure(
         &mut self,
         old: &PropertySet,
@@ -233,7 +241,7 @@ impl Connection {
         if self.channel().is_none()
             && let Err(error) = self.establish(config, owner, now)
         {
-            self.leave_race(Link::Down, now);
+            self.give_up(now);
             self.note(error);
         }
         if let Some(Err(error)) = self.channel_mut().map(|channel| channel.drive(now)) {

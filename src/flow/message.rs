@@ -164,7 +164,9 @@ impl Label {
             (self.demands, stack.name());
         let is_reliable = stack.must_have(Id::Reliability);
         match reliable {
-            Some(true) if !is_reliable => fail!(Unable, "{name} cannot send a message reliably"),
+            Some(true) if !is_reliable => {
+                fail!(Unable, "this {name} flow cannot send a message reliably")
+            }
             Some(false) if is_reliable && !properties.preference(Id::PerMsgReliability).wants() => {
                 fail!(Unable, "an unreliable message needs a flow that asked for perMsgReliability")
             }

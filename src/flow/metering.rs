@@ -116,7 +116,7 @@ impl Connection {
             meters.send_cap.as_ref().filter(|_| !self.queue_is_empty()),
             meters.receive_cap.as_ref(),
         ];
-        let caps = caps.into_iter().flatten().map(Cap::opens_at).filter(|&time| time > now);
+        let caps = caps.into_iter().flatten().filter_map(Cap::opens_at).filter(|&time| time > now);
         caps.chain(meters.floors.iter().flatten().filter_map(Floor::deadline))
             .chain(meters.advisor.deadline())
             .min()

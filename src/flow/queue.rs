@@ -72,6 +72,10 @@ impl SendQueue {
         !self.reports.is_empty()
     }
 
+    pub fn partial(&self) -> Option<&(Vec<u8>, Label)> {
+        self.partial.as_ref()
+    }
+
     pub fn partial_length(&self) -> Option<usize> {
         self.partial.as_ref().map(|(data, _)| data.len())
     }

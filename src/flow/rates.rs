@@ -12,6 +12,8 @@ const ADVICE_PERIOD: Duration = Duration::from_millis(200);
 /// Data that waits this much longer than a round trip shows that the path is too slow.
 const TOLERABLE_DELAY: f64 = 0.05;
 const BACK_OFF: f64 = 0.85;
+/// In bytes per second. A sender that stopped altogether would never learn that the path is free.
+const LEAST_ADVICE: f64 = 2000.0;
 const PROBE: f64 = 1.12;
 
 /// A token bucket. A message may overdraw it.
@@ -43,9 +45,10 @@ impl Cap {
         self.credit -= bytes as f64;
     }
 
-    pub fn opens_at(&self) -> Instant {
-        let wait = (self.burst() / 4.0 - self.credit).max(0.0) / self.bytes_per_second;
-        self.at + Duration::from_secs_f64(wait) + Duration::from_micros(1)
+    /// `None` if it was open at the last look.
+    pub fn opens_at(&self) -> Option<Instant> {
+        let wait = (self.burst() / 4.0 - self.credit) / self.bytes_per_second;
+        (wait > 0.0).then(|| self.at + Duration::from_secs_f64(wait) + Duration::from_micros(1))
     }
 }
 
@@ -114,22 +117,26 @@ pub struct Advisor {
     advised: f64,
     /// Periods since the last slowdown.
     calm: u32,
+    /// The sender has stopped, so there is nothing to watch until it writes again.
+    is_asleep: bool,
 }
 
 impl Advisor {
     pub fn deadline(&self) -> Option<Instant> {
-        self.last.map(|last| last.at + ADVICE_PERIOD.max(2 * last.sample.least_rtt))
+        self.last
+            .filter(|_| !self.is_asleep)
+            .map(|last| last.at + ADVICE_PERIOD.max(2 * last.sample.least_rtt))
     }
 
     pub fn observe(&mut self, now: Observation) -> Option<Advice> {
-        let last = self.last.replace(now)?;
-        let rate =
-            now.delivered.saturating_sub(last.delivered) as f64 / (now.at - last.at).as_secs_f64();
-        if rate == 0.0 && now.backlog == 0 {
-            // The sender has stopped, so there is nothing to watch until it writes again.
-            self.last = None;
+        let last = *self.last.get_or_insert(now);
+        self.is_asleep = now.at > last.at && now.delivered == last.delivered && now.backlog == 0;
+        if self.is_asleep || now.at < last.at + ADVICE_PERIOD {
             return None;
         }
+        self.last = Some(now);
+        let rate =
+            now.delivered.saturating_sub(last.delivered) as f64 / (now.at - last.at).as_secs_f64();
         let tolerable = rate * (now.sample.least_rtt.as_secs_f64() + TOLERABLE_DELAY);
         let is_ecn = now.sample.marks > last.sample.marks;
         // One large write is not a backlog; one that outlasts a period is.
@@ -143,8 +150,10 @@ impl Advisor {
             if is_recovering || self.calm < 2 && self.advised > 0.0 {
                 return None;
             }
-            (self.advised, self.calm) = ((rate * BACK_OFF).max(1.0), 0);
-            return Some(Advice::SlowDown { rate: bits(rate * BACK_OFF), is_ecn });
+            // A stall tells nothing of the path's rate.
+            let wanted = if rate == 0.0 { self.advised / 2.0 } else { rate * BACK_OFF };
+            (self.advised, self.calm) = (wanted.max(LEAST_ADVICE), 0);
+            return Some(Advice::SlowDown { rate: bits(self.advised), is_ecn });
         }
         // A sender that does not use what it was offered has no use for more.
         if self.calm < 3 || rate < 0.85 * self.advised || now.backlog as f64 > tolerable {
@@ -166,7 +175,7 @@ mod tests {
         while now < start + Duration::from_secs(100) {
             assert!(cap.allowance(now) > 0);
             cap.spend(50_000);
-            (sent, now) = (sent + 50_000, cap.opens_at());
+            (sent, now) = (sent + 50_000, cap.opens_at().unwrap());
         }
         assert_eq!(sent / 100_000, 1000);
     }

@@ -118,15 +118,27 @@ impl Connection {
         let earlier = self.queue.as_ref().and_then(|queue| queue.partial_length());
         let mut label =
             Label::new(options, &config.properties, handling.tracked, self.channel().is_some());
-        self.fit(config, data, earlier.unwrap_or(0) + data.len(), &mut label)?;
+        let partial = self.queue.as_ref().and_then(|queue| queue.partial());
+        // A delimiter may begin in the parts before.
+        let joined = partial
+            .filter(|_| config.properties.is_set(Id::Framer))
+            .map(|(start, _)| [&start[start.len().saturating_sub(255)..], data].concat());
+        let ends_sending = label.is_final() || partial.is_some_and(|(_, first)| first.is_final());
+        self.fit(
+            config,
+            joined.as_deref().unwrap_or(data),
+            earlier.unwrap_or(0) + data.len(),
+            &mut label,
+        )?;
         let is_stream = self.channel().is_some_and(|channel| channel.longest(&label.how).is_none());
         let (is_final, may_batch) =
-            (label.is_final() && !options.unfinished, handling.may_batch || options.in_batch);
+            (ends_sending && !options.unfinished, handling.may_batch || options.in_batch);
         if label.is_scheduled() {
             self.keep_short();
         }
         if earlier.is_some()
-            || options.unfinished && (!is_stream || handling.tracked || label.is_scheduled())
+            || options.unfinished
+                && (!is_stream || handling.tracked || label.is_scheduled() || ends_sending)
         {
             // Only a whole message can be sent as one, overtake others, expire or be reported.
             self.queue(spare).add_part(data, label);

@@ -147,6 +147,9 @@ impl Connection {
             must_linger: must_linger || is_unsure,
             heard: heard || is_unsure,
         };
+        // Waiting for our own cap is no stall.
+        let is_capped = !self.queue_is_empty() && self.send_allowance() == 0;
+        self.closer.take_if(|_| is_capped);
         let timeout = properties.time(Id::CloseTimeout);
         match self
             .closer
@@ -245,7 +248,7 @@ impl Connection {
             queue.fail_all(cause);
         }
         match &mut self.link {
-            Link::Racing(_) | Link::Joining(..) => self.leave_race(Link::Down, now),
+            Link::Racing(_) | Link::Joining(..) => self.give_up(now),
             Link::Up(_, channel) if outcome.is_err() => channel.abort(),
             _ => {}
         }

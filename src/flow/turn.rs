@@ -13,7 +13,7 @@ use crate::reactor::Task;
 use crate::transport::Notice;
 
 /// The most accepts, reports or messages in one turn.
-const SHARE: u8 = 64;
+const SHARE: u8 = 128;
 
 #[derive(Clone, Copy, Default)]
 enum Step {

@@ -81,9 +81,14 @@ impl Context {
     }
 
     fn run_queue(&self, queue: Queue) {
+        // One flow's turn ends at the time when the next one's begins.
+        let mut time = None;
         for _ in 0..self.reactor.count_ready(queue) {
+            let now = time.take();
             match self.reactor.pop_ready(queue) {
-                Some(Job::Flow(slot)) => self.serve(slot),
+                Some(Job::Flow(slot)) => {
+                    time = Some(self.serve(slot, now.unwrap_or_else(Instant::now)))
+                }
                 Some(Job::Timer(slot)) => {
                     let callback = self.core.borrow_mut().expire_timer(slot);
                     callback.inspect(|callback| self.call(|| callback()));
@@ -110,9 +115,9 @@ impl Context {
         self.core.borrow_mut().sweep.is_due = true;
     }
 
-    /// Gives one flow its turn.
-    fn serve(&self, slot: u32) {
-        let (mut turn, mut now) = (Turn::default(), Instant::now());
+    /// Gives one flow its turn, and returns the time after its last callback.
+    fn serve(&self, slot: u32, mut now: Instant) -> Instant {
+        let mut turn = Turn::default();
         while !self.is_doomed() {
             let mut guard = self.core.borrow_mut();
             let core = &mut *guard;
@@ -142,6 +147,7 @@ impl Context {
             }
         }
         self.core.borrow_mut().current = None;
+        now
     }
 
     /// `parent` is a listener, or a member of the group that the peer has added a stream to.
@@ -200,7 +206,7 @@ impl Context {
         slots.sort_by_key(|&slot| {
             self.core.borrow_mut().flows.at(slot).is_some_and(|flow| flow.is_listener())
         });
-        slots.into_iter().for_each(|slot| self.serve(slot));
+        slots.into_iter().for_each(|slot| _ = self.serve(slot, Instant::now()));
         self.reactor.drop_retained();
         self.remote.wait_for_visitors();
     }

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use socket2::Socket;
 
 use super::local_address;
-use crate::reactor::{Ready, Source, Waker};
+use crate::reactor::{Reactor, Ready, Source, Waker};
 use crate::sys;
 use crate::sys::datagram::{Arrival, Departure};
 
@@ -30,6 +30,9 @@ impl DatagramSocket {
     pub fn new(socket: Socket, owner: &Waker) -> io::Result<Self> {
         let local = local_address(&socket)?;
         sys::datagram::prepare(&socket, local.is_ipv6())?;
+        if let Err(error) = sys::datagram::allow_joining(&socket) {
+            log::info!("receiving datagrams one by one: {error}");
+        }
         let source = Source::edge(&socket, owner)?;
         source.set(Ready::WRITE);
         let is_connected = socket.peer_addr().is_ok();
@@ -48,6 +51,10 @@ impl DatagramSocket {
         self.owner = owner.clone();
     }
 
+    pub fn reactor(&self) -> &Reactor {
+        self.source.reactor()
+    }
+
     pub fn wake(&self) {
         self.owner.wake();
     }
@@ -59,9 +66,6 @@ impl DatagramSocket {
     }
 
     pub fn prepare_for_quic(&self, buffer_size: usize) -> io::Result<()> {
-        if let Err(error) = sys::datagram::allow_joining(&self.socket) {
-            log::info!("receiving datagrams one by one: {error}");
-        }
         sys::datagram::probe_mtu(&self.socket, self.local.is_ipv6())?;
         self.enlarge(buffer_size)
     }
@@ -144,7 +148,8 @@ impl DatagramSocket {
             .try_fold(true, |has_room, datagram| Ok(has_room && self.send_once(datagram, &single)?))
     }
 
-    fn send_once(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
+    /// One call, however long the data is.
+    pub fn send_once(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
         let mut attempts = 0;
         loop {
             attempts += 1;

@@ -77,7 +77,16 @@ impl Dtls {
         })
     }
 
+    /// For what the session sends of its own accord.
     fn flush(&mut self) -> Result<()> {
+        if self.session.pending_output() == 0 {
+            return Ok(());
+        }
+        self.pass_on()?;
+        self.inner.commit()
+    }
+
+    fn pass_on(&mut self) -> Result<()> {
         while let Some(datagram) = self.session.output().front() {
             let may_send =
                 |handshake: &mut Handshake| handshake.may_send(datagram.len(), Instant::now());
@@ -208,7 +217,7 @@ impl Channel for Dtls {
     }
 
     fn writable(&self) -> bool {
-        self.inner.writable() && self.flushed()
+        self.inner.writable() && self.session.pending_output() == 0
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
@@ -217,7 +226,7 @@ impl Channel for Dtls {
         }
         self.session.write(&parts[..1])?;
         self.how = how.clone();
-        self.flush().map(|()| Some(parts[0].len()))
+        self.pass_on().map(|()| Some(parts[0].len()))
     }
 
     fn longest(&self, _: &How) -> Option<usize> {
@@ -225,7 +234,7 @@ impl Channel for Dtls {
     }
 
     fn flushed(&self) -> bool {
-        self.session.pending_output() == 0
+        self.session.pending_output() == 0 && self.inner.flushed()
     }
 
     fn shutdown(&mut self) -> Result<()> {

@@ -127,3 +127,10 @@ def test_a_framer_lets_a_stream_preserve_boundaries(ctx):
     flow = ctx.flow(wish, {"framer": "varint"}).open("127.0.0.1", listener["localPort"])
     flow.write(b"a").write(b"b").receive(2)
     assert flow.messages == [b"a", b"b"]
+
+
+def test_a_delimiter_across_two_parts_is_refused(ctx):
+    flow, peer = pair(ctx, "\r\n")
+    with pytest.raises(TapsError, match="delimiter"):
+        flow.write(b"a\r", end_of_message=0).write(b"\nb")
+    assert flow.write(b"c").close().ended().status == T.OK and read_all(peer) == b"a\rc\r\n"

@@ -162,3 +162,8 @@ def test_unreliable_secure_and_congestion_controlled_is_quic(ctx, ca, leaf):
     flow = pair.client().write(b"x").connected()
     assert pair.server().receive(1) == b"x"
     assert (flow["transport"], flow["reliability"]) == ("QUIC", False)
+
+
+def test_final_on_the_first_part_ends_sending_after_the_last(pair):
+    flow = pair.client().connected().write(b"a", end_of_message=0, final=1).write(b"b")
+    assert refusal(flow, b"c") == T.CLOSED and pair.server().receive(2) == b"ab"

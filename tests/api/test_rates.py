@@ -6,7 +6,7 @@ import pytest
 
 from support.network import nft, sh
 from support.secure import FRAMED, Pair
-from support.taps import T
+from support.taps import T, lib
 
 RELIABLE = ["tcp", "tls", "quic"]
 ADVICE = ["slowdown", "rate_hint"]
@@ -130,3 +130,30 @@ def test_ecn_marks_slow_a_sender_down(ctx, ca, leaf):
     nft("ip ecn ect0 ip ecn set ce")
     follow(ctx, flow, 1_000_000, 1)
     assert ("slowdown", 1) in [(name, ecn) for name, _, ecn in flow.advice]
+
+
+@pytest.mark.parametrize("name", FRAMED)
+def test_an_idle_flow_with_caps_sleeps(ctx, ca, leaf, name):
+    pair = Pair(FRAMED[name] | {"maxRecvRate": 800_000, "maxSendRate": 800_000}, ctx, ca, leaf)
+    pair.client().write(b"x")
+    pair.server().receive(1)
+    ctx.run_for(0.3)
+    assert not 0 <= lib.taps_get_backend_timeout(ctx.ctx) < 100
+
+
+def test_waiting_for_its_own_cap_does_not_time_a_close_out(ctx, ca, leaf):
+    pair = Pair(FRAMED["tcp"], ctx, ca, leaf)
+    flow = pair.client({"maxSendRate": 20_000, "closeTimeout": 200}).connected()
+    assert flow.write(bytes(1000)).write(bytes(1000)).close().ended().status == T.OK
+
+
+def test_advice_recovers_from_a_stall(ctx, ca, leaf):
+    pair = Pair(FRAMED["tcp"], ctx, ca, leaf)
+    flow = pair.client().callbacks(extra=ADVICE).connected()
+    pair.server().pause()
+    for _ in range(600):
+        flow.write(bytes(10_000))
+    ctx.run_for(1.3)
+    lowest = min(rate for _, rate, _ in flow.advice)
+    pair.server().callbacks().receive(6_000_000)
+    assert follow(ctx, flow, lowest, 2.5)[0] > lowest > 0

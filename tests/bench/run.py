@@ -1,82 +1,106 @@
-"""Runs each echo server in turn under the same load, and prints medians with their range."""
+"""Runs libtaps and each peer in turn, prints medians with their range, and draws a chart."""
 
 import argparse
-import contextlib
+import os
 import resource
 import statistics
 import subprocess
-from collections.abc import Iterator
+import tempfile
 from pathlib import Path
 
-PROGRAMS = Path(__file__).resolve().parents[2] / "build/bench"
-SERVERS = ["epoll", "libuv", "taps"]
-Process = subprocess.Popen[bytes]
+import chart
+from programs import ROOT, Result, latencies, measure
+from rows import MEMORY, ROWS, Metric, Row, echo
+
+MAKE_CERTIFICATES = """
+new="openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc"
+$new -subj /CN=authority -keyout ca.key -out ca.pem
+$new -subj /CN=localhost -CA ca.pem -CAkey ca.key -keyout key.pem -out leaf.pem \\
+    -addext subjectAltName=DNS:localhost,IP:127.0.0.1 -addext basicConstraints=CA:FALSE
+cat leaf.pem key.pem > identity.pem
+"""
 
 
-@contextlib.contextmanager
-def started(core: int, name: str, *arguments: int) -> Iterator[Process]:
-    command = ["taskset", "-c", str(core), str(PROGRAMS / name), *map(str, arguments)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        try:
-            expect(process, b"ready\n")
-            yield process
-        finally:
-            process.kill()
+def spread(values: list[float]) -> list[float]:
+    return [min(values), statistics.median(values), max(values)]
 
 
-def expect(process: Process, line: bytes) -> None:
-    if process.stdout.readline() != line:
-        raise SystemExit(f"{process.args} failed")
-
-
-def cpu_seconds(process: Process) -> float:
-    return int(Path(f"/proc/{process.pid}/schedstat").read_text().split()[0]) / 1e9
-
-
-def heap_bytes(process: Process) -> int:
-    rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
-    return int(rollup.split("Anonymous:")[1].split()[0]) * 1024
-
-
-def microseconds_per_round_trip(name: str, round_trips: int = 300_000) -> float:
-    with started(0, f"server_{name}") as server, started(1, "load", 100, round_trips) as load:
-        before = cpu_seconds(server)
-        load.stdin.write(b"\n")
-        load.stdin.flush()
-        expect(load, b"done\n")
-        return (cpu_seconds(server) - before) / round_trips * 1e6
-
-
-def bytes_per_idle_flow(name: str, flows: int) -> float:
-    with started(0, f"server_{name}") as server:
-        before = heap_bytes(server)
-        with started(1, "load", flows, 0):
-            return (heap_bytes(server) - before) / flows
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def summary(values: list[float]) -> str:
-    return f"{statistics.median(values):.2f} ({min(values):.2f}-{max(values):.2f})"
+    low, median, high = map(figure, spread(values))
+    return f"{median} ({low}-{high})"
+
+
+def interleave(row: Row, rounds: int, seconds: float) -> list[list[Result]]:
+    subprocess.run(["ip", "link", "set", "lo", "mtu", str(row.mtu)], check=True)
+    results: list[list[Result]] = [[], []]
+    for turn in range(min(rounds, 3) if row.is_crowd or row.metric is MEMORY else rounds):
+        for side in (turn % 2, 1 - turn % 2):
+            results[side].append(measure(*(row.own, row.peer)[side], seconds))
+    return results
+
+
+def report(row: Row, metric: Metric, results: list[list[Result]]) -> list[float]:
+    """Prints a line, and returns the advantage of libtaps."""
+    own, peer = ([metric.of(result) for result in side] for side in results)
+    ratios = [a / b for a, b in zip(own, peer, strict=True)]
+    median, must = statistics.median(ratios), ""
+    if row.must:
+        holds = median <= row.must if metric.is_cost else median >= row.must
+        must = f"{'≤' if metric.is_cost else '≥'} {row.must}{'' if holds else ', missed'}"
+    cells = [f"{row.name}, {metric.unit}", figure(statistics.median(own))]
+    cells += [f"{row.peer_name}: {figure(statistics.median(peer))}", summary(ratios), must]
+    print(f"| {' | '.join(cells)} |", flush=True)
+    return spread([1 / ratio if metric.is_cost else ratio for ratio in ratios])
+
+
+def report_latency(rounds: int) -> None:
+    names = ["taps", "epoll", "libuv"]
+    runs = [[latencies(echo(name)[0]) for name in names] for _ in range(rounds)]
+    print("\n| Server, one flow | p50, µs | p99, µs |\n|---|---|---|")
+    for place, name in enumerate(names):
+        cells = [summary([run[place][which] for run in runs]) for which in (0, 1)]
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
+def prepare(folder: Path) -> None:
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    # Or closed connections would use up the ports.
+    Path("/proc/sys/net/ipv4/tcp_max_tw_buckets").write_text("0")
+    os.chdir(folder)
+    subprocess.run(["sh", "-ec", MAKE_CERTIFICATES], check=True, capture_output=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=9)
-    rounds = parser.parse_args().rounds
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    flows = min(10_000, most_files - 100)
+    parser.add_argument("--seconds", type=float, default=0.7, help="of each measurement")
+    parser.add_argument("--chart", type=Path, default=ROOT / "build/performance.svg")
+    parser.add_argument("only", nargs="*", help="parts of the names of rows, or 'latency'")
+    options, bars = parser.parse_args(), []
+    chart_path = options.chart.resolve()
 
-    cpu: dict[str, list[float]] = {name: [] for name in SERVERS}
-    for turn in range(rounds):
-        for name in SERVERS[turn % 3 :] + SERVERS[: turn % 3]:
-            cpu[name].append(microseconds_per_round_trip(name))
-    print(f"64-byte echo on 100 flows, {rounds} rounds; memory with {flows} idle flows\n")
-    print("| Server | CPU per round trip, us | Against epoll | Bytes per idle flow |")
-    print("|---|---|---|---|")
-    for name in SERVERS:
-        ratios = [own / base for own, base in zip(cpu[name], cpu["epoll"], strict=True)]
-        memory = bytes_per_idle_flow(name, flows)
-        print(f"| {name} | {summary(cpu[name])} | {summary(ratios)} | {memory:.0f} |")
+    def is_wanted(name: str) -> bool:
+        return not options.only or any(part in name for part in options.only)
+
+    with tempfile.TemporaryDirectory() as folder:
+        prepare(Path(folder))
+        print("| Work | libtaps | Peer | Ratio | Must be |\n|---|---|---|---|---|")
+        for row in (row for row in ROWS if is_wanted(row.name)):
+            results = interleave(row, options.rounds, options.seconds)
+            advantage = report(row, row.metric, results)
+            if row.is_crowd:
+                report(row, MEMORY, results)
+            else:
+                bars.append((f"{row.name}, against {row.peer_name}", advantage))
+        if is_wanted("latency"):
+            report_latency(options.rounds)
+    chart_path.write_text(chart.draw(bars))
+    print(f"\nThe chart is in {chart_path}")
 
 
 if __name__ == "__main__":

@@ -170,6 +170,30 @@ TEST(a_peer_that_fails_the_start_handshake_is_never_announced, "reliable")
     UNTIL(!live);
 }
 
+TEST(a_client_learns_that_the_listeners_framer_rejected_it, "stream")
+{
+    prepare(&listener, server_ctx, server_properties);
+    OK(taps_add_framer(server_ctx, listener.flow, &polite));
+    OK(taps_accept(server_ctx, listener.flow, 0, NULL, 0));
+    port = (uint16_t)number(&listener, "port");
+    open_client(&client, "");
+    OK(say(&client, "\001?x"));
+    UNTIL(client.closed);
+    EQUAL(client.status, TAPS_ERROR_REMOTE);
+}
+
+TEST(the_length_limit_leaves_room_for_the_headers_of_framers, "reliable")
+{
+    begin(2);
+    UNTIL(accepted_count);
+    set(&server, "{recvMsgMaxLen: 4}");
+    OK(say(&client, "four"));
+    OK(say(&client, "five!"));
+    server.ops->on_readable = consume;
+    UNTIL(server.closed);
+    CHECK(server.received == 4 && server.status == TAPS_ERROR_MESSAGE_TOO_BIG);
+}
+
 TEST(an_incomplete_framer_is_refused, "once")
 {
     struct taps_framer framer = polite;

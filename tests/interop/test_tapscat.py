@@ -147,3 +147,30 @@ def test_the_wait_begins_when_the_peer_has_the_data(spawn, background):
             time.sleep(0.8)
             peer.sendall(b"%d" % len(read_all(peer)))
     assert result.result()[0] == b"1000000"
+
+
+def test_lines_are_messages(spawn):
+    with tcp_listener(port=7000) as listener:
+        tapscat = spawn(TAPSCAT, "--lines", "-p", "{framer: 'length8'}", "127.0.0.1", 7000)
+        tapscat.stdin.write(b"one\n\nlast")
+        tapscat.stdin.close()
+        with listener.accept()[0] as peer:
+            assert read_all(peer) == b"\3one\0\4last"
+            peer.sendall(b"\1a\1b")
+    assert (tapscat.stdout.read(), tapscat.wait()) == (b"a\nb\n", 0)
+
+
+@pytest.mark.parametrize(
+    ("properties", "cause"),
+    [
+        ("{framer: 'length16', msgLifetime: 20, maxSendRate: 8000000}", b"msgLifetime"),
+        ("{final: true}", b"shut down"),
+    ],
+)
+def test_input_that_is_not_sent_is_a_failure(spawn, background, properties, cause):
+    with tcp_listener(port=7000) as listener:
+        tapscat = spawn(TAPSCAT, "-p", properties, "127.0.0.1", 7000)
+        result = background(tapscat.communicate, DATA[:300_000])
+        with listener.accept()[0] as peer:
+            background(read_all, peer).exception()
+    assert cause in result.result()[1] and tapscat.returncode == 1

@@ -56,6 +56,7 @@ impl Framed {
         framer: Box<dyn Framer>,
         properties: &PropertySet,
         is_client: bool,
+        is_top: bool,
         owner: &Waker,
     ) -> Self {
         let framing = Framing {
@@ -66,6 +67,7 @@ impl Framed {
             inbox: Inbox::default(),
             origin: Received::default(),
             limit: properties.limit(Id::RecvMsgMaxLen),
+            headroom: if is_top { 0 } else { SLACK },
         };
         Self {
             inner,
@@ -165,7 +167,10 @@ impl Framed {
                 Parsed::Used(count) if count > 0 => (used, self.needed) = (used + count, 0),
                 Parsed::Used(_) => break,
                 Parsed::Needs(count) => {
-                    self.framing.check_length(count.max(rest.len()).saturating_sub(SLACK))?;
+                    let length = count.max(rest.len());
+                    if length.saturating_sub(SLACK) > self.framing.limit {
+                        self.framing.check_length(length)?;
+                    }
                     self.needed = count;
                     break;
                 }

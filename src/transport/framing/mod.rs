@@ -34,6 +34,8 @@ pub struct Framing {
     origin: Received,
     /// `recvMsgMaxLen`.
     limit: usize,
+    /// For the headers of the framers above.
+    headroom: usize,
 }
 
 impl Framing {
@@ -49,7 +51,11 @@ impl Framing {
                 self.limit
             )
         };
-        if length > self.limit { Err(Error::new(Code::MessageTooBig, message())) } else { Ok(()) }
+        if length.saturating_sub(self.headroom) > self.limit {
+            Err(Error::new(Code::MessageTooBig, message()))
+        } else {
+            Ok(())
+        }
     }
 
     /// Without `metadata`, the message keeps that of the framer below.
@@ -92,7 +98,7 @@ pub type Factory = Rc<dyn Fn() -> Box<dyn Framer>>;
 
 /// The built-in framer is nearest the network, and each of `added` goes on top of those before it.
 pub fn wrap(
-    channel: Box<dyn Channel>,
+    mut channel: Box<dyn Channel>,
     properties: &PropertySet,
     added: &[Factory],
     is_client: bool,
@@ -100,7 +106,11 @@ pub fn wrap(
 ) -> Box<dyn Channel> {
     let built_in = BuiltIn::of(properties).map(|framer| Box::new(framer) as Box<dyn Framer>);
     let framers = built_in.into_iter().chain(added.iter().map(|make| make()));
-    framers.fold(channel, |inner, framer| {
-        Box::new(layer::Framed::new(inner, framer, properties, is_client, owner))
-    })
+    let mut framers = framers.peekable();
+    while let Some(framer) = framers.next() {
+        let is_top = framers.peek().is_none();
+        channel =
+            Box::new(layer::Framed::new(channel, framer, properties, is_client, is_top, owner));
+    }
+    channel
 }

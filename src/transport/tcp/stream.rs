@@ -70,18 +70,12 @@ impl Stream {
             Some(libc::ECONNRESET | libc::EPIPE) => {}
             Some(errno) => return Err(io::Error::from_raw_os_error(errno).into()),
             None if !self.source.is(Ready::WRITE) => return Ok(false),
-            None => match self.socket.peer_addr() {
-                // With nothing listening, a port in the ephemeral range can connect to itself.
-                Ok(peer) if peer.as_socket() == self.local() => {
-                    self.abort();
-                    return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into());
-                }
-                Ok(_) => {}
-                Err(_) => {
-                    self.source.clear(Ready::WRITE);
-                    return Ok(false);
-                }
-            },
+            // With nothing listening, a port in the ephemeral range can connect to itself.
+            None if self.local() == Some(self.remote) => {
+                self.abort();
+                return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into());
+            }
+            None => {}
         }
         if let Some(properties) = self.connecting.take() {
             let (wanted, current) = (Options::of(&properties), handshake_options(&properties));

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
+use super::batch::Batch;
 use super::soft_error;
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
@@ -19,8 +20,9 @@ use crate::transport::{Channel, How, Notice, Received};
 pub struct Client {
     socket: DatagramSocket,
     remote: SocketAddr,
-    /// Holds the next datagram only; the rest wait in the kernel.
+    /// Holds what one read brought; the rest wait in the kernel.
     inbox: Inbox,
+    batch: Batch,
     soft_error: Option<Error>,
     traffic_class: u8,
 }
@@ -28,7 +30,14 @@ pub struct Client {
 impl Client {
     pub fn new(socket: DatagramSocket, remote: SocketAddr, properties: &PropertySet) -> Self {
         let traffic_class = properties.datagram_class();
-        Self { socket, remote, inbox: Inbox::default(), soft_error: None, traffic_class }
+        Self {
+            socket,
+            remote,
+            inbox: Inbox::default(),
+            batch: Batch::default(),
+            soft_error: None,
+            traffic_class,
+        }
     }
 }
 
@@ -39,7 +48,7 @@ impl Channel for Client {
 
     fn drive(&mut self, _: Instant) -> Result<bool> {
         self.socket.errors(|peer, error| self.soft_error = Some(soft_error(peer, error)));
-        Ok(true)
+        self.commit().map(|()| true)
     }
 
     fn readable(&mut self) -> bool {
@@ -65,12 +74,20 @@ impl Channel for Client {
             traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
             ..Departure::default()
         };
-        let taken = self.socket.send(&parts[0], &how).unwrap_or_else(|error| {
+        Ok(self.batch.add(&self.socket, &parts[0], how).then_some(parts[0].len()))
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.batch.send(&self.socket);
+        if let Some(error) = self.batch.failure.take() {
             self.soft_error = Some(soft_error(self.remote, error));
             self.socket.wake();
-            true
-        });
-        Ok(taken.then_some(parts[0].len()))
+        }
+        Ok(())
+    }
+
+    fn flushed(&self) -> bool {
+        self.batch.is_empty()
     }
 
     fn longest(&self, _: &How) -> Option<usize> {

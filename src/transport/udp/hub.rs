@@ -99,11 +99,17 @@ impl Driver for Hub {
             let peers = self.peers.borrow();
             peers.get(&remote).into_iter().flatten().for_each(|flow| flow.report(error.clone()));
         });
-        let more = self.socket.receive(DATAGRAMS_PER_PASS, |datagram, arrival| {
-            if self.deliver(datagram, arrival).is_none() {
-                self.dropped.set(self.dropped.get() + 1);
-            }
-        });
+        // One read may bring as many again, and a flow's turn can take both.
+        let (mut count, mut more) = (0, true);
+        while more && count < DATAGRAMS_PER_PASS {
+            let before = count;
+            more = self.socket.receive(1, |datagram, arrival| {
+                count += 1;
+                if self.deliver(datagram, arrival).is_none() {
+                    self.dropped.set(self.dropped.get() + 1);
+                }
+            }) && count > before;
+        }
         if more {
             self.task.wake();
         }

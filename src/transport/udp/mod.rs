@@ -1,5 +1,6 @@
 //! UDP: a connected socket for each client, and one shared socket for a listener's flows.
 
+mod batch;
 mod client;
 mod hub;
 mod peer;

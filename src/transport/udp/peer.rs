@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
+use super::batch::Batch;
 use super::hub::Hub;
 use super::soft_error;
 use crate::error::{Error, Result};
@@ -70,12 +71,13 @@ impl Mailbox {
 pub struct Peer {
     hub: Rc<Hub>,
     mailbox: Rc<Mailbox>,
+    batch: Batch,
     traffic_class: u8,
 }
 
 impl Peer {
     pub fn new(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
-        Self { hub, mailbox, traffic_class: properties.datagram_class() }
+        Self { hub, mailbox, batch: Batch::default(), traffic_class: properties.datagram_class() }
     }
 }
 
@@ -85,7 +87,7 @@ impl Channel for Peer {
     }
 
     fn drive(&mut self, _: Instant) -> Result<bool> {
-        Ok(true)
+        self.commit().map(|()| true)
     }
 
     fn readable(&mut self) -> bool {
@@ -120,15 +122,25 @@ impl Channel for Peer {
             traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
             segment: 0,
         };
-        match self.hub.socket.send(&parts[0], &how) {
-            Ok(true) => {}
-            Ok(false) => {
-                self.hub.wake_when_writable(&self.mailbox);
-                return Ok(None);
-            }
-            Err(error) => self.mailbox.report(soft_error(remote, error)),
+        let is_taken = self.batch.add(&self.hub.socket, &parts[0], how);
+        if !is_taken {
+            self.hub.wake_when_writable(&self.mailbox);
         }
-        Ok(Some(parts[0].len()))
+        Ok(is_taken.then_some(parts[0].len()))
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        if !self.batch.send(&self.hub.socket) {
+            self.hub.wake_when_writable(&self.mailbox);
+        }
+        if let Some(error) = self.batch.failure.take() {
+            self.mailbox.report(soft_error(self.mailbox.remote, error));
+        }
+        Ok(())
+    }
+
+    fn flushed(&self) -> bool {
+        self.batch.is_empty()
     }
 
     fn longest(&self, _: &How) -> Option<usize> {

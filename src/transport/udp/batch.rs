@@ -1,0 +1,89 @@
+//! Gathers a run of equal datagrams, so that they leave in one call and the kernel cuts them apart.
+
+use std::io;
+
+use crate::sys::datagram::Departure;
+use crate::transport::datagram_socket::DatagramSocket;
+
+/// The limits of one UDP_SEGMENT call.
+const MOST_BYTES: usize = 65_000;
+const MOST_DATAGRAMS: usize = 64;
+/// The kernel does not fragment segments, so longer datagrams go alone.
+const LONGEST: usize = 1472;
+
+struct Run {
+    /// Lent by the reactor.
+    buffer: Vec<u8>,
+    sent: usize,
+    length: usize,
+    how: Departure,
+}
+
+#[derive(Default)]
+pub struct Batch {
+    run: Option<Box<Run>>,
+    /// The path refused a run, as it does if its MTU is smaller than a datagram.
+    is_off: bool,
+    /// Why the last datagram that was dropped could not be sent.
+    pub failure: Option<io::Error>,
+}
+
+impl Batch {
+    pub fn is_empty(&self) -> bool {
+        self.run.is_none()
+    }
+
+    /// Returns false if the socket is full.
+    pub fn add(&mut self, socket: &DatagramSocket, data: &[u8], how: Departure) -> bool {
+        let joins = |run: &Run| {
+            let segment = usize::from(run.how.segment);
+            (1..=segment).contains(&data.len())
+                && run.length.is_multiple_of(segment)
+                && run.length + data.len() <= MOST_BYTES.min(MOST_DATAGRAMS * segment)
+                && run.how.traffic_class == how.traffic_class
+        };
+        if !self.run.as_deref().is_some_and(joins) && !self.send(socket) {
+            return false;
+        }
+        if self.run.is_none() && (self.is_off || !(1..=LONGEST).contains(&data.len())) {
+            return self.send_alone(socket, data, &how);
+        }
+        let run = self.run.get_or_insert_with(|| {
+            let how = Departure { segment: data.len() as u16, ..how };
+            Box::new(Run { buffer: socket.reactor().take_scratch(), sent: 0, length: 0, how })
+        });
+        run.buffer[run.length..][..data.len()].copy_from_slice(data);
+        run.length += data.len();
+        true
+    }
+
+    fn send_alone(&mut self, socket: &DatagramSocket, data: &[u8], how: &Departure) -> bool {
+        socket.send_once(data, &Departure { segment: 0, ..*how }).unwrap_or_else(|error| {
+            self.failure = Some(error);
+            true
+        })
+    }
+
+    /// Returns false if the socket is full, and some are left.
+    pub fn send(&mut self, socket: &DatagramSocket) -> bool {
+        let Some(mut run) = self.run.take() else { return true };
+        let segment = usize::from(run.how.segment);
+        while run.sent < run.length && socket.writable() {
+            let rest = &run.buffer[run.sent..run.length];
+            if rest.len() > segment && !self.is_off {
+                match socket.send_once(rest, &run.how) {
+                    Ok(is_sent) => run.sent += if is_sent { rest.len() } else { 0 },
+                    Err(_) => self.is_off = true,
+                }
+            } else if self.send_alone(socket, &rest[..segment.min(rest.len())], &run.how) {
+                run.sent += segment;
+            }
+        }
+        if run.sent < run.length {
+            self.run = Some(run);
+            return false;
+        }
+        socket.reactor().return_scratch(run.buffer);
+        true
+    }
+}

@@ -1,0 +1,75 @@
+"""What is compared with what, and the ratio that libtaps must reach."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from programs import Result, Role
+
+TCP, UDP = {"transport": "TCP"}, {"transport": "UDP"}
+SUITE = {"security": True, "supportedGroup": "X25519", "maxCachedSessions": 0}
+TLS = TCP | SUITE | {"ciphersuite": "TLS_AES_128_GCM_SHA256"}
+QUIC = SUITE | {"transport": "QUIC"}
+Pair = tuple[Role, Role]
+
+
+@dataclass(frozen=True)
+class Metric:
+    unit: str
+    of: Callable[[Result], float]
+    is_cost: bool = False
+
+
+SERVER_CPU = Metric("µs", lambda r: r.server_cpu / r.done * 1e6, is_cost=True)
+MEMORY = Metric("B", lambda r: r.bytes_per_flow, is_cost=True)
+RATE = Metric("k/s", lambda r: r.done / r.seconds / 1e3)
+THROUGHPUT = Metric("Gbit/s", lambda r: r.done * 8 / r.seconds / 1e9)
+DATAGRAMS = Metric("k/CPU s", lambda r: r.done / 1200 / (r.server_cpu + r.client_cpu) / 1e3)
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    peer_name: str
+    own: Pair
+    peer: Pair
+    metric: Metric
+    must: float | None
+    mtu: int = 65536
+    # Opening the flows takes long, so the row has fewer rounds, and gives memory too.
+    is_crowd: bool = False
+
+
+def both(program: str, server: str, client: str, flows: int, properties: dict[str, object]) -> Pair:
+    return Role(program, server, 1, properties), Role(program, client, flows, properties)
+
+
+def versus(name: str, peer: str, work: tuple[str, str, int, dict[str, object]], *rest: object) -> Row:
+    return Row(name, peer, both("taps", *work), both(peer, *work), *rest)
+
+
+def echo(program: str, flows: int = 100) -> Pair:
+    return Role(program, "echo", 1, TCP), Role("epoll", "ask", flows)
+
+
+def crowd(name: str, properties: dict[str, object]) -> Row:
+    many, few = (both("taps", "echo", "ask", flows, properties) for flows in (15_000, 1_500))
+    return Row(f"{name}, 15,000 flows", "1,500 flows", many, few, SERVER_CPU, 1.2, is_crowd=True)
+
+
+ROWS = [
+    Row("TCP echo", "epoll", echo("taps"), echo("epoll"), SERVER_CPU, 1.05),
+    Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),
+    versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3),
+    versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95),
+    versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9),
+    versus("UDP, 1,200 B", "libuv", ("sink-udp", "bulk-udp", 1, UDP), DATAGRAMS, 2, 1500),
+    versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1),
+    versus("TLS handshakes", "openssl", ("echo", "connect", 32, TLS), RATE, 1.2),
+    versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500),
+    versus("QUIC requests", "quinn", ("echo", "ask-streams", 100, QUIC), RATE, 1, 1500),
+    Row("Idle TCP flow", "libuv", echo("taps", 10_000), echo("libuv", 10_000), MEMORY, None),
+    crowd("TCP", TCP),
+    crowd("UDP", UDP),
+    crowd("TLS", TLS),
+    crowd("QUIC", QUIC),
+]
