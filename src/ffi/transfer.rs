@@ -67,8 +67,9 @@ pub unsafe extern "C" fn taps_write(
 ) -> taps_error_code {
     unsafe {
         call(ctx, |context| {
-            let options = write_options(optional, opt_count)?;
-            context.write(flow as u64, slice(buffer, amount as usize, "buffer")?, &options)
+            let options =
+                (opt_count > 0).then(|| write_options(optional, opt_count)).transpose()?;
+            context.write(flow as u64, slice(buffer, amount as usize, "buffer")?, options.as_ref())
         })
     }
 }

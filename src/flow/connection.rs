@@ -52,6 +52,9 @@ pub struct Connection {
     /// The last write to a stream did not end its message.
     pub is_inside_message: bool,
     pub is_kept_short: bool,
+    pub writes_in_turn: u8,
+    /// How many of the last turns that wrote did so just once.
+    pub lone_turns: u8,
     pub closer: Option<Box<Closer>>,
     /// The peer has sent something since our last write.
     pub is_answered: bool,
@@ -81,6 +84,8 @@ impl Connection {
             must_commit: false,
             is_inside_message: false,
             is_kept_short: false,
+            writes_in_turn: 0,
+            lone_turns: 0,
             closer: None,
             is_answered: true,
             was_active: true,

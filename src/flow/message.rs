@@ -57,6 +57,14 @@ pub struct Label {
 }
 
 impl Label {
+    /// Whether the flow gives its messages anything that a stream would act on.
+    #[inline]
+    pub fn has_defaults(properties: &PropertySet) -> bool {
+        [Id::MsgPriority, Id::MsgLifetime, Id::MsgReliable, Id::Final, Id::NoSegmentation]
+            .into_iter()
+            .any(|id| properties.is_set(id))
+    }
+
     pub fn new(
         options: &WriteOptions,
         properties: &PropertySet,

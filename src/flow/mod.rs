@@ -258,13 +258,26 @@ impl Flow {
     pub fn write(
         &mut self,
         data: &[u8],
-        options: &WriteOptions,
+        options: Option<&WriteOptions>,
         may_batch: bool,
         spare: &mut Spare,
     ) -> Result<()> {
         let tracked = self.handler.wants().reports;
         let (connection, config) = self.connection()?;
-        connection.write(config, data, options, sending::Handling { tracked, may_batch }, spare)
+        if options.is_none()
+            && !tracked
+            && connection.write_plainly(&config.properties, data, may_batch)
+        {
+            return Ok(());
+        }
+        let untagged = WriteOptions::default();
+        connection.write(
+            config,
+            data,
+            options.unwrap_or(&untagged),
+            sending::Handling { tracked, may_batch },
+            spare,
+        )
     }
 
     pub fn shutdown(&mut self) -> Result<()> {

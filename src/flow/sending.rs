@@ -9,10 +9,12 @@ use super::queue::{Joint, SendQueue, Spare};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Config;
 use crate::properties::{Id, PropertySet};
+use crate::transport::How;
 use crate::transport::framing::{BuiltIn, Framer};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;
+const LONE_TURNS: u8 = 4;
 /// A flow's share of one pass.
 pub const CALLS_PER_PASS: usize = 64;
 pub const BYTES_PER_PASS: usize = 1024 * 1024;
@@ -104,6 +106,54 @@ impl Connection {
 
     fn queue(&mut self, spare: &mut Spare) -> &mut SendQueue {
         self.queue.get_or_insert_with(|| spare.take().unwrap_or_default())
+    }
+
+    /// The commonest write by the shortest way: untagged bytes that a stream can take at once. Returns
+    /// false, having done nothing, for any other.
+    #[inline]
+    pub fn write_plainly(
+        &mut self,
+        properties: &PropertySet,
+        data: &[u8],
+        may_batch: bool,
+    ) -> bool {
+        self.writes_in_turn = self.writes_in_turn.saturating_add(1);
+        // Holding a write back is of no use to a flow that makes one in each turn.
+        let is_lone = self.lone_turns >= LONE_TURNS && self.writes_in_turn == 1;
+        let is_plain = (!may_batch || is_lone || data.len() >= BATCH_BELOW)
+            && (self.queue.is_none() && self.failure.is_none() && self.meters.is_none())
+            && (self.sending == Sending::Open && !self.is_inside_message)
+            && !Label::has_defaults(properties)
+            && properties.can_send()
+            && (1..=properties.limit(Id::SendQueueLimit)).contains(&data.len());
+        let Some(channel) =
+            self.channel_mut().filter(|c| is_plain && c.max_message().is_none() && c.writable())
+        else {
+            return false;
+        };
+        let taken = match channel.write(&[IoSlice::new(data)], &How::default()) {
+            Ok(Some(taken)) => taken,
+            Ok(None) => return false,
+            // The data is queued, and so counts as lost when the failure is reported.
+            Err(error) => self.note_none(error).unwrap_or(0),
+        };
+        self.bytes_sent += taken as u64;
+        (self.owes_all_written, self.was_active, self.is_answered) = (true, true, false);
+        if taken < data.len() {
+            let label = Label::new(&WriteOptions::default(), properties, false, true);
+            let pushed = self.queue(&mut None).push(&data[taken..], label, Joint::Rest);
+            pushed.unwrap_or_else(|error| self.note(error));
+        }
+        true
+    }
+
+    pub fn begin_turn(&mut self) {
+        self.did_read = false;
+        match std::mem::take(&mut self.writes_in_turn) {
+            0 => {}
+            1 => self.lone_turns = self.lone_turns.saturating_add(1),
+            _ => self.lone_turns = 0,
+        }
     }
 
     pub fn write(

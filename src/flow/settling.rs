@@ -75,6 +75,18 @@ impl Connection {
         task: &Task,
         now: Instant,
     ) -> Option<Result<()>> {
+        // Most turns leave an open flow with nothing to send and nothing to watch.
+        let is_at_rest = (self.queue.is_none() && self.failure.is_none() && self.meters.is_none())
+            && (self.sending == Sending::Open && !self.got_final && !self.must_commit)
+            && !(wants.writable || wants.all_written && self.owes_all_written)
+            && (properties.can_receive() && self.idle_timeout(properties).is_none());
+        if let Some(channel) = self.channel_mut().filter(|_| is_at_rest) {
+            if wants.readable && channel.readable() {
+                task.wake();
+            }
+            task.wake_at(channel.deadline());
+            return None;
+        }
         let owes_callback = |c: &Self| {
             wants.all_written && c.is_all_written()
                 || c.queue.as_ref().is_some_and(|q| q.has_reports())

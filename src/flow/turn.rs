@@ -175,7 +175,7 @@ fn due(
         match turn.step {
             Step::Drive => {
                 connection.drive(config, task, now);
-                connection.did_read = false;
+                connection.begin_turn();
                 turn.go(Step::Notices);
                 let Link::Up(stack, channel) = &connection.link else { return None };
                 if !std::mem::replace(&mut connection.is_announced, true) {

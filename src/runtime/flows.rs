@@ -141,7 +141,7 @@ impl Context {
         self.with_core(|core| core.change(handle, |flow, _, _| flow.read(buffer, in_parts)))
     }
 
-    pub fn write(&self, handle: u64, data: &[u8], options: &WriteOptions) -> Result<()> {
+    pub fn write(&self, handle: u64, data: &[u8], options: Option<&WriteOptions>) -> Result<()> {
         self.with_core(|core| {
             core.change(handle, |flow, is_current, spare| {
                 flow.write(data, options, is_current, spare)

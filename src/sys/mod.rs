@@ -1,5 +1,6 @@
 //! Everything that is specific to Linux, behind safe functions.
 
+mod allocator;
 pub mod datagram;
 pub mod events;
 pub mod interfaces;

@@ -13,6 +13,9 @@ use crate::sys::datagram::{Arrival, Departure};
 
 /// The kernel fails one call for each ICMP error, whichever peer it concerns.
 const ATTEMPTS: usize = 4;
+/// Joined datagrams that are shorter count as a read each. They are likely to be requests, and answering
+/// some while the peer works on others keeps both ends busy.
+const SHORT: usize = 512;
 const ERRORS_PER_PASS: usize = 64;
 
 pub struct DatagramSocket {
@@ -87,7 +90,12 @@ impl DatagramSocket {
                                 .chunks_mut(size)
                                 .for_each(|datagram| deliver(datagram, &arrival)),
                         }
-                        left -= 1;
+                        let is_short = (1..SHORT).contains(&arrival.segment);
+                        left = left.saturating_sub(if is_short {
+                            arrival.length.div_ceil(arrival.segment)
+                        } else {
+                            1
+                        });
                     }
                     Err(error) if error.kind() == ErrorKind::WouldBlock => {
                         self.source.clear(Ready::READ)

@@ -8,10 +8,11 @@ enum { FRAME = 4 + MESSAGE, QUEUED_DATAGRAMS = 60 };
 struct connection {
     uv_tcp_t tcp;
     uv_connect_t request;
+    uv_shutdown_t ending;
 };
 
 static struct sockaddr_in address;
-static bool is_framed, reconnects;
+static bool is_framed, reconnects, waits;
 static int answered;
 
 /* libuv reads a datagram into each 64 KiB, and up to 20 with one recvmmsg. */
@@ -68,13 +69,17 @@ static void ask(uv_stream_t *stream)
 
 static void hear(uv_stream_t *stream, ssize_t length, const uv_buf_t *input)
 {
-    MUST(length >= 0 && input);
-    if ((stream->data = (void *)((intptr_t)stream->data - length)))
+    if (length == UV_EOF)
+        uv_close((uv_handle_t *)stream, release);
+    MUST((length >= 0 || length == UV_EOF) && input);
+    if (length <= 0 || (stream->data = (void *)((intptr_t)stream->data - length)))
         return;
     count(is_framed ? BURST : 1);
     if (++answered == flows)
         announce("ready");
-    if (reconnects)
+    if (waits)
+        MUST(!uv_shutdown(&((struct connection *)stream)->ending, stream, NULL)), dial();
+    else if (reconnects)
         uv_close((uv_handle_t *)stream, release), dial();
     else
         ask(stream);
@@ -118,6 +123,8 @@ int main(int argc, char **argv)
 
     begin(argc, argv);
     address = server_address(), is_framed = strstr(work, "16"), reconnects = is("connect");
+    /* As taps_close does, it then waits for the server's end of data. */
+    waits = is("connect-and-wait");
     memcpy(buffer, &(uint32_t){htonl(MESSAGE)}, 4);
     if (strstr(work, "echo")) {
         /* Accepted sockets inherit TCP_NODELAY from this one. */

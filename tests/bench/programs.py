@@ -23,7 +23,9 @@ class Role:
     properties: Mapping[str, object] = field(default_factory=dict)
 
     def command(self) -> list[str]:
-        start = [QUINN, "bench"] if self.program == "quinn" else [ROOT / "build/bench" / self.program]
+        start = (
+            [QUINN, "bench"] if self.program == "quinn" else [ROOT / "build/bench" / self.program]
+        )
         return [*map(str, start), self.work, str(self.flows), json.dumps(self.properties)]
 
 
@@ -76,7 +78,12 @@ def measure(server_role: Role, client_role: Role, seconds: float) -> Result:
             counter = server if "sink" in server_role.work else client
 
             def sample() -> list[float]:
-                return [counter.done(), time.monotonic(), server.cpu_seconds(), client.cpu_seconds()]
+                return [
+                    counter.done(),
+                    time.monotonic(),
+                    server.cpu_seconds(),
+                    client.cpu_seconds(),
+                ]
 
             time.sleep(WARM_UP)
             before = sample()

@@ -43,7 +43,9 @@ def both(program: str, server: str, client: str, flows: int, properties: dict[st
     return Role(program, server, 1, properties), Role(program, client, flows, properties)
 
 
-def versus(name: str, peer: str, work: tuple[str, str, int, dict[str, object]], *rest: object) -> Row:
+def versus(
+    name: str, peer: str, work: tuple[str, str, int, dict[str, object]], *rest: object
+) -> Row:
     return Row(name, peer, both("taps", *work), both(peer, *work), *rest)
 
 
@@ -62,6 +64,14 @@ ROWS = [
     versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3),
     versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95),
     versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9),
+    Row(
+        "Connect, exchange, close",
+        "libuv awaiting the end",
+        both("taps", "echo", "connect", 32, TCP),
+        both("libuv", "echo", "connect-and-wait", 32, TCP),
+        RATE,
+        None,
+    ),
     versus("UDP, 1,200 B", "libuv", ("sink-udp", "bulk-udp", 1, UDP), DATAGRAMS, 2, 1500),
     versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1),
     versus("TLS handshakes", "openssl", ("echo", "connect", 32, TLS), RATE, 1.2),

@@ -236,14 +236,21 @@ impl Driver for Hub {
     fn drive(self: Rc<Self>, now: Instant) {
         // ICMP errors are not passed on: finding their connections would take a second table.
         self.socket.errors(|_, _| {});
-        let mut touched: Vec<Rc<Session>> = Vec::new();
+        let (mut touched, mut last_id) = (Vec::<Rc<Session>>::new(), None);
         let more = self.socket.receive(RECEIVES_PER_PASS, |datagram, arrival| {
             let Some(from) = arrival.peer.filter(|peer| peer.port() != 0) else { return };
             let mut to = self.socket.local;
             to.set_ip(arrival.local.unwrap_or(to.ip()));
             let info = RecvInfo { from, to };
+            // A batch mostly has one connection ID.
+            let id = datagram.get(1..=ID_LENGTH).filter(|_| datagram[0] & 0x80 == 0);
+            let id = id.and_then(|id| <[u8; ID_LENGTH]>::try_from(id).ok());
+            if let Some(session) = touched.last().filter(|_| id.is_some() && id == last_id) {
+                return session.receive(datagram, info, now);
+            }
             match self.find(datagram, &info) {
                 Ok(Some(session)) => {
+                    last_id = id;
                     session.receive(datagram, info, now);
                     if touched.last().is_none_or(|last| !Rc::ptr_eq(last, &session)) {
                         touched.push(session);

@@ -107,8 +107,10 @@ impl Sender {
     ) -> Result<(usize, bool, Option<Instant>)> {
         let (mut start, mut end, mut segment, mut path, mut release) = (0, 0, 0, None, None);
         let mut result = Ok(false);
+        let (longest, is_probing) =
+            (connection.max_send_udp_payload_size(), connection.pmtu().is_none());
         for _ in 0..BATCH_PACKETS {
-            if end >= most || end + connection.max_send_udp_payload_size() > BATCH_BYTES {
+            if end >= most || end + longest > BATCH_BYTES {
                 break;
             }
             let (length, info) = match connection.send(&mut buffer[end..BATCH_BYTES]) {
@@ -119,7 +121,7 @@ impl Sender {
                 }
             };
             // A probe that is too large must not take its neighbours with it.
-            let is_probe = connection.pmtu().is_none()
+            let is_probe = is_probing
                 && segment > quiche::MIN_CLIENT_INITIAL_LEN
                 && end - start == segment
                 && length != segment;
