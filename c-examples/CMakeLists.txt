@@ -18,3 +18,6 @@ endforeach()
 if(LIBUV)
   target_link_libraries(libuv PRIVATE "${LIBUV}")
 endif()
+
+add_library(shared_memory SHARED shared_memory/transport.c)
+target_link_libraries(shared_memory PRIVATE taps::taps)

@@ -105,6 +105,21 @@ struct taps_flow_operations;
 #define TAPS_PEM_TEXT 256
 
 /**
+ * The methods of partial reliability, with the numbers of Linux's SCTP_PR_SCTP_ policies.
+ */
+#define TAPS_ABANDON_NEVER 0
+
+/**
+ * The value is a lifetime in milliseconds.
+ */
+#define TAPS_ABANDON_AFTER_MS 16
+
+/**
+ * The value is the most retransmissions.
+ */
+#define TAPS_ABANDON_AFTER_RETRANSMISSIONS 32
+
+/**
  * An event loop and its flows. Use it from one thread at a time; only taps_stop_event_loop and
  * taps_post may be called from others.
  */
@@ -120,6 +135,12 @@ struct taps_flow;
  * What a framer's hook acts on. It is valid during that hook only.
  */
 struct taps_framing;
+
+/**
+ * Ties a transport, one of its listeners or one of its connections to the loop. It is valid from the
+ * hook that first gets it until `release`, or that listener's or connection's `close`, has returned.
+ */
+struct taps_link;
 
 /**
  * The result of a call, or the outcome of a flow: TAPS_OK or a TAPS_ERROR_ constant.
@@ -333,7 +354,8 @@ struct taps_flow_operations {
      */
     taps_flow_operations_fx on_all_written;
     /**
-     * The peer of a QUIC flow has a new address, which "remoteAddress" now gives.
+     * The peer of a QUIC flow has a new address, which "remoteAddress" now gives; or the state of an
+     * SCTP path has changed.
      */
     taps_flow_operations_fx on_network_status_changed;
     /**
@@ -346,8 +368,8 @@ struct taps_flow_operations {
     taps_flow_operations_fx on_timeout;
     /**
      * The last callback of every flow that was opened, accepted or listening. `status` is TAPS_OK
-     * only if all that was written was delivered (after taps_free_ctx: has left this host). The
-     * handle dies when it returns.
+     * only if all that was written, and did not expire, was delivered (after taps_free_ctx: has left
+     * this host). The handle dies when it returns.
      */
     taps_flow_operations_fx on_close;
     /**
@@ -403,6 +425,91 @@ typedef void (*taps_trust_fx)(struct taps_flow_operations *ops,
 typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
                                  uint64_t question,
                                  const char *server_name);
+
+/**
+ * A transport of your own. Zero it, and set at least `size`, `name`, `connect`, `send`, `receive` and
+ * `close`.
+ *
+ * Hooks run on the loop's thread, inside other calls. They must not block, and may call only the
+ * taps_link_ functions. One that has to wait returns TAPS_ERROR_WOULD_BLOCK, and is called again after
+ * its link is woken, and maybe sooner. Any other error fails the candidate or flow with that status.
+ */
+struct taps_transport {
+    /**
+     * sizeof(struct taps_transport), so that the struct can grow.
+     */
+    size_t size;
+    /**
+     * For the "transport" property.
+     */
+    const char *name;
+    /**
+     * Yours.
+     */
+    void *arg;
+    /**
+     * JSON with the selection properties in which it differs from a reliable, ordered,
+     * congestion-controlled and checksummed transport, as in {"reliability": false}; or NULL.
+     */
+    const char *capabilities;
+    /**
+     * 0 for a byte stream, or else the longest message, up to 65,536.
+     */
+    size_t max_message;
+    /**
+     * Whether it can be used now. A candidate waits while this would block.
+     */
+    taps_error_code (*status)(void *arg, struct taps_link *link);
+    /**
+     * Starts a connection, and sets `*state` for it; `progress` says when it is up. `address` is
+     * "transportAddress", or else the host of taps_open, in whatever syntax you like.
+     */
+    taps_error_code (*connect)(void *arg,
+                               struct taps_link *link,
+                               const char *address,
+                               uint16_t port,
+                               void **state);
+    /**
+     * Starts a listener, and sets `*state` for it. `address` is "transportAddress", or NULL. It may
+     * replace a `*port` of 0.
+     */
+    taps_error_code (*listen)(void *arg,
+                              struct taps_link *link,
+                              const char *address,
+                              uint16_t *port,
+                              void **state);
+    /**
+     * Takes the listener's next connection, and sets `*state` for it. `link` is the connection's; to
+     * be called again, wake the listener's.
+     */
+    taps_error_code (*accept)(void *listener, struct taps_link *link, void **state);
+    /**
+     * Would block until the connection is up. From then on it sets `*undelivered` to the bytes that
+     * were sent and have not reached the peer, for which taps_close waits. NULL means up, and none.
+     */
+    taps_error_code (*progress)(void *state, size_t *undelivered);
+    /**
+     * Takes a whole message, or what it can of a stream's bytes, and sets `*taken` to how many.
+     */
+    taps_error_code (*send)(void *state, const unsigned char *bytes, size_t length, size_t *taken);
+    /**
+     * Gives one message, or bytes of the stream. TAPS_ERROR_CLOSED is the peer's end of data, and
+     * TAPS_ERROR_REMOTE a reset.
+     */
+    taps_error_code (*receive)(void *state, unsigned char *buffer, size_t size, size_t *length);
+    /**
+     * Sends the end of data, after all that was sent. It cannot wait.
+     */
+    taps_error_code (*shutdown)(void *state);
+    /**
+     * Called exactly once for each `state`. With `is_abort`, the peer should see a reset.
+     */
+    void (*close)(void *state, int is_abort);
+    /**
+     * Called exactly once and last, in taps_free_ctx, if the transport was added.
+     */
+    void (*release)(void *arg);
+};
 
 /**
  * Until stopped, or until no flow, timer or watch is active.
@@ -562,7 +669,7 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
 #define TAPS_TAG_CONTEXT 8
 
 /**
- * Integer. Write: how a partly reliable transport may give a message up. Others ignore it.
+ * Integer. Write: when SCTP gives the message up, as a TAPS_ABANDON_ constant. Others ignore it.
  */
 #define TAPS_TAG_PARTIAL_RELIABILITY_METHOD 9
 
@@ -805,8 +912,9 @@ struct taps_flow *taps_new_flow(struct taps_ctx *ctx);
 struct taps_flow *taps_copy_flow(struct taps_ctx *ctx, struct taps_flow *flow);
 
 /**
- * Connects to `host`: a name, or an IP address with or without brackets and zone. on_connected or a
- * failure follows, and writes are taken from now on. Properties that no transport meets give
+ * Connects to `host`: a name, an IP address with or without brackets and zone, or the path of a Unix
+ * domain socket. on_connected or a failure follows,
+ * and writes are taken from now on. Properties that no transport meets give
  * TAPS_ERROR_UNABLE here, before any packet is sent.
  *
  * Tags: LOCAL_NAME, SERVICE_NAME, CC_ALGORITHM, PRIORITY, FLOW_GROUP, STREAM_COUNT.
@@ -1052,6 +1160,35 @@ taps_error_code taps_write(struct taps_ctx *ctx,
                            uint32_t amount,
                            struct taps_tlv *optional,
                            unsigned int opt_count);
+
+/**
+ * Adds a transport to a context. A flow uses it if "transport" names it, or if no usual transport
+ * fits. It is raced like any other, and carries TLS or DTLS, and framers.
+ */
+taps_error_code taps_add_transport(struct taps_ctx *ctx, const struct taps_transport *transport);
+
+/**
+ * Sets `*json` to an array with each transport's name, capabilities and status, which is "available",
+ * "checking" or "unavailable". Release it with free().
+ */
+taps_error_code taps_get_transports(struct taps_ctx *ctx,
+                                    char **json);
+
+/**
+ * Has the hooks that would block called again. Any thread may call it.
+ */
+void taps_link_wake(struct taps_link *link);
+
+/**
+ * In a hook: wakes the link whenever `fd` becomes readable or writable, for as long as the link lives.
+ */
+taps_error_code taps_link_watch(struct taps_link *link,
+                                int fd);
+
+/**
+ * In a hook: gives the cause of the error that it is about to return, and returns `status`.
+ */
+taps_error_code taps_link_fail(struct taps_link *link, taps_error_code status, const char *reason);
 
 #ifdef __cplusplus
 }  // extern "C"

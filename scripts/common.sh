@@ -58,9 +58,15 @@ in_own_network() {
     unshare "${user[@]}" --net sh -c 'ip link set lo up && exec "$@"' sh "$@"
 }
 
-quinn_peer=tests/peers/quinn/Cargo.toml
-quinn_options=(--release --locked --quiet --manifest-path "$quinn_peer" --target-dir target/peers)
+quinn_peer=tests/peers/quinn
+# shellcheck disable=SC2034
+rust_example=rust-examples/in_process
+
+# Runs cargo's subcommand $2 on the crate in $1, which is not part of the library.
+cargo_on() {
+    cargo "$2" --release --locked --quiet --manifest-path "$1/Cargo.toml" --target-dir target/peers "${@:3}"
+}
 
 build_quinn_peer() {
-    cargo build "${quinn_options[@]}"
+    cargo_on "$quinn_peer" build
 }

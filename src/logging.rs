@@ -64,6 +64,10 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
+        // It logs every packet, with the application's data.
+        if record.target().starts_with("dcsctp") {
+            return;
+        }
         let sink = {
             let settings = self.0.read().unwrap_or_else(PoisonError::into_inner);
             if settings.filter.as_ref().is_some_and(|filter| !filter.matches(record)) {

@@ -9,6 +9,7 @@
 static const char usage[] =
     "usage: tapscat [OPTION]... HOST PORT\n"
     "       tapscat [OPTION]... --listen [ADDRESS] PORT\n"
+    "       tapscat [OPTION]... [--listen] ./SOCKET\n"
     "\n"
     "Copies standard input to a flow, and the flow to standard output. It ends when\n"
     "both directions have ended. PORT is a number, a service such as \"http\", or an\n"
@@ -28,6 +29,7 @@ static const char usage[] =
     "                         quiet this long (default for a datagram client: 1)\n"
     "      --explain          draw how the transport and address were chosen\n"
     "      --show-properties  print all properties as JSON, and exit\n"
+    "      --transports       list the transports and their status as JSON, and exit\n"
     "  -v, --verbose          report the connection, and the totals at the end\n"
     "  -q, --quiet            show no progress on a terminal\n"
     "  -h, --help             print this help\n"
@@ -36,7 +38,7 @@ static const char usage[] =
     "Exit status: 0 if all data was delivered (datagrams: sent), 1 on a failure,\n"
     "2 on wrong usage.\n";
 
-enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE, LINES };
+enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE, LINES, TRANSPORTS };
 
 static const struct option long_options[] = {
     {"listen", no_argument, NULL, 'l'},
@@ -49,6 +51,7 @@ static const struct option long_options[] = {
     {"key", required_argument, NULL, KEY},
     {"insecure", no_argument, NULL, INSECURE},
     {"lines", no_argument, NULL, LINES},
+    {"transports", no_argument, NULL, TRANSPORTS},
     {"wait", required_argument, NULL, 'w'},
     {"explain", no_argument, NULL, EXPLAIN},
     {"show-properties", no_argument, NULL, SHOW_PROPERTIES},
@@ -98,12 +101,12 @@ static void check(struct taps_ctx *ctx, taps_error_code status)
     }
 }
 
-static taps_error_code set_anchors(struct taps_ctx *ctx, struct taps_flow *flow, const char *path)
+static taps_error_code set_path(struct taps_ctx *ctx, struct taps_flow *flow, const char *name, const char *path)
 {
-    char json[6 * PATH_MAX + 32] = "{\"trustAnchors\": \"", *end = json + strlen(json);
+    char json[6 * PATH_MAX + 64], *end = json + sprintf(json, "{\"%s\": \"", name);
 
     if (strlen(path) >= PATH_MAX)
-        wrong_usage("the path of --ca is too long");
+        wrong_usage("the path is too long");
     for (const unsigned char *at = (const unsigned char *)path; *at; at++)
         end += sprintf(end, *at < ' ' || *at == '"' || *at == '\\' ? "\\u%04x" : "%c", *at);
     strcpy(end, "\"}");
@@ -114,6 +117,7 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
 {
     struct options options = {.wait_ms = -1};
     const char *certificate = NULL, *key = NULL;
+    char *listing;
     int option;
 
     while ((option = getopt_long(argc, argv, "lp:f:usw:vqh", long_options, NULL)) != -1) {
@@ -125,7 +129,7 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         case 'u': status = taps_set_property(ctx, flow, "{\"transport\": \"UDP\"}"); break;
         case 's': status = taps_set_property(ctx, flow, "{\"security\": true}"); break;
         case INSECURE: status = taps_set_property(ctx, flow, "{\"verification\": false}"); break;
-        case CA: status = set_anchors(ctx, flow, optarg); break;
+        case CA: status = set_path(ctx, flow, "trustAnchors", optarg); break;
         case CERT: certificate = optarg; break;
         case KEY: key = optarg; break;
         case LINES: options.lines = true; break;
@@ -134,6 +138,9 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         case 'q': options.quiet = true; break;
         case EXPLAIN: options.explain = true; break;
         case SHOW_PROPERTIES: options.show_properties = true; break;
+        case TRANSPORTS:
+            check(ctx, taps_get_transports(ctx, &listing));
+            exit(puts(listing) < 0 || fflush(stdout));
         case 'h': exit(fputs(usage, stdout) < 0 || fflush(stdout));
         case VERSION: exit(printf("tapscat (libtaps) %s\n", taps_version()) < 0 || fflush(stdout));
         default: wrong_usage(NULL);
@@ -147,6 +154,11 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
     int count = argc - optind;
     if (options.show_properties)
         return options;
+    if (count == 1 && strchr("/.@", argv[optind][0])) {
+        options.host = options.listen ? NULL : argv[optind];
+        check(ctx, set_path(ctx, flow, "transportAddress", argv[optind]));
+        return options;
+    }
     if (count != 2 && !(options.listen && count == 1))
         wrong_usage(options.listen ? "expected [ADDRESS] PORT" : "expected HOST PORT");
     options.host = count == 2 ? argv[optind] : NULL;

@@ -96,7 +96,7 @@ void report_start(struct taps_flow_operations *ops, const struct options *option
         char *transport = text_property(ops->ctx, ops->flow, "transport");
         char *address = text_property(ops->ctx, ops->flow, "remoteAddress");
         char *security = text_property(ops->ctx, ops->flow, "securityProtocol");
-        complain("connected over %s (%s) with %s port %d", transport, *security ? security : "in the clear",
+        complain(*address ? "connected over %s (%s) with %s port %d" : "connected over %s (%s)", transport, *security ? security : "in the clear",
                  address, (int)number_property(ops->ctx, ops->flow, "remotePort"));
         free(security);
         free(transport);

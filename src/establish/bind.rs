@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::destination::service_port;
 use super::gather::{allowed_interfaces, unspecified};
 use super::resolve::Resolver;
-use super::select::{Selection, Stack};
+use super::select::{Selection, Stack, keep_for_multicast};
 use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::Endpoint;
@@ -15,6 +15,7 @@ use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::sys::interfaces;
+use crate::text::quoted;
 use crate::transport::{Acceptor, Setup};
 
 /// The port that the kernel picks for one socket may be taken for the next.
@@ -69,12 +70,23 @@ impl Binder {
             }
             _ => vec![None],
         };
-        let mut all = Selection::new(&environment.transports, properties).into_stacks()?;
+        let mut all = Selection::new(&environment.transports.borrow(), properties).into_stacks()?;
         if credentials.is_empty()
             && !properties.is_set(Id::PreSharedKey)
             && all.iter().any(|stack| !stack.secure)
         {
             all.retain(|stack| !stack.secure);
+        }
+        let is_group = |text: &String| {
+            Endpoint::parse(text)
+                .ok()
+                .and_then(|e| e.literal())
+                .is_some_and(|a| a.ip().is_multicast())
+        };
+        if properties.list(Id::LocalIps).iter().any(is_group) {
+            keep_for_multicast(&mut all)?;
+        } else if properties.is_set(Id::MulticastSources) {
+            fail!(BadArgument, "multicastSources needs a multicast group in local_ips");
         }
         // Of those that would need the same port, the best gets it.
         let space = |stack: &Stack| stack.capabilities().port_space;
@@ -169,13 +181,22 @@ impl Binder {
         let (mut doors, mut chosen) = (Vec::new(), 0);
         let mut skipped = Error::new(Code::Io, "cannot listen: there is no local address");
         for &(ref stack, is_optional) in &self.stacks {
-            for (mut local, device) in
-                self.addresses.iter().flat_map(|&a| self.devices.iter().map(move |d| (a, d)))
-            {
+            let has_own_addresses = stack.capabilities().has_own_addresses;
+            // One socket of such a transport takes all the addresses of its family.
+            let binds_all =
+                stack.capabilities().has_reliable_messages() && stack.can_have(Id::Multihoming);
+            let is_first = |a: &&SocketAddr| {
+                self.addresses.iter().find(|b| b.is_ipv6() == a.is_ipv6()) == Some(a)
+            };
+            let addresses = self.addresses.iter().filter(|address| !binds_all || is_first(address));
+            let places = addresses.flat_map(|&a| self.devices.iter().map(move |d| (a, d)));
+            for (mut local, device) in places.take(if has_own_addresses { 1 } else { usize::MAX }) {
                 let any_port = local.port() == 0;
                 local.set_port(if any_port { chosen } else { local.port() });
                 let setup = Setup {
                     device: device.as_deref(),
+                    others: if self.is_wildcard { &[] } else { &self.addresses },
+                    address: properties.text(Id::TransportAddress),
                     agent: self.agent.as_ref().filter(|_| stack.secure),
                     ..Setup::new(owner, properties)
                 };
@@ -185,7 +206,11 @@ impl Binder {
                         doors.push(Door { stack: stack.clone(), is_optional, acceptor });
                     }
                     Err(error) => {
-                        skipped = error.during(format_args!("cannot listen on {stack} {local}"));
+                        let place = setup
+                            .address
+                            .filter(|_| has_own_addresses)
+                            .map_or(local.to_string(), quoted);
+                        skipped = error.during(format_args!("cannot listen on {stack} {place}"));
                         if skipped.code != Code::Unable || self.literals.contains(&local.ip()) {
                             return Err(skipped);
                         }

@@ -6,12 +6,12 @@ use std::time::Instant;
 
 use super::destination::Destination;
 use super::explain::{Candidate, Fate, Record, no_answer};
-use super::gather::{Path, Paths};
+use super::gather::{Path, Paths, unspecified};
 use super::outcomes::{Key, Standing};
 use super::race::{Entrant, Race, Step};
 use super::rank::AddressRank;
 use super::resolve::{Found, Resolver};
-use super::select::{Selection, Stack, stages};
+use super::select::{Selection, Stack, keep_for_multicast, stages};
 use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::Endpoint;
@@ -53,10 +53,17 @@ impl Connector {
         owner: &Waker,
         now: Instant,
     ) -> Result<Self> {
-        let stacks = match &destination.pinned {
+        let mut stacks = match &destination.pinned {
             Some((stack, _)) => vec![stack.clone()],
-            None => Selection::new(&environment.transports, properties).into_stacks()?,
+            None => Selection::new(&environment.transports.borrow(), properties).into_stacks()?,
         };
+        if let Some(objection) = &destination.objection {
+            stacks.retain(|stack| stack.capabilities().has_own_addresses);
+            stacks.first().ok_or_else(|| (**objection).clone())?;
+        }
+        if destination.endpoint.literal().is_some_and(|address| address.ip().is_multicast()) {
+            keep_for_multicast(&mut stacks)?;
+        }
         if let Some(SocketAddr::V6(v6)) = destination.endpoint.literal()
             && v6.ip().is_unicast_link_local()
             && v6.scope_id() == 0
@@ -166,8 +173,12 @@ impl Connector {
     pub fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
         if !std::mem::replace(&mut self.begun, true) {
             self.record.began = now;
-            let Destination { endpoint, service, pinned } = &self.record.destination;
+            if self.stacks.iter().any(|stack| stack.capabilities().has_own_addresses) {
+                self.add_own_addresses();
+            }
+            let Destination { endpoint, service, pinned, .. } = &self.record.destination;
             match (pinned, service, self.properties.flag(Id::ServiceBinding)) {
+                _ if self.stacks.iter().all(|stack| stack.capabilities().has_own_addresses) => {}
                 (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
                 (_, _, true) => self.resolver.resolve_binding(endpoint, service.as_deref(), now),
                 (_, Some(name), _) => self.resolver.resolve_service(name, now),
@@ -211,11 +222,39 @@ impl Connector {
         }
     }
 
+    /// Adds a candidate for each transport that needs no IP address.
+    fn add_own_addresses(&mut self) {
+        let Destination { text, endpoint, .. } = &self.record.destination;
+        let address = self.properties.text(Id::TransportAddress).map_or(text.clone(), Rc::from);
+        for (place, stage) in stages(&self.stacks).into_iter().enumerate() {
+            let stack = self.stacks[place].clone();
+            if stack.capabilities().has_own_addresses {
+                let remote = (unspecified(false), endpoint.port).into();
+                self.networks.push(None);
+                self.record.candidates.push(Candidate {
+                    address: Some(address.clone()),
+                    ..Candidate::new(stack, remote)
+                });
+                self.race.add(Entrant {
+                    stage,
+                    standing: Standing::Unknown,
+                    tier: (0, 0),
+                    stack: place,
+                    endpoint: 0,
+                    address: AddressRank::default(),
+                    ipv6: false,
+                });
+            }
+        }
+    }
+
     /// Adds the candidates for one address.
     fn add(&mut self, found: Found, is_only: bool, now: Instant) {
         let remote = found.address;
         if self.record.candidates.iter().any(|candidate| {
-            candidate.remote == remote && !matches!(candidate.fate, Fate::Excluded(_))
+            candidate.remote == remote
+                && candidate.address.is_none()
+                && !matches!(candidate.fate, Fate::Excluded(_))
         }) {
             return;
         }
@@ -237,16 +276,14 @@ impl Connector {
                 if index == MAX_CANDIDATES {
                     return;
                 }
+                if self.stacks[stack].capabilities().has_own_addresses {
+                    continue;
+                }
                 self.networks.push(network.clone().ok().flatten());
-                self.record.candidates.push(Candidate {
-                    stack: self.stacks[stack].clone(),
-                    remote,
-                    path: path.clone().map(Box::new),
-                    standing: Standing::Unknown,
-                    fate: Fate::Untried,
-                    started: None,
-                    ended: None,
-                });
+                let candidate = Candidate::new(self.stacks[stack].clone(), remote);
+                self.record
+                    .candidates
+                    .push(Candidate { path: path.clone().map(Box::new), ..candidate });
                 let standing = self
                     .key(index)
                     .map(|key| self.environment.outcomes.borrow().standing(&key, now))
@@ -305,6 +342,8 @@ impl Connector {
             owner: &self.owner,
             properties: &self.properties,
             source: path.and_then(|path| path.source),
+            others: &self.paths.sources,
+            address: candidate.address.as_deref(),
             device: path.and_then(|path| path.device.as_deref()),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
             early_data: &self.early_data,
@@ -373,6 +412,6 @@ impl Connector {
             );
         }
         let error = self.record.failure(self.resolver.failures(), timed_out);
-        error.during(format_args!("cannot connect to {}", self.record.destination.endpoint))
+        error.during(format_args!("cannot connect to {}", self.record.destination))
     }
 }

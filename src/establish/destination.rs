@@ -1,6 +1,7 @@
 //! Where a flow is to connect to.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 
 use super::select::Stack;
 use crate::error::{Code, Error, Result, fail};
@@ -10,6 +11,10 @@ use crate::text::quoted;
 
 #[derive(Clone)]
 pub struct Destination {
+    /// The host as it was given, for transports with addresses of their own.
+    pub text: Rc<str>,
+    /// Why it is no place for a transport over IP.
+    pub objection: Option<Box<Error>>,
     pub endpoint: Endpoint,
     /// The name of an SRV or SVCB record set that gives the real endpoints.
     pub service: Option<String>,
@@ -18,7 +23,23 @@ pub struct Destination {
 }
 
 impl Destination {
-    pub fn new(host: &str, port: u16, service: Option<&str>) -> Result<Self> {
+    pub fn new(host: &str, port: u16, service: Option<&str>) -> Self {
+        let (endpoint, service, objection) = match Self::over_ip(host, port, service) {
+            Ok((endpoint, service)) => (endpoint, service, None),
+            // A certificate is then checked against this name, or against `serverName`.
+            Err(error) => {
+                (Endpoint { host: Host::Name("localhost".into()), port }, None, Some(error.into()))
+            }
+        };
+        Self { text: host.into(), objection, endpoint, service, pinned: None }
+    }
+
+    /// Whether it is written as that of a Unix domain socket.
+    pub fn is_path(&self) -> bool {
+        ["/", "./", "../", "@"].iter().any(|start| self.text.starts_with(start))
+    }
+
+    fn over_ip(host: &str, port: u16, service: Option<&str>) -> Result<(Endpoint, Option<String>)> {
         let mut endpoint = Endpoint::parse(host)?;
         if port != 0 && endpoint.port != 0 && port != endpoint.port {
             fail!(BadArgument, "{} names one port and the call another, {port}", quoted(host));
@@ -44,11 +65,12 @@ impl Destination {
             }
             _ => None,
         };
-        Ok(Self { endpoint, service, pinned: None })
+        Ok((endpoint, service))
     }
 
     pub fn is_same_place(&self, other: &Self) -> bool {
         (&self.endpoint, &self.service) == (&other.endpoint, &other.service)
+            && (self.objection.is_none() || self.text == other.text)
     }
 }
 
@@ -56,4 +78,14 @@ pub fn service_port(name: &str) -> Result<u16> {
     let unknown =
         || Error::new(Code::BadArgument, format!("unknown service name {}", quoted(name)));
     sys::service_port(name).filter(|&port| port != 0).ok_or_else(unknown)
+}
+
+impl std::fmt::Display for Destination {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if self.objection.is_some() {
+            f.write_str(&quoted(&self.text))
+        } else {
+            self.endpoint.fmt(f)
+        }
+    }
 }

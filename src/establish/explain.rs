@@ -1,6 +1,7 @@
 //! The record of a race, and its account as JSON or as a failure message.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::time::Instant;
 
 use serde_json::{Value as Json, json};
@@ -38,6 +39,8 @@ pub enum Fate {
 pub struct Candidate {
     pub stack: Stack,
     pub remote: SocketAddr,
+    /// In place of that, for a transport with addresses of its own.
+    pub address: Option<Rc<str>>,
     /// `None` where nothing constrains the local end.
     pub path: Option<Box<Path>>,
     pub standing: Standing,
@@ -48,10 +51,28 @@ pub struct Candidate {
 }
 
 impl Candidate {
+    pub fn new(stack: Stack, remote: SocketAddr) -> Self {
+        let (standing, fate) = (Standing::Unknown, Fate::Untried);
+        Self {
+            stack,
+            remote,
+            address: None,
+            path: None,
+            standing,
+            fate,
+            started: None,
+            ended: None,
+        }
+    }
+
+    fn place(&self) -> String {
+        self.address.as_deref().map_or_else(|| self.remote.to_string(), str::to_owned)
+    }
+
     fn label(&self) -> String {
         let device = self.path.as_ref().and_then(|path| path.device.as_ref());
         let via = device.map(|device| format!(" via {device}")).unwrap_or_default();
-        format!("{} {}{via}", self.stack, self.remote)
+        format!("{} {}{via}", self.stack, self.place())
     }
 
     fn to_json(&self) -> Json {
@@ -68,7 +89,7 @@ impl Candidate {
             "transport": self.stack.name(),
             "stack": self.stack.to_string(),
             "secure": self.stack.secure,
-            "remote": self.remote.to_string(),
+            "remote": self.place(),
             "local": path.and_then(|path| path.source).map(|source| source.to_string()),
             "interface": path.and_then(|path| path.device.as_ref()),
             "cached": match self.standing {
@@ -149,7 +170,7 @@ pub fn explain(
     properties: &PropertySet,
     record: Option<&Record>,
 ) -> Json {
-    let selection = Selection::new(&environment.transports, properties);
+    let selection = Selection::new(&environment.transports.borrow(), properties);
     let exclusion =
         |(name, reason): &(String, String)| json!({"transport": name, "reason": reason});
     let mut candidates: Vec<_> = record.iter().flat_map(|record| &record.candidates).collect();

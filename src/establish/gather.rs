@@ -19,7 +19,7 @@ pub struct Path {
 
 /// What the properties say of the local end.
 pub struct Paths {
-    sources: Vec<SocketAddr>,
+    pub sources: Vec<SocketAddr>,
     port: u16,
     /// The interfaces that may be used, with their ranks; `None` leaves it to routing.
     interfaces: Option<Vec<(Interface, usize)>>,
@@ -103,7 +103,8 @@ impl Paths {
             let bound = source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified());
             for (interface, rank) in interfaces {
                 if bound.is_none_or(|ip| interface.addresses.contains(&ip))
-                    && route::exists_through(remote.ip(), interface.index)?
+                    && (remote.ip().is_multicast()
+                        || route::exists_through(remote.ip(), interface.index)?)
                 {
                     // Among equals, the one that routing would choose goes first.
                     let rank = 2 * rank

@@ -16,7 +16,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use crate::error::Result;
-use crate::properties::PropertySet;
+use crate::properties::{Id, PropertySet, Value};
 use crate::security::{Credentials, Store};
 use crate::transport::{self, Transport};
 pub use bind::Binder;
@@ -34,9 +34,20 @@ pub struct Config {
     pub framers: Rc<Vec<transport::framing::Factory>>,
 }
 
+impl Config {
+    /// An address that is not IP, with no transport named, is that of a Unix domain socket.
+    pub fn imply_transport(&mut self) {
+        if self.properties.is_set(Id::TransportAddress)
+            && self.properties.list(Id::Transport).is_empty()
+        {
+            Rc::make_mut(&mut self.properties).set(Id::Transport, Value::List(vec!["UNIX".into()]));
+        }
+    }
+}
+
 /// What the flows of one context share.
 pub struct Environment {
-    pub transports: Vec<Rc<dyn Transport>>,
+    pub transports: RefCell<Vec<Rc<dyn Transport>>>,
     pub security: Rc<Store>,
     /// Makes the UUIDs of its flows unique.
     pub nonce: [u8; 16],
@@ -45,10 +56,18 @@ pub struct Environment {
 }
 
 impl Environment {
+    pub fn transport_names(&self) -> Vec<&'static str> {
+        let mut names = Vec::new();
+        for name in self.transports.borrow().iter().map(|transport| transport.capabilities().name) {
+            names.extend((!names.contains(&name)).then_some(name));
+        }
+        names
+    }
+
     pub fn new() -> Result<Rc<Self>> {
         Ok(Rc::new(Self {
             nonce: crate::sys::random()?,
-            transports: transport::built_in(),
+            transports: RefCell::new(transport::built_in()),
             security: Rc::default(),
             addresses: RefCell::new(resolve::Cache::new(1024)),
             outcomes: RefCell::new(outcomes::Outcomes::new(4096)),

@@ -63,7 +63,8 @@ impl Stack {
 
     /// DTLS has no empty records.
     pub fn drops_empty_messages(&self) -> bool {
-        self.is_layered() && self.max_message().is_some() && !self.framed
+        let is_dtls = self.is_layered() && self.max_message().is_some();
+        (is_dtls || self.capabilities().drops_empty_messages) && !self.framed
     }
 
     pub fn can_have(&self, id: Id) -> bool {
@@ -100,11 +101,8 @@ impl Selection {
         let listed = properties.list(Id::Transport);
         let place = |name: &str| listed.iter().position(|listed| listed == name);
         let mut selection = Self::default();
-        for name in
-            listed.iter().filter(|name| !transports.iter().any(|t| t.capabilities().name == *name))
-        {
-            selection.excluded.push((name.clone(), "is not available on this host".into()));
-        }
+        let wants_paths =
+            properties.is_set(Id::Multipath) && !properties.is(Id::Multipath, "disabled");
         // Fallbacks come last.
         let levels: &[bool] = match properties.security() {
             Preference::Require => &[true],
@@ -113,6 +111,17 @@ impl Selection {
             Preference::Ignore | Preference::Prohibit => &[false],
         };
         for transport in transports {
+            let Capabilities { name, is_reserve, offers, .. } = transport.capabilities();
+            let is_sought = wants_paths && offers.contains(&Id::Multipath);
+            // The usual transports come first, so it is known by now whether one fits.
+            let is_spare = listed.is_empty()
+                && !selection.stacks.iter().all(|stack| stack.capabilities().is_reserve);
+            if *is_reserve
+                && !is_sought
+                && (is_spare || !listed.is_empty() && place(name).is_none())
+            {
+                continue;
+            }
             let stacks = levels.iter().map(|&secure| Stack {
                 transport: transport.clone(),
                 secure,
@@ -128,13 +137,20 @@ impl Selection {
                     _ if !stack.secure && stack.capabilities().has_own_security() => {
                         Some("is always secure, and security is off".into())
                     }
+                    _ if stack.secure && stack.capabilities().has_reliable_messages() => {
+                        Some("cannot be secured".into())
+                    }
                     _ => conflicts(&stack, properties)
-                        .or(insecure.map(|why| format!("needs {}, which {why}", protocol.name()))),
+                        .or(insecure.map(|why| format!("needs {}, which {why}", protocol.name())))
+                        .or_else(|| transport.objection(properties))
+                        .or_else(|| {
+                            let error = transport.status().err().filter(|e| !e.is_would_block())?;
+                            Some(format!("is not available on this host: {error}"))
+                        }),
                 };
                 match objection.map(|reason| (stack.name().to_owned(), reason)) {
                     Some(exclusion)
-                        if selection.excluded.contains(&exclusion)
-                            || stack.capabilities().is_reserve && listed.is_empty() => {}
+                        if selection.excluded.iter().any(|(name, _)| *name == exclusion.0) => {}
                     Some(exclusion) => selection.excluded.push(exclusion),
                     None => selection.stacks.push(stack),
                 }
@@ -153,16 +169,13 @@ impl Selection {
             (
                 stack.secure != levels[0],
                 place(stack.name()),
+                wants_paths && !stack.can_have(Id::Multipath),
                 // A named transport gives up reliability only if that is asked for.
                 properties.preference(Id::Reliability).wants() && !stack.can_have(Id::Reliability),
                 met(stack, Preference::Prefer),
                 met(stack, Preference::Avoid),
             )
         });
-        let is_reserve = |stack: &Stack| stack.capabilities().is_reserve;
-        if listed.is_empty() && !selection.stacks.iter().all(is_reserve) {
-            selection.stacks.retain(|stack| !is_reserve(stack));
-        }
         // Of a transport's several forms, the best stands for all.
         let mut seen = Vec::new();
         selection.stacks.retain(|stack| {
@@ -171,6 +184,10 @@ impl Selection {
                 true
             }
         });
+        let Self { stacks, excluded } = &mut selection;
+        let is_other_form =
+            |name: &str| stacks.iter().any(|s| s.name() == name && s.secure == levels[0]);
+        excluded.retain(|(name, _)| !is_other_form(name));
         selection
     }
 
@@ -207,6 +224,15 @@ fn conflicts(stack: &Stack, properties: &PropertySet) -> Option<String> {
         .collect();
     let subject = if listed { "is in the transport list but " } else { "" };
     (!clauses.is_empty()).then(|| format!("{subject}{}", clauses.join(" and ")))
+}
+
+/// A group has no peer to shake hands with.
+pub fn keep_for_multicast(stacks: &mut Vec<Stack>) -> Result<()> {
+    stacks.retain(|stack| !stack.has_handshake());
+    if stacks.is_empty() {
+        fail!(Unable, "multicast needs UDP or UDP-Lite, without security; set \"transport\"");
+    }
+    Ok(())
 }
 
 /// For each stack, its stage: a stage starts only when all before it have failed. A stack with no
@@ -250,7 +276,8 @@ mod tests {
                     }
                 }
             }
-            for name in transports.iter().map(|transport| transport.capabilities().name) {
+            let usual = transports.iter().map(|t| t.capabilities()).filter(|c| !c.is_reserve);
+            for name in usual.map(|capabilities| capabilities.name) {
                 let used = selection.stacks.iter().any(|stack| stack.name() == name);
                 assert!(used || selection.excluded.iter().any(|(n, _)| n == name), "seed {seed}");
             }

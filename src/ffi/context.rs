@@ -4,7 +4,7 @@ use std::ffi::{CString, c_char, c_int};
 
 use super::errors::taps_error_code;
 use super::guard::{attempt, call, guarded, present};
-use crate::error::{Code, Error, fail};
+use crate::error::{Code, Error, Result, fail};
 use crate::runtime::{Context, Mode, Remote};
 
 /// An event loop and its flows. Use it from one thread at a time; only taps_stop_event_loop and
@@ -139,17 +139,19 @@ pub unsafe extern "C" fn taps_get_stats(
     ctx: *mut taps_ctx,
     json: *mut *mut c_char,
 ) -> taps_error_code {
+    unsafe { call(ctx, |context| give_json(json, &context.statistics()?)) }
+}
+
+pub(super) unsafe fn give_json(out: *mut *mut c_char, json: &serde_json::Value) -> Result<()> {
     unsafe {
-        call(ctx, |context| {
-            let out = present(json.as_mut(), "json")?;
-            // JSON escapes NUL, so the text has none.
-            let text = CString::new(format!("{:#}", context.statistics()?)).unwrap_or_default();
-            let copy = libc::strdup(text.as_ptr());
-            if copy.is_null() {
-                return Err(Error::new(Code::OutOfMemory, "cannot allocate the statistics"));
-            }
-            *out = copy;
-            Ok(())
-        })
+        let out = present(out.as_mut(), "json")?;
+        // JSON escapes NUL, so the text has none.
+        let text = CString::new(format!("{json:#}")).unwrap_or_default();
+        let copy = libc::strdup(text.as_ptr());
+        if copy.is_null() {
+            return Err(Error::new(Code::OutOfMemory, "cannot allocate the statistics"));
+        }
+        *out = copy;
+        Ok(())
     }
 }

@@ -30,8 +30,9 @@ pub unsafe extern "C" fn taps_copy_flow(
     unsafe { attempt(ctx, |context| context.copy_flow(flow as u64)) }.unwrap_or(0) as _
 }
 
-/// Connects to `host`: a name, or an IP address with or without brackets and zone. on_connected or a
-/// failure follows, and writes are taken from now on. Properties that no transport meets give
+/// Connects to `host`: a name, an IP address with or without brackets and zone, or the path of a Unix
+/// domain socket. on_connected or a failure follows,
+/// and writes are taken from now on. Properties that no transport meets give
 /// TAPS_ERROR_UNABLE here, before any packet is sent.
 ///
 /// Tags: LOCAL_NAME, SERVICE_NAME, CC_ALGORITHM, PRIORITY, FLOW_GROUP, STREAM_COUNT.
@@ -49,7 +50,7 @@ pub unsafe extern "C" fn taps_open(
             let tags = StartTags::parse(optional, opt_count, "taps_open")?;
             context.open(
                 flow as u64,
-                Destination::new(string(host, "host")?, port, tags.service)?,
+                Destination::new(string(host, "host")?, port, tags.service),
                 &tags.change,
                 tags.group,
             )

@@ -12,7 +12,7 @@ use crate::properties::endpoint::{Endpoint, address_text};
 use crate::properties::{Change, Id, Value, profile_dscp};
 use crate::runtime::Context;
 use crate::text::quoted;
-use crate::transport::Received;
+use crate::transport::{Abandon, Received};
 
 pub unsafe fn write_options(optional: *const taps_tlv, count: c_uint) -> Result<WriteOptions> {
     let (mut options, mut method, mut limit) = (WriteOptions::default(), None, None);
@@ -30,8 +30,7 @@ pub unsafe fn write_options(optional: *const taps_tlv, count: c_uint) -> Result<
             }
             TAPS_TAG_MSG_PRIORITY => options.priority = Some(tlv.integer(0, c_int::MAX)? as u32),
             TAPS_TAG_MSG_RELIABLE => options.reliable = Some(tlv.flag()?),
-            // Every transport covers the whole message, which meets any length.
-            TAPS_TAG_MSG_CHECKSUM_LEN => drop(tlv.integer(0, 65_535)?),
+            TAPS_TAG_MSG_CHECKSUM_LEN => options.coverage = Some(tlv.integer(0, 65_535)? as u16),
             TAPS_TAG_NO_FRAGMENTATION => options.no_fragmentation = Some(tlv.flag()?),
             TAPS_TAG_NO_SEGMENTATION => options.no_segmentation = Some(tlv.flag()?),
             TAPS_TAG_DSCP => options.dscp = Some(tlv.integer(0, 63)? as u8),
@@ -69,9 +68,19 @@ pub unsafe fn write_options(optional: *const taps_tlv, count: c_uint) -> Result<
             _ => return Err(tlv.misplaced("taps_write")),
         }
     }
-    if method.is_some() != limit.is_some() {
-        fail!(BadArgument, "TAPS_TAG_PARTIAL_RELIABILITY_METHOD and _VALUE must come together");
-    }
+    options.abandon = match (method, limit.map(|limit| limit as u32)) {
+        (None, None) | (Some(TAPS_ABANDON_NEVER), Some(_)) => None,
+        (Some(TAPS_ABANDON_AFTER_MS), Some(ms)) => Some(Abandon::AfterMilliseconds(ms)),
+        (Some(TAPS_ABANDON_AFTER_RETRANSMISSIONS), Some(count)) => {
+            Some(Abandon::AfterRetransmissions(count))
+        }
+        (Some(other), Some(_)) => {
+            fail!(BadArgument, "the partial reliability method {other} is none of TAPS_ABANDON_")
+        }
+        _ => {
+            fail!(BadArgument, "TAPS_TAG_PARTIAL_RELIABILITY_METHOD and _VALUE must come together")
+        }
+    };
     Ok(options)
 }
 

@@ -18,3 +18,4 @@ mod properties;
 mod security;
 mod tags;
 mod transfer;
+mod transport;

@@ -64,7 +64,8 @@ pub struct taps_flow_operations {
     pub on_writable: taps_flow_operations_fx,
     /// All that was written has gone to the transport. It fires once for each run of writes.
     pub on_all_written: taps_flow_operations_fx,
-    /// The peer of a QUIC flow has a new address, which "remoteAddress" now gives.
+    /// The peer of a QUIC flow has a new address, which "remoteAddress" now gives; or the state of an
+    /// SCTP path has changed.
     pub on_network_status_changed: taps_flow_operations_fx,
     /// The peer reset the flow, and on_close follows. What arrived before can still be read.
     pub on_aborted: taps_flow_operations_fx,

@@ -26,10 +26,16 @@ pub const TAPS_TAG_LOCAL_NAME: taps_tlv_tag = 6;
 pub const TAPS_TAG_SERVICE_NAME: taps_tlv_tag = 7;
 /// Integer. Write: handed back to on_sent, on_expired or on_send_failure.
 pub const TAPS_TAG_CONTEXT: taps_tlv_tag = 8;
-/// Integer. Write: how a partly reliable transport may give a message up. Others ignore it.
+/// Integer. Write: when SCTP gives the message up, as a TAPS_ABANDON_ constant. Others ignore it.
 pub const TAPS_TAG_PARTIAL_RELIABILITY_METHOD: taps_tlv_tag = 9;
 /// Integer. Write: the limit for that method. The two come together.
 pub const TAPS_TAG_PARTIAL_RELIABILITY_VALUE: taps_tlv_tag = 10;
+/// The methods of partial reliability, with the numbers of Linux's SCTP_PR_SCTP_ policies.
+pub const TAPS_ABANDON_NEVER: c_int = 0;
+/// The value is a lifetime in milliseconds.
+pub const TAPS_ABANDON_AFTER_MS: c_int = 16;
+/// The value is the most retransmissions.
+pub const TAPS_ABANDON_AFTER_RETRANSMISSIONS: c_int = 32;
 /// Integer. Read: 1 if the data is only part of its message.
 pub const TAPS_TAG_PARTIAL_MESSAGE_RECEIVED: taps_tlv_tag = 11;
 /// Integer. Read: which part of its message the data is, from 0.

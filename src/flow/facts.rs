@@ -238,6 +238,12 @@ fn channel_fact(
             };
             interfaces::list().ok()?.into_iter().find(owns)?.name.into()
         }
+        Id::FullChecksumSend if stack.can_have(id) => {
+            (stack.must_have(id) || properties.coverage(Id::MsgChecksumLen, id).is_none()).into()
+        }
+        Id::FullChecksumRecv if stack.can_have(id) => {
+            (stack.must_have(id) || properties.coverage(Id::RecvChecksumLen, id).is_none()).into()
+        }
         _ if SELECTION.contains(&id) => stack.must_have(id).into(),
         _ => return None,
     })

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Stack;
 use crate::properties::{Id, PropertySet, Value, profile_dscp};
-use crate::transport::{Channel, How};
+use crate::transport::{Abandon, Channel, How};
 
 const USUAL_PRIORITY: u32 = 100;
 
@@ -28,6 +28,8 @@ pub struct WriteOptions {
     pub reliable: Option<bool>,
     pub no_fragmentation: Option<bool>,
     pub no_segmentation: Option<bool>,
+    pub abandon: Option<Abandon>,
+    pub coverage: Option<u16>,
     pub dscp: Option<u8>,
     pub ecn: Option<u8>,
     pub metadata: Option<Rc<CStr>>,
@@ -37,7 +39,9 @@ pub struct WriteOptions {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Demands {
     reliable: Option<bool>,
-    ordered: bool,
+    ordered: Option<bool>,
+    abandon: Option<Abandon>,
+    coverage: Option<u16>,
     only_once: bool,
     no_fragmentation: bool,
     no_segmentation: bool,
@@ -96,9 +100,9 @@ impl Label {
         Self {
             how: How {
                 stream: options.stream,
-                is_unreliable: false,
                 traffic_class,
                 metadata: options.metadata.clone(),
+                ..How::default()
             },
             context: is_tracked.then_some(options.context),
             is_early: !is_up && replayable == Some(true),
@@ -106,7 +110,12 @@ impl Label {
             expires: lifetime.map(|lifetime| Instant::now() + lifetime),
             demands: Demands {
                 reliable: flag(options.reliable, Id::MsgReliable),
-                ordered: flag(options.ordered, Id::MsgOrdered) == Some(true),
+                ordered: flag(options.ordered, Id::MsgOrdered),
+                abandon: options.abandon,
+                coverage: options
+                    .coverage
+                    .filter(|_| !properties.insists_on(Id::FullChecksumSend))
+                    .or(properties.coverage(Id::MsgChecksumLen, Id::FullChecksumSend)),
                 only_once: replayable == Some(false),
                 no_fragmentation: flag(options.no_fragmentation, Id::NoFragmentation) == Some(true),
                 no_segmentation: flag(options.no_segmentation, Id::NoSegmentation) == Some(true),
@@ -125,7 +134,8 @@ impl Label {
     }
 
     pub fn overtakes(&self, other: &Self) -> bool {
-        self.priority < other.priority && !(self.demands.ordered && other.demands.ordered)
+        self.priority < other.priority
+            && [self, other].iter().any(|label| label.demands.ordered != Some(true))
     }
 
     /// Settles how the message goes on this channel, or says why it cannot.
@@ -155,7 +165,7 @@ impl Label {
         match channel.longest(&self.how) {
             Some(limit) if length > limit => Err(too_big(length, limit)),
             Some(_) if length == 0 && stack.drops_empty_messages() => {
-                fail!(Unable, "DTLS cannot carry an empty message")
+                fail!(Unable, "{stack} cannot carry an empty message")
             }
             _ => Ok(()),
         }
@@ -168,8 +178,18 @@ impl Label {
         channel: &dyn Channel,
         properties: &PropertySet,
     ) -> Result<()> {
-        let (Demands { reliable, ordered, only_once, no_fragmentation, no_segmentation }, name) =
-            (self.demands, stack.name());
+        let (
+            Demands {
+                reliable,
+                ordered,
+                only_once,
+                no_fragmentation,
+                no_segmentation,
+                abandon,
+                coverage,
+            },
+            name,
+        ) = (self.demands, stack.name());
         let is_reliable = stack.must_have(Id::Reliability);
         match reliable {
             Some(true) if !is_reliable => {
@@ -184,8 +204,16 @@ impl Label {
             }
             _ => {}
         }
-        let is_datagram = !is_reliable || self.how.is_unreliable;
-        if ordered && is_datagram {
+        let has_messages = stack.capabilities().has_reliable_messages();
+        if has_messages {
+            (self.how.is_unordered, self.how.abandon) = (ordered == Some(false), abandon);
+        }
+        self.how.coverage =
+            coverage.filter(|_| !stack.must_have(Id::FullChecksumSend) && !stack.secure);
+        let is_datagram = !is_reliable || self.how.is_unreliable && !has_messages;
+        if ordered == Some(true)
+            && (!stack.must_have(Id::PreserveOrder) || is_reliable && is_datagram)
+        {
             fail!(Unable, "{name} cannot keep the order of unreliable messages");
         }
         if only_once && is_datagram && !stack.secure {

@@ -125,7 +125,12 @@ impl Flow {
         tags: &Change,
         now: Instant,
     ) -> Result<()> {
-        let config = self.starting(tags)?;
+        let mut config = self.starting(tags)?;
+        if destination.is_path() && !config.properties.is_set(Id::TransportAddress) {
+            Rc::make_mut(&mut config.properties)
+                .set(Id::TransportAddress, Value::Text(destination.text.to_string()));
+        }
+        config.imply_transport();
         let connector = Connector::new(environment, &config, destination, &self.task, now)?;
         (self.role, self.config) = (Role::Connection(Connection::racing(connector, now)), config);
         Ok(())
@@ -139,7 +144,8 @@ impl Flow {
         tags: &Change,
         now: Instant,
     ) -> Result<()> {
-        let config = self.starting(tags)?;
+        let mut config = self.starting(tags)?;
+        config.imply_transport();
         let binder = Binder::new(environment, &config, port, service, &self.task, now)?;
         let listener = Listener::new(binder, &config.properties, &self.task, now)?;
         (self.role, self.config) = (Role::Listener(Box::new(listener)), config);
@@ -186,7 +192,8 @@ impl Flow {
 
     pub fn accept(&mut self, Arrival { stack, mut channel }: Arrival, now: Instant) {
         channel.set_owner(&self.task);
-        let is_one_way = channel.group_slot().is_some() && channel.fact(Id::Direction).is_some();
+        let is_one_way = (channel.group_slot().is_some() || stack.capabilities().connectionless)
+            && channel.fact(Id::Direction).is_some();
         self.role =
             Role::Connection(Connection::accepted(stack, channel, &self.config, &self.task, now));
         self.bind_group();

@@ -88,7 +88,7 @@ impl Connection {
             Link::Racing(connector) => match connector.max_message() {
                 Some(limit) if length > limit => Err(too_big(length, limit)),
                 Some(_) if length == 0 && connector.drops_empty_messages() => {
-                    fail!(Unable, "DTLS cannot carry an empty message")
+                    fail!(Unable, "DTLS and SCTP cannot carry an empty message")
                 }
                 _ if streams() > 1 && usize::from(label.how.stream) >= streams() => {
                     fail!(

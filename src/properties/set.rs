@@ -229,6 +229,15 @@ impl PropertySet {
             | u8::from(self.is(Id::Ecn, "ect0")) << 1
     }
 
+    /// A partial checksum's `length`, unless the application has insisted on a `full` one.
+    pub fn coverage(&self, length: Id, full: Id) -> Option<u16> {
+        self.number(length).filter(|_| !self.insists_on(full)).map(|bytes| bytes as u16)
+    }
+
+    pub fn insists_on(&self, id: Id) -> bool {
+        self.is_explicit(id) && self.preference(id) == Preference::Require
+    }
+
     pub fn has_framer(&self) -> bool {
         self.has_own_framer
             || self.is_set(Id::Framer) && *self.get(Id::Framer) != Value::Word("none")

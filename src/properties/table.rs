@@ -210,6 +210,13 @@ fn folder(path: &str) -> Result<()> {
     Ok(())
 }
 
+fn address(text: &str) -> Result<()> {
+    if text.is_empty() {
+        fail!(BadArgument, "an address cannot be empty");
+    }
+    Ok(())
+}
+
 fn protocol_name(text: &str) -> Result<()> {
     at_most(text, 255)
 }
@@ -260,20 +267,26 @@ table! {
     Multihoming "multihoming", Preference, Pref(Ignore), Before,
         "One connection may use several local addresses.";
     Multipath "multipath", Choice(&["disabled", "active", "passive"]), DISABLED, Before,
-        "Other values prefer a transport that can use several paths. Once connected, it reads as what was achieved.";
+        "Other values put MPTCP first. Once connected, it reads as what was achieved.";
     AdvertisesAltaddr "advertisesAltaddr", Flag, Bool(false), DefaultOnly,
         "Tell the peer of other local addresses.";
     Direction "direction", Choice(&["bidirectional", "unidirectional send", "unidirectional receive"]), Word("bidirectional"), Before,
         "A flow that only sends discards its input; one that only receives refuses writes.";
 
     StreamCount "streamCount", Integer(1, 65_535, None), Int(1), Before,
-        "The streams within the first flow of a QUIC connection, chosen with the `STREAM_ID` tag. Both ends must agree.";
+        "The streams within the first flow of a QUIC or SCTP connection, chosen with the `STREAM_ID` tag. Both ends must agree.";
 
     ["Endpoints and paths"]
     RemoteEndpoints "remoteEndpoints", List(endpoint::check), EMPTY, Before,
         "More endpoints for the same service, as \"host\" or \"host:port\". They race after the one given to `taps_open`.";
     LocalIps "local_ips" | "localEndpoints", List(endpoint::check), EMPTY, Before,
         "The local endpoints to connect from or listen on, as \"address\" or \"address:port\". A listener also takes names.";
+    TransportAddress "transportAddress", Text(address), Unset, Before,
+        "The address for a transport that does not use IP, in place of the host. For UNIX it is a path, or \"@name\"; with no `transport`, it means UNIX.";
+    MulticastSources "multicastSources", List(endpoint::check_literal), EMPTY, Before,
+        "A listener whose `local_ips` is a multicast group takes datagrams only from these.";
+    HopLimit "hopLimit", Integer(1, 255, Some("default")), Word("default"), Before,
+        "The hop limit, or time to live, of sent packets. The system's default for multicast is 1.";
     LocalPort "localPort", Integer(1, 65535, Some("any")), Word("any"), Before,
         "The port to connect from. It reads as the port in use.";
     Interface "interface", Ranked, NO_NAMES, Before,
@@ -327,7 +340,7 @@ table! {
     MultipathPolicy "multipathPolicy", Choice(&["handover", "interactive", "aggregate"]), Word("handover"), DefaultOnly,
         "How several paths are used.";
     RecvChecksumLen "recvChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
-        "The least checksum coverage to accept. Full coverage meets any value.";
+        "The fewest bytes of a UDP-Lite message that its checksum must cover.";
     MinSendRate "minSendRate", AMOUNT, UNLIMITED, Always,
         "In bits per second. A backlog that drains more slowly for a second reaches `on_soft_error`.";
     MaxSendRate "maxSendRate", AMOUNT, UNLIMITED, Always, "In bits per second. Writes wait in the queue.";
@@ -350,7 +363,7 @@ table! {
         "Messages may arrive more than once, and so may go as early data. If you set it to false, plain UDP refuses them.";
     Final "final", Flag, Bool(false), Always, "The next message is the last.";
     MsgChecksumLen "msgChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
-        "The least checksum coverage to send. Full coverage meets any value.";
+        "The bytes of a UDP-Lite message that its checksum covers. Other transports cover all.";
     MsgReliable "msgReliable", Flag, Unset, Always,
         "False sends messages unreliably, on a flow that asked for `perMsgReliability`.";
     MsgCapacityProfile "msgCapacityProfile", CAPACITY_PROFILES, Unset, Always,
@@ -423,6 +436,14 @@ table! {
         "A key in hexadecimal with which a restarted listener can reset its old connections. Listeners that run at once must not share it.";
     QuicQlogDir "quic.qlogDir", Text(folder), Unset, Before,
         "A folder that gets a qlog trace of each connection.";
+
+    ["SCTP"]
+    SctpUdpPort "sctp.udpPort", Integer(1, 65_535, None), Int(9899), Before,
+        "The listener's UDP port, for SCTP/UDP.";
+    SctpCloneStreams "sctp.cloneStreams", Flag, Bool(false), Before,
+        "Clones are streams of one association. Both ends must set it.";
+    SctpPrimaryAddress "sctp.primaryAddress", Text(endpoint::check_literal), Unset, Always,
+        "The peer's address to send to while it can be reached. It reads as the one in use.";
 
     ["Listeners"]
     ReusePort "reusePort", Flag, Bool(false), Before,

@@ -81,7 +81,7 @@ impl Context {
     }
 
     pub fn parse_properties(&self, text: &str) -> Result<Change> {
-        properties::parse(text, transport::NAMES)
+        properties::parse(text, &self.environment.transport_names())
     }
 
     pub fn add_framer(&self, handle: u64, framer: transport::framing::Factory) -> Result<()> {

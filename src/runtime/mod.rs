@@ -9,6 +9,7 @@ mod security;
 mod stats;
 mod sweep;
 mod timers;
+mod transports;
 mod watches;
 
 use std::cell::{Cell, RefCell};

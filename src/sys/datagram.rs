@@ -35,6 +35,8 @@ pub struct Departure {
     pub traffic_class: u8,
     /// If not 0, the kernel cuts the data into datagrams of this size.
     pub segment: u16,
+    /// For UDP-Lite: the bytes of the payload that the checksum covers, if not all.
+    pub coverage: Option<u16>,
 }
 
 /// Asks for the local address and traffic class of each datagram, and for ICMP errors.
@@ -120,13 +122,13 @@ fn receive_with(socket: &Socket, buffer: &mut [u8], flags: c_int) -> io::Result<
 
 /// Control messages being put together.
 #[derive(Default)]
-struct Outgoing {
+pub(super) struct Outgoing {
     control: Control,
     used: usize,
 }
 
 impl Outgoing {
-    fn push<T: Copy>(&mut self, level: c_int, name: c_int, value: T) {
+    pub fn push<T: Copy>(&mut self, level: c_int, name: c_int, value: T) {
         // SAFETY: the assertion keeps the write inside `control`, and CMSG_SPACE keeps each header
         // aligned.
         unsafe {
@@ -138,6 +140,31 @@ impl Outgoing {
             (*header).cmsg_len = libc::CMSG_LEN(size_of::<T>() as _) as _;
             libc::CMSG_DATA(header).cast::<T>().write_unaligned(value);
             self.used += space;
+        }
+    }
+
+    pub fn send(
+        mut self,
+        socket: &Socket,
+        data: &[u8],
+        peer: Option<SocketAddr>,
+    ) -> io::Result<()> {
+        let peer = peer.map(SockAddr::from);
+        let mut part =
+            libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };
+        // SAFETY: the header points to locals that outlive the call, and sendmsg only reads them.
+        unsafe {
+            let mut header: libc::msghdr = zeroed();
+            if let Some(peer) = &peer {
+                header.msg_name = peer.as_ptr().cast_mut().cast();
+                header.msg_namelen = peer.len();
+            }
+            header.msg_iov = &mut part;
+            header.msg_iovlen = 1;
+            header.msg_control = self.control.as_mut_ptr().cast();
+            header.msg_controllen = self.used as _;
+            retry(|| check(libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_NOSIGNAL)))
+                .map(drop)
         }
     }
 }
@@ -173,19 +200,23 @@ pub fn send(socket: &Socket, ipv6: bool, data: &[u8], how: &Departure) -> io::Re
     if how.segment != 0 {
         out.push(libc::IPPROTO_UDP, libc::UDP_SEGMENT, how.segment);
     }
-    let peer = how.peer.map(SockAddr::from);
-    let mut part = libc::iovec { iov_base: data.as_ptr().cast_mut().cast(), iov_len: data.len() };
-    // SAFETY: the header points to locals that outlive the call, and sendmsg only reads them.
-    unsafe {
-        let mut header: libc::msghdr = zeroed();
-        if let Some(peer) = &peer {
-            header.msg_name = peer.as_ptr().cast_mut().cast();
-            header.msg_namelen = peer.len();
-        }
-        header.msg_iov = &mut part;
-        header.msg_iovlen = 1;
-        header.msg_control = out.control.as_mut_ptr().cast();
-        header.msg_controllen = out.used as _;
-        retry(|| check(libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_NOSIGNAL))).map(drop)
-    }
+    out.send(socket, data, how.peer)
+}
+
+/// UDP-Lite counts its header of 8 bytes, and takes 0 for all.
+fn set_coverage(socket: &Socket, name: c_int, payload: Option<u16>) -> io::Result<()> {
+    set_option(
+        socket,
+        libc::IPPROTO_UDPLITE,
+        name,
+        payload.map_or(0, |bytes| c_int::from(bytes) + 8),
+    )
+}
+
+pub fn set_send_coverage(socket: &Socket, payload: Option<u16>) -> io::Result<()> {
+    set_coverage(socket, 10, payload)
+}
+
+pub fn set_least_coverage(socket: &Socket, payload: Option<u16>) -> io::Result<()> {
+    set_coverage(socket, 11, payload)
 }

@@ -67,3 +67,25 @@ pub fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: fcntl rejects a bad descriptor, and the one it returns is new.
     unsafe { Ok(OwnedFd::from_raw_fd(check(libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 3))?)) }
 }
+
+/// An eventfd that is never read: each ring is an edge, and its 64-bit count does not fill.
+pub struct Bell(OwnedFd);
+
+impl Bell {
+    pub fn new() -> io::Result<Self> {
+        let flags = libc::EFD_NONBLOCK | libc::EFD_CLOEXEC;
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        unsafe { Ok(Self(OwnedFd::from_raw_fd(check(libc::eventfd(0, flags))?))) }
+    }
+
+    pub fn ring(&self) {
+        // SAFETY: eventfd_write has no preconditions.
+        unsafe { libc::eventfd_write(self.as_raw_fd(), 1) };
+    }
+}
+
+impl AsRawFd for Bell {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

@@ -4,8 +4,11 @@ mod allocator;
 pub mod datagram;
 pub mod events;
 pub mod interfaces;
+pub mod multicast;
 pub mod route;
+pub mod sctp;
 pub mod socket;
+pub mod unix;
 
 use std::ffi::CString;
 use std::io;

@@ -6,11 +6,11 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::AsRawFd;
 
 use libc::c_int;
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 
 use super::{check, retry};
 
-const FLAGS: c_int = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
+pub(super) const FLAGS: c_int = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
 
 /// A non-blocking, close-on-exec socket of the family of `address`.
 pub fn open(address: SocketAddr, kind: Type, protocol: Option<Protocol>) -> io::Result<Socket> {
@@ -46,14 +46,51 @@ pub(super) fn set_option(
     name: c_int,
     value: c_int,
 ) -> io::Result<()> {
-    let (pointer, size) = ((&raw const value).cast(), size_of::<c_int>() as _);
+    set_bytes(socket, level, name, &value.to_ne_bytes())
+}
+
+pub(super) fn set_bytes(
+    socket: &Socket,
+    level: c_int,
+    name: c_int,
+    value: &[u8],
+) -> io::Result<()> {
+    let (pointer, size) = (value.as_ptr().cast(), value.len() as _);
     // SAFETY: `pointer` is valid for `size` bytes.
     check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, size) }).map(drop)
 }
 
+/// Lays out the struct of a socket option.
+#[derive(Default)]
+pub(super) struct Fields(pub Vec<u8>);
+
+impl Fields {
+    pub fn u16(mut self, value: u16) -> Self {
+        self.0.extend(value.to_ne_bytes());
+        self
+    }
+
+    pub fn u32(mut self, value: u32) -> Self {
+        self.0.extend(value.to_ne_bytes());
+        self
+    }
+
+    /// A struct sockaddr_storage.
+    pub fn storage(mut self, address: SocketAddr) -> Self {
+        let (address, end) =
+            (SockAddr::from(address), self.0.len() + size_of::<libc::sockaddr_storage>());
+        // SAFETY: the address is valid for its length.
+        self.0.extend(unsafe {
+            std::slice::from_raw_parts(address.as_ptr().cast::<u8>(), address.len() as usize)
+        });
+        self.0.resize(end, 0);
+        self
+    }
+}
+
 /// # Safety
 /// Every bit pattern must be a valid `T`.
-unsafe fn option<T>(socket: &Socket, level: c_int, name: c_int) -> io::Result<T> {
+pub(super) unsafe fn option<T>(socket: &Socket, level: c_int, name: c_int) -> io::Result<T> {
     let mut size = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel writes at most `size` bytes.
     unsafe {
@@ -157,4 +194,12 @@ pub fn congestion_signals(socket: &Socket) -> io::Result<[u32; 3]> {
     // SAFETY: it holds only integers.
     let words: [u32; 50] = unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }?;
     Ok([words[37], words[25], words[49]])
+}
+
+/// False for a socket that is not MPTCP, or has fallen back to TCP.
+pub fn is_multipath(socket: &Socket) -> bool {
+    const SOL_MPTCP: c_int = 284;
+    const MPTCP_INFO: c_int = 1;
+    // SAFETY: struct mptcp_info holds only integers. Its flags are the third word, and 1 is fallback.
+    unsafe { option::<[u32; 3]>(socket, SOL_MPTCP, MPTCP_INFO) }.is_ok_and(|info| info[2] & 1 == 0)
 }

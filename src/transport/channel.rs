@@ -57,12 +57,34 @@ pub enum Notice {
     Stream(Box<dyn Channel>),
 }
 
+/// When a partly reliable transport gives a message up (RFC 3758, RFC 7496).
+#[derive(Clone, Copy, PartialEq)]
+pub enum Abandon {
+    AfterMilliseconds(u32),
+    AfterRetransmissions(u32),
+}
+
+impl Abandon {
+    /// As Linux numbers it.
+    pub fn policy(self) -> (u16, u32) {
+        match self {
+            Self::AfterMilliseconds(value) => (0x10, value),
+            Self::AfterRetransmissions(value) => (0x20, value),
+        }
+    }
+}
+
 /// How to send one write.
 #[derive(Clone, Default, PartialEq)]
 pub struct How {
     pub stream: u16,
-    /// Send it as a datagram beside a reliable stream.
+    /// Send it only once, on a flow that is otherwise reliable.
     pub is_unreliable: bool,
+    /// These two are set only where messages are reliable.
+    pub is_unordered: bool,
+    pub abandon: Option<Abandon>,
+    /// The bytes that a partial checksum has to cover.
+    pub coverage: Option<u16>,
     /// In place of the flow's, where each message is a packet.
     pub traffic_class: Option<u8>,
     /// For framers.

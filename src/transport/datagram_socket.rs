@@ -4,9 +4,10 @@ use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
-use socket2::Socket;
+use socket2::{Protocol, Socket};
 
 use super::local_address;
+use crate::properties::{Id, PropertySet};
 use crate::reactor::{Reactor, Ready, Source, Waker};
 use crate::sys;
 use crate::sys::datagram::{Arrival, Departure};
@@ -26,6 +27,8 @@ pub struct DatagramSocket {
     pub is_connected: bool,
     /// Cleared if the kernel or the device refuses to segment.
     can_segment: Cell<bool>,
+    /// For UDP-Lite, the coverage that the socket is set to.
+    coverage: Option<Cell<Option<u16>>>,
 }
 
 impl DatagramSocket {
@@ -40,6 +43,7 @@ impl DatagramSocket {
         source.set(Ready::WRITE);
         let is_connected = socket.peer_addr().is_ok();
         Ok(Self {
+            coverage: (socket.protocol()? == Some(Protocol::UDPLITE)).then(Cell::default),
             socket,
             source,
             owner: owner.clone(),
@@ -71,6 +75,15 @@ impl DatagramSocket {
     pub fn prepare_for_quic(&self, buffer_size: usize) -> io::Result<()> {
         sys::datagram::probe_mtu(&self.socket, self.local.is_ipv6())?;
         self.enlarge(buffer_size)
+    }
+
+    pub fn is_lite(&self) -> bool {
+        self.coverage.is_some()
+    }
+
+    pub fn require_coverage(&self, properties: &PropertySet) -> io::Result<()> {
+        let least = properties.coverage(Id::RecvChecksumLen, Id::FullChecksumRecv);
+        if self.is_lite() { sys::datagram::set_least_coverage(&self.socket, least) } else { Ok(()) }
     }
 
     pub fn has_input(&self) -> bool {
@@ -158,6 +171,10 @@ impl DatagramSocket {
 
     /// One call, however long the data is.
     pub fn send_once(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
+        if let Some(coverage) = self.coverage.as_ref().filter(|now| now.get() != how.coverage) {
+            sys::datagram::set_send_coverage(&self.socket, how.coverage)?;
+            coverage.set(how.coverage);
+        }
         let mut attempts = 0;
         loop {
             attempts += 1;

@@ -34,6 +34,10 @@ impl Inbox {
         self.messages.push_back(Received { length: message.len(), part: 0, ..how });
     }
 
+    pub fn next(&self) -> Option<&Received> {
+        self.messages.front()
+    }
+
     fn copy(&self, buffer: &mut [u8]) {
         let (front, back) = self.bytes.as_slices();
         let (first, second) = buffer.split_at_mut(front.len().min(buffer.len()));

@@ -1,15 +1,19 @@
 //! What every transport offers, and the list of transports.
 
+mod catalogue;
 mod channel;
+pub mod custom;
 mod datagram_socket;
 mod dtls;
 pub mod framing;
 mod inbox;
 mod quic;
 mod scheduler;
+mod sctp;
 mod tcp;
 mod tls;
 mod udp;
+mod unix;
 
 use std::io;
 use std::net::SocketAddr;
@@ -19,60 +23,11 @@ use socket2::{Protocol, Socket, Type};
 
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::Waker;
+use crate::reactor::{Ready, Source, Waker};
 use crate::security::{self, Agent, Negotiation};
 use crate::sys;
-pub use channel::{Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
-
-/// In order of rank, where the properties leave a tie.
-pub fn built_in() -> Vec<Rc<dyn Transport>> {
-    vec![
-        Rc::new(quic::Quic::Streams),
-        Rc::new(tcp::Tcp),
-        Rc::new(udp::Udp),
-        Rc::new(quic::Quic::Datagrams),
-    ]
-}
-
-/// Every name that `transport` accepts. Those that have no entry above are skipped.
-pub const NAMES: &[&str] = &["TCP", "MPTCP", "UDP", "UDP-Lite", "QUIC", "SCTP", "SCTP/UDP", "UNIX"];
-
-pub struct Capabilities {
-    pub name: &'static str,
-    /// Selection properties that always hold.
-    pub provides: &'static [Id],
-    /// Those that hold when asked for, so that prohibiting them rules nothing out.
-    pub offers: &'static [Id],
-    /// There is no handshake, so a candidate proves nothing by connecting.
-    pub connectionless: bool,
-    /// Unless it is named, it joins a race only when no usual transport fits.
-    pub is_reserve: bool,
-    /// Transports with the same cannot listen on one port number together.
-    pub port_space: &'static str,
-    /// The longest message on any path; `None` for a byte stream.
-    pub max_message: Option<usize>,
-}
-
-impl Capabilities {
-    /// What secures this transport.
-    pub fn security(&self) -> security::Protocol {
-        match self.max_message {
-            _ if self.has_own_security() => security::Protocol::Quic,
-            Some(_) => security::Protocol::Dtls,
-            None => security::Protocol::Tls,
-        }
-    }
-
-    /// It is always secure, and takes no layer for that.
-    pub fn has_own_security(&self) -> bool {
-        self.provides.contains(&Id::Security)
-    }
-
-    pub fn longest_message(&self, is_secure: bool) -> Option<usize> {
-        self.max_message
-            .map(|longest| if is_secure { longest.min(dtls::MAX_MESSAGE) } else { longest })
-    }
-}
+pub use catalogue::{Capabilities, built_in, describe};
+pub use channel::{Abandon, Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.
 pub fn secure(
@@ -109,6 +64,17 @@ pub fn begins_securely(channel: &mut dyn Channel) -> Option<bool> {
 
 pub trait Transport {
     fn capabilities(&self) -> &Capabilities;
+
+    /// Whether this host can use it; `WouldBlock` while that is being found out.
+    fn status(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// What it needs of a flow's properties, and does not find there.
+    fn objection(&self, _properties: &PropertySet) -> Option<String> {
+        None
+    }
+
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>>;
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>>;
 }
@@ -119,6 +85,10 @@ pub struct Setup<'a> {
     pub properties: &'a Rc<PropertySet>,
     /// Where to connect from.
     pub source: Option<SocketAddr>,
+    /// All the local endpoints, for a transport that can use several at once.
+    pub others: &'a [SocketAddr],
+    /// For a transport with addresses of its own.
+    pub address: Option<&'a str>,
     pub device: Option<&'a str>,
     /// Set if the stack is secure.
     pub agent: Option<&'a Rc<Agent>>,
@@ -128,13 +98,33 @@ pub struct Setup<'a> {
 
 impl<'a> Setup<'a> {
     pub fn new(owner: &'a Waker, properties: &'a Rc<PropertySet>) -> Self {
-        Self { owner, properties, source: None, device: None, agent: None, early_data: &[] }
+        Self {
+            owner,
+            properties,
+            source: None,
+            others: &[],
+            address: None,
+            device: None,
+            agent: None,
+            early_data: &[],
+        }
     }
 
     fn socket(&self, address: SocketAddr, kind: Type, protocol: Protocol) -> io::Result<Socket> {
         let socket = sys::socket::open(address, kind, Some(protocol))?;
         if let Some(device) = self.device {
             socket.bind_device(Some(device.as_bytes()))?;
+        }
+        match (self.properties.number(Id::HopLimit).map(|hops| hops as u32), address) {
+            (None, _) => {}
+            (Some(hops), SocketAddr::V4(to)) if to.ip().is_multicast() => {
+                socket.set_multicast_ttl_v4(hops)?
+            }
+            (Some(hops), SocketAddr::V6(to)) if to.ip().is_multicast() => {
+                socket.set_multicast_hops_v6(hops)?
+            }
+            (Some(hops), SocketAddr::V4(_)) => socket.set_ttl_v4(hops)?,
+            (Some(hops), SocketAddr::V6(_)) => socket.set_unicast_hops_v6(hops)?,
         }
         Ok(socket)
     }
@@ -143,7 +133,11 @@ impl<'a> Setup<'a> {
     fn client_socket(&self, remote: SocketAddr, kind: Type, protocol: Protocol) -> Result<Socket> {
         let socket = self.socket(remote, kind, protocol)?;
         let temporary = self.properties.preference(Id::UseTemporaryLocalAddress);
-        if remote.is_ipv6() && (temporary.wants() || temporary.shuns()) {
+        // MPTCP sockets lack the option.
+        if remote.is_ipv6()
+            && protocol != Protocol::MPTCP
+            && (temporary.wants() || temporary.shuns())
+        {
             sys::socket::prefer_temporary_source(&socket, temporary.wants())?;
         }
         if let Some(source) = self.source {
@@ -170,7 +164,7 @@ impl<'a> Setup<'a> {
         if local.is_ipv6() {
             socket.set_only_v6(true)?;
         }
-        socket.set_reuse_address(kind != Type::DGRAM)?;
+        socket.set_reuse_address(kind != Type::DGRAM || local.ip().is_multicast())?;
         socket.set_reuse_port(self.properties.flag(Id::ReusePort))?;
         socket.bind(&local.into())?;
         Ok(socket)
@@ -179,4 +173,17 @@ impl<'a> Setup<'a> {
 
 fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
     socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
+}
+
+/// The next connection of a listening socket, and its peer if that has an IP address.
+fn accept(listener: &Socket, source: &Source) -> Result<Option<(Socket, Option<SocketAddr>)>> {
+    while source.is(Ready::READ) {
+        match sys::socket::accept(listener) {
+            Ok(accepted) => return Ok(Some(accepted)),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => source.clear(Ready::READ),
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(None)
 }

@@ -84,7 +84,7 @@ TEST(ops_that_were_not_zeroed_are_refused, "once")
 #define WRITE() taps_write(client_ctx, client.flow, (const unsigned char *)"x", 1, TAPS_OPTARGS, TAPS_OPTARG_COUNT)
 #define REFUSED_BECAUSE(why) (BAD(WRITE()), HAS(taps_last_error(client_ctx), why), TAPS_OPTARGS_INIT())
 
-TEST(bad_tags_are_refused_and_useless_ones_ignored, "any")
+TEST(bad_tags_are_refused_and_useless_ones_ignored, "ip")
 {
     TAPS_OPTARGS_DECLARE(5);
 

@@ -78,7 +78,7 @@ TEST(any_call_is_allowed_in_the_last_callback, "any")
     SAME(client.log, "Z");
 }
 
-TEST(a_failed_call_has_no_effect_and_no_callback, "any")
+TEST(a_failed_call_has_no_effect_and_no_callback, "ip")
 {
     TAPS_OPTARGS_DECLARE(2);
     TAPS_OPTARG_FLOAT(TAPS_TAG_PRIORITY, 1.0);

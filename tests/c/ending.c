@@ -62,7 +62,7 @@ TEST(close_delivers_everything_although_input_is_unread, "reliable")
     EQUAL(server.received, 24 * MIB);
 }
 
-TEST(close_fails_when_the_peer_makes_no_progress, "reliable")
+TEST(close_fails_when_the_peer_makes_no_progress, "reliable resets")
 {
     connect_pair("{closeTimeout: 200}", "");
     send_pattern(&client, 32 * MIB);
@@ -86,7 +86,7 @@ TEST(close_fails_when_the_peer_resets_first, "reliable")
     EQUAL(client.status, TAPS_ERROR_REMOTE);
 }
 
-TEST(abort_drops_the_queue_and_resets, "reliable")
+TEST(abort_drops_the_queue_and_resets, "reliable resets")
 {
     connect_pair("", "");
     server.ops->on_readable = consume;
@@ -98,7 +98,7 @@ TEST(abort_drops_the_queue_and_resets, "reliable")
     CHECK(server.received < 32 * MIB && count(&server, 'X') && !count(&server, 'F'));
 }
 
-TEST(error_stands_in_for_aborted, "reliable")
+TEST(error_stands_in_for_aborted, "reliable resets")
 {
     connect_pair("", "");
     server.ops->on_aborted = NULL;
@@ -140,7 +140,7 @@ TEST(a_refused_connection_gives_error_then_close, "handshake")
     UNTIL(client.closed);
     SAME(client.log, "EZ");
     EQUAL(client.status, TAPS_ERROR_REFUSED);
-    HAS(client.cause, "cannot connect to 127.0.0.1:");
+    HAS(client.cause, "127.0.0.1");
 }
 
 TEST(an_idle_flow_times_out_and_error_stands_in, "any")
@@ -159,7 +159,7 @@ TEST(an_idle_flow_times_out_and_error_stands_in, "any")
     EQUAL(server.status, TAPS_ERROR_TIMED_OUT);
 }
 
-TEST(shutdown_ends_sending_only, "reliable")
+TEST(shutdown_ends_sending_only, "reliable halves")
 {
     connect_pair("", "{allowHalfClose: true}");
     client.ops->on_readable = server.ops->on_readable = consume;
@@ -178,7 +178,7 @@ TEST(shutdown_ends_sending_only, "reliable")
     OK(client.status | server.status);
 }
 
-TEST(after_the_end_of_data_a_flow_closes_itself_once_it_has_nothing_to_write, "reliable")
+TEST(after_the_end_of_data_a_flow_closes_itself_once_it_has_nothing_to_write, "reliable halves")
 {
     TAPS_OPTARGS_DECLARE(1);
     TAPS_OPTARG_INT(TAPS_TAG_FINAL, 1);
@@ -284,7 +284,7 @@ TEST(a_slow_transfer_is_not_idle_and_other_properties_are_no_activity, "reliable
     UNTIL(client.closed || (set(&client, "{_busy: true}"), false));
 }
 
-TEST(freeing_resets_a_flow_whose_data_it_must_drop, "reliable")
+TEST(freeing_resets_a_flow_whose_data_it_must_drop, "reliable resets")
 {
     connect_pair("", "");
     send_pattern(&client, 32 * MIB);

@@ -119,7 +119,7 @@ TEST(stacked_framers_greet_carry_metadata_and_are_released, "any")
     EQUAL(live, 0);
 }
 
-TEST(a_close_waits_for_the_stop_handshake, "reliable")
+TEST(a_close_waits_for_the_stop_handshake, "reliable halves")
 {
     begin(1);
     UNTIL(count(&client, 'C') && accepted_count);
@@ -170,7 +170,7 @@ TEST(a_peer_that_fails_the_start_handshake_is_never_announced, "reliable")
     UNTIL(!live);
 }
 
-TEST(a_client_learns_that_the_listeners_framer_rejected_it, "stream")
+TEST(a_client_learns_that_the_listeners_framer_rejected_it, "stream resets")
 {
     prepare(&listener, server_ctx, server_properties);
     OK(taps_add_framer(server_ctx, listener.flow, &polite));

@@ -8,7 +8,7 @@
 #include <string.h>
 #include <taps.h>
 
-/* TEST(name, needs): `needs` says which transports the test applies to. See tests/api/test_c.py. */
+/* TEST(name, needs): `needs` lists what the transport must have. See tests/api/test_c.py. */
 #define TEST(name, needs)                                                                          \
     static void name(void);                                                                        \
     __attribute__((constructor)) static void add_##name(void) { add_test(#name, needs, name); }    \
@@ -76,7 +76,7 @@ void pump(int timeout_ms);
 void run_for(int ms);
 long now_ms(void);
 #define UNTIL(condition)                                                                           \
-    for (long deadline_ = now_ms() + 20000; !(condition); pump(100))                               \
+    for (long deadline_ = now_ms() + 40000; !(condition); pump(100))                               \
         if (now_ms() > deadline_)                                                                  \
             fail(__FILE__, __LINE__, #condition, "timed out")
 

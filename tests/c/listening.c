@@ -25,7 +25,7 @@ TEST(accepted_flows_inherit_everything_and_outlive_the_listener, "any")
     UNTIL(server.received == 2 && client.received == 1 && count(&server, 'A'));
 }
 
-TEST(a_listener_serves_both_families_on_one_port, "any")
+TEST(a_listener_serves_both_families_on_one_port, "ip")
 {
     static struct end six;
 
@@ -43,7 +43,7 @@ TEST(a_listener_serves_both_families_on_one_port, "any")
     SAME(text(&server, "role"), "server");
 }
 
-TEST(a_port_in_use_fails_at_the_call_unless_both_reuse_it, "any")
+TEST(a_port_in_use_fails_at_the_call_unless_both_reuse_it, "ip")
 {
     static struct end second;
 
@@ -101,7 +101,7 @@ TEST(many_peers_get_a_flow_each, "any")
     }
 }
 
-TEST(statistics_count_live_and_closed_flows, "any")
+TEST(statistics_count_live_and_closed_flows, "ip")
 {
     char *json;
 

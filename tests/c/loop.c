@@ -17,7 +17,7 @@ static void record(struct taps_ctx *ctx, void *letter)
 
 TEST(the_loop_returns_when_nothing_is_active, "any")
 {
-    connect_pair("", "");
+    connect_pair("{closeTimeout: 300}", "");
     CHECK(taps_new_flow(client_ctx));
     OK(taps_close(client_ctx, client.flow));
     OK(taps_start_event_loop(client_ctx, TAPS_RUN_DEFAULT));

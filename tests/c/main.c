@@ -2,6 +2,7 @@
 #include "harness.h"
 
 #include <dirent.h>
+#include <dlfcn.h>
 
 static struct test {
     const char *name, *needs;
@@ -49,11 +50,25 @@ static void check_ending(const struct end *end)
     CHECK(count(end, 'E') + count(end, 'X') + count(end, 'T') <= (end->status != TAPS_OK));
 }
 
+static void add_transports(const char *library)
+{
+    void *loaded = dlopen(library, RTLD_NOW);
+    taps_error_code (*add)(struct taps_ctx *ctx);
+
+    CHECK(loaded && (*(void **)&add = dlsym(loaded, "add_transport")));
+    OK(add(client_ctx));
+    OK(add(server_ctx));
+    pump(0);
+}
+
 static void run(const struct test *test)
 {
     int descriptors = open_descriptors();
+    const char *library = getenv("TRANSPORT_LIBRARY");
 
     CHECK((client_ctx = taps_init_ctx()) && (server_ctx = taps_init_ctx()));
+    if (library && *library)
+        add_transports(library);
     test->run();
     free_context(&client_ctx);
     free_context(&server_ctx);

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from support import TAPSCAT
-from support.network import read_all, tcp_listener, udp, wait_for_port
+from support.network import read_all, tcp_listener, udp, wait_for, wait_for_port
 
 DATA = os.urandom(20_000_000)
 
@@ -174,3 +174,17 @@ def test_input_that_is_not_sent_is_a_failure(spawn, background, properties, caus
         with listener.accept()[0] as peer:
             background(read_all, peer).exception()
     assert cause in result.result()[1] and tapscat.returncode == 1
+
+
+def test_a_path_is_a_unix_domain_socket(spawn, tmp_path):
+    server = spawn(TAPSCAT, "-v", "-l", path := tmp_path / "socket")
+    wait_for(path.exists)
+    client = spawn(TAPSCAT, "-v", "--explain", path)
+    server.stdin.close()
+    assert str(path).encode() in client.communicate(b"data")[1] and client.returncode == 0
+    assert (server.stdout.read(), server.wait(), path.exists()) == (b"data", 0, False)
+
+
+def test_the_transports_are_listed(spawn):
+    listing = json.loads(spawn(TAPSCAT, "--transports").communicate()[0])
+    assert {"name": "TCP", "status": "available", "security": "TLS"}.items() <= listing[1].items()

@@ -8,3 +8,5 @@ PREFIX = BUILD / "prefix"
 EXAMPLES = BUILD / "examples"
 QUINN = ROOT / "target/peers/release/quinn-peer"
 TAPSCAT = PREFIX / "bin/tapscat"
+SHARED_MEMORY = EXAMPLES / "libshared_memory.so"
+IN_PROCESS = QUINN.with_name("libin_process.so")

@@ -52,10 +52,9 @@ const STREAMS: Capabilities = Capabilities {
         Id::SoftErrorNotify,
         Id::PerMsgReliability,
     ],
-    connectionless: false,
     is_reserve: false,
     port_space: "UDP",
-    max_message: None,
+    ..Capabilities::BYTE_STREAM
 };
 
 const DATAGRAMS: Capabilities = Capabilities {

@@ -48,7 +48,8 @@ impl Sender {
         let (peer, local) =
             if socket.is_connected { (None, None) } else { (Some(to), Some(from.ip())) };
         let segment = if data.len() > segment { segment as u16 } else { 0 };
-        let how = Departure { peer, local, traffic_class: self.traffic_class, segment };
+        let how =
+            Departure { peer, local, traffic_class: self.traffic_class, segment, coverage: None };
         if !self.pending.is_empty() || !send(socket, data, &how) {
             self.pending.push((data.into(), how));
         }

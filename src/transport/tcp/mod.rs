@@ -1,52 +1,81 @@
-//! TCP: connecting and accepting.
+//! TCP and MPTCP: connecting and accepting.
 
 mod options;
 mod stream;
 
-use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 
 use socket2::{Protocol, Socket, Type};
 
+use super::catalogue::Probe;
 use super::{Acceptor, Capabilities, Channel, Setup, Transport, local_address};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Ready, Source, Waker};
+use crate::reactor::{Source, Waker};
 use crate::sys;
 use options::Options;
-use stream::Stream;
+pub use stream::Stream;
 
 const FAST_OPEN_BACKLOG: i32 = 1024;
 
-pub struct Tcp;
+const PLAIN: Capabilities = Capabilities {
+    name: "TCP",
+    offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg],
+    is_reserve: false,
+    port_space: "TCP",
+    ..Capabilities::BYTE_STREAM
+};
+
+const MULTIPATH: Capabilities = Capabilities {
+    name: "MPTCP",
+    offers: &[
+        Id::KeepAlive,
+        Id::ActiveReadBeforeSend,
+        Id::ZeroRttMsg,
+        Id::Multihoming,
+        Id::Multipath,
+    ],
+    is_reserve: true,
+    ..PLAIN
+};
+
+pub enum Tcp {
+    Plain,
+    Multipath(Probe),
+}
+
+impl Tcp {
+    fn protocol(&self) -> Protocol {
+        if let Self::Plain = self { Protocol::TCP } else { Protocol::MPTCP }
+    }
+}
 
 impl Transport for Tcp {
     fn capabilities(&self) -> &Capabilities {
-        &Capabilities {
-            name: "TCP",
-            provides: &[
-                Id::Reliability,
-                Id::PreserveOrder,
-                Id::CongestionControl,
-                Id::FullChecksumSend,
-                Id::FullChecksumRecv,
-            ],
-            offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg],
-            connectionless: false,
-            is_reserve: false,
-            port_space: "TCP",
-            max_message: None,
-        }
+        if let Self::Plain = self { &PLAIN } else { &MULTIPATH }
+    }
+
+    fn status(&self) -> Result<()> {
+        let Self::Multipath(probe) = self else { return Ok(()) };
+        let any = (Ipv4Addr::UNSPECIFIED, 0).into();
+        probe.check(|| sys::socket::open(any, Type::STREAM, Some(Protocol::MPTCP)))
+    }
+
+    fn objection(&self, properties: &PropertySet) -> Option<String> {
+        let Self::Multipath(_) = self else { return None };
+        let asks =
+            Options::of(properties).user_timeout.is_some() || properties.is_set(Id::HopLimit);
+        asks.then(|| "can act on neither connTimeout nor hopLimit".into())
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
-        let socket = setup.client_socket(remote, Type::STREAM, Protocol::TCP)?;
+        let socket = setup.client_socket(remote, Type::STREAM, self.protocol())?;
         Ok(Box::new(Stream::connect(socket, remote, setup)?))
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let socket = setup.server_socket(local, Type::STREAM, Protocol::TCP)?;
+        let socket = setup.server_socket(local, Type::STREAM, self.protocol())?;
         // Accepted sockets inherit these, so an accept costs no further call.
         Options::of(setup.properties).apply(&socket, local.is_ipv6(), &Options::KERNEL)?;
         let takes_early_data =
@@ -77,23 +106,13 @@ struct Listener {
 
 impl Acceptor for Listener {
     fn accept(&mut self) -> Result<Option<Box<dyn Channel>>> {
-        while self.source.is(Ready::READ) {
-            match sys::socket::accept(&self.socket) {
-                Ok((socket, peer)) => {
-                    let is_early = self.takes_early_data && sys::socket::had_syn_data(&socket);
-                    let mut stream =
-                        Stream::accepted(socket, peer.unwrap_or(self.local), &self.owner)?;
-                    stream.is_early = is_early;
-                    return Ok(Some(Box::new(stream)));
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.source.clear(Ready::READ)
-                }
-                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        Ok(None)
+        let Some((socket, peer)) = super::accept(&self.socket, &self.source)? else {
+            return Ok(None);
+        };
+        let is_early = self.takes_early_data && sys::socket::had_syn_data(&socket);
+        let mut stream = Stream::accepted(socket, peer.or(Some(self.local)), &self.owner)?;
+        stream.is_early = is_early;
+        Ok(Some(Box::new(stream)))
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {

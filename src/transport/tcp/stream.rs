@@ -1,4 +1,4 @@
-//! A TCP connection.
+//! A stream socket: TCP, MPTCP, or of the Unix domain.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Shutdown, SocketAddr};
@@ -18,7 +18,8 @@ use crate::transport::{Channel, How, Received, Sample, Setup, local_address};
 pub struct Stream {
     socket: Socket,
     source: Source,
-    remote: SocketAddr,
+    /// `None` in the Unix domain, where a write is with the peer at once and there are no options.
+    remote: Option<SocketAddr>,
     /// Set until the handshake ends.
     connecting: Option<Rc<PropertySet>>,
     /// The last read may have taken the last byte, so `READ` is only a guess.
@@ -33,7 +34,7 @@ pub struct Stream {
 }
 
 impl Stream {
-    fn new(socket: Socket, remote: SocketAddr, owner: &Waker) -> io::Result<Self> {
+    fn new(socket: Socket, remote: Option<SocketAddr>, owner: &Waker) -> io::Result<Self> {
         let source = Source::edge(&socket, owner)?;
         Ok(Self {
             socket,
@@ -48,10 +49,14 @@ impl Stream {
         })
     }
 
-    pub fn accepted(socket: Socket, remote: SocketAddr, owner: &Waker) -> io::Result<Self> {
+    pub fn accepted(socket: Socket, remote: Option<SocketAddr>, owner: &Waker) -> io::Result<Self> {
         let stream = Self::new(socket, remote, owner)?;
         stream.source.set(Ready::WRITE);
         Ok(stream)
+    }
+
+    pub fn unix(socket: Socket, owner: &Waker) -> io::Result<Self> {
+        Self::accepted(socket, None, owner)
     }
 
     pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> io::Result<Self> {
@@ -59,9 +64,13 @@ impl Stream {
         // Under TLS, early data is for that layer to send.
         let early_data = if setup.agent.is_none() { setup.early_data } else { &[] };
         let sent_early = sys::socket::connect_with(&socket, remote, early_data)? as u16;
-        let mut stream = Self::new(socket, remote, setup.owner)?;
+        let mut stream = Self::new(socket, Some(remote), setup.owner)?;
         (stream.connecting, stream.sent_early) = (Some(setup.properties.clone()), sent_early);
         Ok(stream)
+    }
+
+    fn is_ipv6(&self) -> bool {
+        self.remote.is_some_and(|remote| remote.is_ipv6())
     }
 
     fn finish_connecting(&mut self) -> Result<bool> {
@@ -71,7 +80,7 @@ impl Stream {
             Some(errno) => return Err(io::Error::from_raw_os_error(errno).into()),
             None if !self.source.is(Ready::WRITE) => return Ok(false),
             // With nothing listening, a port in the ephemeral range can connect to itself.
-            None if self.local() == Some(self.remote) => {
+            None if self.local() == self.remote => {
                 self.abort();
                 return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into());
             }
@@ -79,7 +88,7 @@ impl Stream {
         }
         if let Some(properties) = self.connecting.take() {
             let (wanted, current) = (Options::of(&properties), handshake_options(&properties));
-            wanted.apply(&self.socket, self.remote.is_ipv6(), &current)?;
+            wanted.apply(&self.socket, self.is_ipv6(), &current)?;
         }
         Ok(true)
     }
@@ -192,8 +201,12 @@ impl Channel for Stream {
     }
 
     fn keep_short(&mut self, is_short: bool) {
-        if let Err(error) =
-            self.socket.set_tcp_notsent_lowat(if is_short { 16 * 1024 } else { i32::MAX as u32 })
+        if self.remote.is_some()
+            && let Err(error) = self.socket.set_tcp_notsent_lowat(if is_short {
+                16 * 1024
+            } else {
+                i32::MAX as u32
+            })
         {
             log::warn!("cannot limit the kernel's send queue: {error}");
         }
@@ -226,12 +239,14 @@ impl Channel for Stream {
     }
 
     fn unacknowledged(&self) -> u64 {
-        sys::socket::unacknowledged(&self.socket)
+        self.remote
+            .map_or(Ok(0), |_| sys::socket::unacknowledged(&self.socket))
             .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
     }
 
     fn untransmitted(&self) -> u64 {
-        sys::socket::untransmitted(&self.socket)
+        self.remote
+            .map_or(Ok(0), |_| sys::socket::untransmitted(&self.socket))
             .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
     }
 
@@ -241,14 +256,17 @@ impl Channel for Stream {
 
     fn abort(&mut self) {
         if let Err(error) = self.socket.set_linger(Some(Duration::ZERO)) {
-            log::warn!("cannot reset the connection to {}: {error}", self.remote);
+            log::warn!("cannot reset a connection: {error}");
         }
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        if self.remote.is_none() {
+            return Ok(());
+        }
         let options =
             |set| if self.connecting.is_some() { handshake_options(set) } else { Options::of(set) };
-        options(new).apply(&self.socket, self.remote.is_ipv6(), &options(old))?;
+        options(new).apply(&self.socket, self.is_ipv6(), &options(old))?;
         if let Some(properties) = &mut self.connecting {
             *properties = new.clone();
         }
@@ -260,12 +278,17 @@ impl Channel for Stream {
     }
 
     fn remote(&self) -> Option<SocketAddr> {
-        Some(self.remote)
+        self.remote
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
         let socket = &self.socket;
         Some(match id {
+            Id::Multihoming => sys::socket::is_multipath(socket).into(),
+            Id::Multipath if sys::socket::is_multipath(socket) => "active".into(),
+            Id::Transport if self.remote.is_some() && !sys::socket::is_multipath(socket) => {
+                "TCP".into()
+            }
             Id::KeepAlive => socket.keepalive().ok()?.into(),
             Id::TcpNoDelay => socket.tcp_nodelay().ok()?.into(),
             Id::ActiveReadBeforeSend => true.into(),

@@ -45,7 +45,9 @@ impl Batch {
         if !self.run.as_deref().is_some_and(joins) && !self.send(socket) {
             return false;
         }
-        if self.run.is_none() && (self.is_off || !(1..=LONGEST).contains(&data.len())) {
+        if self.run.is_none()
+            && (self.is_off || socket.is_lite() || !(1..=LONGEST).contains(&data.len()))
+        {
             return self.send_alone(socket, data, &how);
         }
         let run = self.run.get_or_insert_with(|| {

@@ -72,6 +72,7 @@ impl Channel for Client {
     fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
         let how = Departure {
             traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
+            coverage: how.coverage,
             ..Departure::default()
         };
         Ok(self.batch.add(&self.socket, &parts[0], how).then_some(parts[0].len()))
@@ -100,7 +101,7 @@ impl Channel for Client {
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         self.traffic_class = new.datagram_class();
-        Ok(())
+        Ok(self.socket.require_coverage(new)?)
     }
 
     fn local(&self) -> Option<SocketAddr> {

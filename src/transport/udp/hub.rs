@@ -24,7 +24,11 @@ const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 /// Peers that the listener has not yet taken.
 const BACKLOG: usize = 4096;
 
+/// Reads the ports of a protocol inside UDP.
+pub type Ports = fn(&[u8]) -> [u16; 2];
+
 pub struct Hub {
+    ports: Ports,
     pub socket: DatagramSocket,
     task: Task,
     properties: RefCell<Rc<PropertySet>>,
@@ -41,22 +45,27 @@ pub struct Hub {
 
 impl Hub {
     fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
-        let (remote, local) = (arrival.peer?, arrival.local);
+        let (remote, local, ports) = (arrival.peer?, arrival.local, (self.ports)(datagram));
         let queued = self.queued.get() + Inbox::cost(datagram);
         if queued > self.properties.borrow().limit(Id::SharedQueueLimit) {
             return None;
         }
-        let known = self
-            .peers
-            .borrow()
-            .get(&remote)
-            .and_then(|flows| flows.iter().find(|flow| flow.local == local).cloned());
-        known.or_else(|| self.admit(remote, local))?.push(datagram, arrival.traffic_class)?;
+        let known = self.peers.borrow().get(&remote).and_then(|flows| {
+            flows.iter().find(|flow| flow.local == local && flow.ports == ports).cloned()
+        });
+        known
+            .or_else(|| self.admit(remote, local, ports))?
+            .push(datagram, arrival.traffic_class)?;
         self.queued.set(queued);
         Some(())
     }
 
-    fn admit(&self, remote: SocketAddr, local: Option<IpAddr>) -> Option<Rc<Mailbox>> {
+    fn admit(
+        &self,
+        remote: SocketAddr,
+        local: Option<IpAddr>,
+        ports: [u16; 2],
+    ) -> Option<Rc<Mailbox>> {
         let (mut listener, properties) = (self.listener.borrow_mut(), self.properties.borrow());
         let (waker, backlog) = listener.as_mut()?;
         // Port 0 cannot be answered.
@@ -66,7 +75,7 @@ impl Hub {
         {
             return None;
         }
-        let mailbox = Rc::new(Mailbox::new(remote, local, waker, &properties));
+        let mailbox = Rc::new(Mailbox::new(remote, local, ports, waker, &properties));
         self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
         self.peer_count.set(self.peer_count.get() + 1);
         backlog.push_back(mailbox.clone());
@@ -125,11 +134,13 @@ impl Driver for Hub {
 pub struct Listener(Rc<Hub>);
 
 impl Listener {
-    pub fn new(socket: Socket, setup: &Setup<'_>) -> io::Result<Self> {
+    pub fn new(socket: Socket, setup: &Setup<'_>, ports: Ports) -> io::Result<Self> {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.enlarge(SOCKET_BUFFER)?;
+        socket.require_coverage(setup.properties)?;
         let hub = Rc::new(Hub {
+            ports,
             socket,
             task,
             properties: RefCell::new(setup.properties.clone()),
@@ -155,7 +166,7 @@ impl Acceptor for Listener {
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         self.0.properties.replace(new.clone());
-        Ok(())
+        Ok(self.0.socket.require_coverage(new)?)
     }
 
     fn local(&self) -> SocketAddr {

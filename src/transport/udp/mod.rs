@@ -1,4 +1,4 @@
-//! UDP: a connected socket for each client, and one shared socket for a listener's flows.
+//! UDP and UDP-Lite: a connected socket for each client, and one shared socket for a listener's flows.
 
 mod batch;
 mod client;
@@ -6,43 +6,122 @@ mod hub;
 mod peer;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use serde_json::Value as Json;
-use socket2::{Protocol, Type};
+use socket2::{Protocol, Socket, Type};
 
+use super::catalogue::Probe;
 use super::datagram_socket::DatagramSocket;
 use super::{Acceptor, Capabilities, Channel, Setup, Transport};
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result, fail};
 use crate::properties::Id;
+use crate::properties::endpoint::Endpoint;
 use crate::sys;
 
-pub struct Udp;
+const PLAIN: Capabilities = Capabilities {
+    name: "UDP",
+    provides: &[Id::PreserveMsgBoundaries, Id::FullChecksumSend, Id::FullChecksumRecv],
+    offers: &[Id::SoftErrorNotify, Id::ZeroRttMsg],
+    connectionless: true,
+    is_reserve: false,
+    port_space: "UDP",
+    max_message: Some(65_507),
+    ..Capabilities::BYTE_STREAM
+};
+
+const LITE: Capabilities = Capabilities {
+    name: "UDP-Lite",
+    provides: &[Id::PreserveMsgBoundaries],
+    offers: &[Id::SoftErrorNotify, Id::ZeroRttMsg, Id::FullChecksumSend, Id::FullChecksumRecv],
+    is_reserve: true,
+    port_space: "UDP-Lite",
+    ..PLAIN
+};
+
+pub enum Udp {
+    Plain,
+    Lite(Probe),
+}
+
+impl Udp {
+    fn connected(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<DatagramSocket> {
+        let socket = setup.client_socket(remote, Type::DGRAM, self.protocol())?;
+        socket.connect(&remote.into())?;
+        let socket = DatagramSocket::new(socket, setup.owner)?;
+        socket.require_coverage(setup.properties)?;
+        Ok(socket)
+    }
+
+    fn protocol(&self) -> Protocol {
+        if let Self::Plain = self { Protocol::UDP } else { Protocol::UDPLITE }
+    }
+}
 
 impl Transport for Udp {
     fn capabilities(&self) -> &Capabilities {
-        &Capabilities {
-            name: "UDP",
-            provides: &[Id::PreserveMsgBoundaries, Id::FullChecksumSend, Id::FullChecksumRecv],
-            offers: &[Id::SoftErrorNotify, Id::ZeroRttMsg],
-            connectionless: true,
-            is_reserve: false,
-            port_space: "UDP",
-            max_message: Some(65_507),
-        }
+        if let Self::Plain = self { &PLAIN } else { &LITE }
+    }
+
+    fn status(&self) -> Result<()> {
+        let Self::Lite(probe) = self else { return Ok(()) };
+        let any = (Ipv4Addr::UNSPECIFIED, 0).into();
+        probe.check(|| sys::socket::open(any, Type::DGRAM, Some(Protocol::UDPLITE)))
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
-        let socket = setup.client_socket(remote, Type::DGRAM, Protocol::UDP)?;
-        socket.connect(&remote.into())?;
-        let socket = DatagramSocket::new(socket, setup.owner)?;
+        let socket = self.connected(remote, setup)?;
         Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-        Ok(Box::new(hub::Listener::new(socket, setup)?))
+        let socket = setup.server_socket(local, Type::DGRAM, self.protocol())?;
+        if local.ip().is_multicast() {
+            join(&socket, local, setup).map_err(|error| error.during("cannot join the group"))?;
+        }
+        Ok(Box::new(hub::Listener::new(socket, setup, |_| [0; 2])?))
     }
+}
+
+/// With socket buffers of `size` bytes.
+pub fn connect_roomy(
+    remote: SocketAddr,
+    setup: &Setup<'_>,
+    size: usize,
+) -> Result<Box<dyn Channel>> {
+    let socket = Udp::Plain.connected(remote, setup)?;
+    socket.enlarge(size)?;
+    Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
+}
+
+/// For a protocol inside UDP, which has a flow for each pair of its own ports.
+pub fn listen_sorted(
+    local: SocketAddr,
+    setup: &Setup<'_>,
+    ports: hub::Ports,
+) -> Result<Box<dyn Acceptor>> {
+    let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
+    Ok(Box::new(hub::Listener::new(socket, setup, ports)?))
+}
+
+fn join(socket: &Socket, group: SocketAddr, setup: &Setup<'_>) -> Result<()> {
+    let all = setup.properties.list(Id::MulticastSources);
+    let literal = |text: &String| Some(Endpoint::parse(text).ok()?.literal()?.ip());
+    let sources: Vec<_> =
+        all.iter().filter_map(literal).filter(|ip| ip.is_ipv6() == group.is_ipv6()).collect();
+    if sources.is_empty() && !all.is_empty() {
+        fail!(BadArgument, "multicastSources has no address of its family");
+    }
+    let zone = if let SocketAddr::V6(group) = group { group.scope_id() } else { 0 };
+    let interface = setup.device.and_then(sys::interfaces::index_of).unwrap_or(zone);
+    sys::multicast::join(socket, group.ip(), interface, &sources).map_err(|error| {
+        match error.raw_os_error() {
+            Some(libc::ENODEV) => {
+                Error::new(Code::Unable, "no route leads to it; set \"interface\"")
+            }
+            _ => error.into(),
+        }
+    })
 }
 
 /// IPv4 counts its own header in the 16-bit length; IPv6 does not.

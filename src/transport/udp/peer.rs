@@ -11,7 +11,7 @@ use serde_json::Value as Json;
 use super::batch::Batch;
 use super::hub::Hub;
 use super::soft_error;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
@@ -22,6 +22,7 @@ use crate::transport::{Channel, How, Notice, Received};
 pub struct Mailbox {
     pub remote: SocketAddr,
     pub local: Option<IpAddr>,
+    pub ports: [u16; 2],
     pub inbox: RefCell<Inbox>,
     pub blocked: Cell<bool>,
     limit: Cell<usize>,
@@ -33,12 +34,14 @@ impl Mailbox {
     pub fn new(
         remote: SocketAddr,
         local: Option<IpAddr>,
+        ports: [u16; 2],
         owner: &Waker,
         properties: &PropertySet,
     ) -> Self {
         Self {
             remote,
             local,
+            ports,
             inbox: RefCell::default(),
             blocked: Cell::new(false),
             limit: Cell::new(properties.limit(Id::RecvQueueLimit)),
@@ -121,6 +124,7 @@ impl Channel for Peer {
             local,
             traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
             segment: 0,
+            coverage: how.coverage,
         };
         let is_taken = self.batch.add(&self.hub.socket, &parts[0], how);
         if !is_taken {
@@ -151,7 +155,14 @@ impl Channel for Peer {
         self.mailbox.soft_error.take().map(Notice::SoftError)
     }
 
-    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        if self.hub.socket.is_lite() && old.get(Id::RecvChecksumLen) != new.get(Id::RecvChecksumLen)
+        {
+            fail!(
+                Unable,
+                "an accepted flow shares its listener's socket, so set recvChecksumLen there"
+            );
+        }
         self.traffic_class = new.datagram_class();
         self.mailbox.limit.set(new.limit(Id::RecvQueueLimit));
         Ok(())
@@ -159,7 +170,9 @@ impl Channel for Peer {
 
     fn local(&self) -> Option<SocketAddr> {
         let mut local = self.hub.socket.local;
-        local.set_ip(self.mailbox.local.unwrap_or(local.ip()));
+        local.set_ip(
+            self.mailbox.local.filter(|_| !local.ip().is_multicast()).unwrap_or(local.ip()),
+        );
         Some(local)
     }
 
@@ -168,7 +181,12 @@ impl Channel for Peer {
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
-        super::fact(id, self.mailbox.remote)
+        match id {
+            Id::Direction if self.hub.socket.local.ip().is_multicast() => {
+                Some("unidirectional receive".into())
+            }
+            _ => super::fact(id, self.mailbox.remote),
+        }
     }
 }
 

@@ -1,0 +1,39 @@
+//! Unix domain sockets.
+
+use std::io;
+use std::mem::zeroed;
+use std::os::fd::AsRawFd;
+
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::socket::{FLAGS, set_option};
+use super::{check, retry};
+
+pub fn open(kind: Type) -> io::Result<Socket> {
+    Socket::new_raw(Domain::UNIX, (libc::c_int::from(kind) | FLAGS).into(), None)
+}
+
+/// A path, or with a leading `@` a name in the abstract namespace.
+pub fn address(text: &str) -> io::Result<SockAddr> {
+    SockAddr::unix(text.strip_prefix('@').map_or(text.to_owned(), |name| format!("\0{name}")))
+}
+
+/// A read of 0 bytes is either an empty message or the end. Only a message gets a timestamp.
+pub fn mark_messages(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMP, 1)
+}
+
+/// The length of the next message, or `None` at the end of data.
+pub fn next_length(socket: &Socket) -> io::Result<Option<usize>> {
+    // Room for the timestamp alone, so that no descriptor can be passed to us.
+    let mut control = [0u64; 4];
+    // SAFETY: the header points only to `control`, with its true size.
+    unsafe {
+        let mut header: libc::msghdr = zeroed();
+        header.msg_control = control.as_mut_ptr().cast();
+        header.msg_controllen = size_of_val(&control) as _;
+        let flags = libc::MSG_PEEK | libc::MSG_TRUNC;
+        let length = retry(|| check(libc::recvmsg(socket.as_raw_fd(), &mut header, flags)))?;
+        Ok((header.msg_controllen > 0).then_some(length as usize))
+    }
+}

@@ -1,0 +1,191 @@
+//! A connection of a transport that the application has added.
+
+use std::io::IoSlice;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::{End, Link, Registered};
+use crate::error::{Error, Result, fail};
+use crate::reactor::Waker;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Channel, How, Received, Transport};
+
+/// The order of the first three is that in which they may go.
+pub struct Custom {
+    end: Option<Box<dyn End>>,
+    link: Box<Link>,
+    transport: Rc<Registered>,
+    /// Until the transport's status is known: where to connect to, and our place among those who wait.
+    target: Option<((String, u16), usize)>,
+    /// What one call received, so that the flow is readable only when there is something.
+    inbox: Inbox,
+    undelivered: usize,
+    /// Cleared when a hook would block, until the next turn.
+    may_receive: bool,
+    may_send: bool,
+    is_up: bool,
+    has_ended: bool,
+    failure: Option<Error>,
+}
+
+impl Custom {
+    pub fn new(transport: &Rc<Registered>, link: Box<Link>, end: Option<Box<dyn End>>) -> Self {
+        Self {
+            end,
+            link,
+            transport: transport.clone(),
+            target: None,
+            inbox: Inbox::default(),
+            undelivered: 0,
+            may_receive: false,
+            may_send: false,
+            is_up: false,
+            has_ended: false,
+            failure: None,
+        }
+    }
+
+    pub fn connecting(
+        transport: &Rc<Registered>,
+        target: (String, u16),
+        owner: &Waker,
+    ) -> Result<Self> {
+        let mut channel = Self::new(transport, Link::new(owner)?, None);
+        channel.target = Some((target, transport.waiting.borrow_mut().insert(owner.clone())));
+        Ok(channel)
+    }
+
+    fn take_target(&mut self) -> Option<(String, u16)> {
+        let (target, place) = self.target.take()?;
+        self.transport.waiting.borrow_mut().remove(place);
+        Some(target)
+    }
+
+    /// `None` if the hook would block.
+    fn call<T>(
+        &mut self,
+        hook: impl FnOnce(&mut dyn End, &Link) -> Result<T>,
+    ) -> Result<Option<T>> {
+        match self.end.as_mut().map(|end| hook(&mut **end, &self.link)).transpose() {
+            Err(error) if error.is_would_block() => Ok(None),
+            Err(error) if self.failure.is_none() => {
+                self.link.owner().wake();
+                Err(self.failure.insert(error).clone())
+            }
+            result => result,
+        }
+    }
+
+    fn ask_progress(&mut self) -> Result<()> {
+        if let Some(undelivered) = self.call(|end, link| end.progress(link))? {
+            (self.undelivered, self.is_up) = (undelivered, true);
+        }
+        Ok(())
+    }
+}
+
+impl Channel for Custom {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.link.set_owner(owner);
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        if self.target.is_some() {
+            match self.transport.status() {
+                Err(error) if error.is_would_block() => return Ok(false),
+                status => status?,
+            }
+        }
+        if let Some((address, port)) = self.take_target() {
+            self.end = Some(self.transport.hooks.connect(&self.link, &address, port)?);
+        }
+        (self.may_receive, self.may_send) = (true, true);
+        self.failure.clone().map_or(Ok(()), Err)?;
+        self.ask_progress().map(|()| self.is_up)
+    }
+
+    fn readable(&mut self) -> bool {
+        if self.inbox.is_empty() && self.may_receive && self.is_up && !self.has_ended {
+            let is_stream = self.max_message().is_none();
+            let how = if is_stream { Received::bytes(0) } else { Received::default() };
+            self.link.owner().reactor().with_scratch(|buffer| {
+                match self.call(|end, link| end.receive(link, buffer)) {
+                    Ok(Some(None)) => self.has_ended = true,
+                    Ok(Some(Some(length))) if length > 0 || !is_stream => {
+                        self.inbox.push(&buffer[..length], how)
+                    }
+                    _ => self.may_receive = false,
+                }
+            });
+        }
+        !self.inbox.is_empty() || self.has_ended
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        match (self.readable(), self.inbox.is_empty()) {
+            (true, true) => Ok(Received::end()),
+            (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
+            _ if self.max_message().is_some() => self.inbox.read(buffer, in_parts),
+            _ => self.inbox.read(buffer, true).map(|received| Received::bytes(received.length)),
+        }
+    }
+
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
+        self.drive(Instant::now()).ok()?;
+        self.readable().then(|| self.inbox.peek(buffer).unwrap_or(0))
+    }
+
+    fn writable(&self) -> bool {
+        self.may_send && self.is_up
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+        let is_message = self.max_message().is_some();
+        let first = parts.iter().find(|part| is_message || !part.is_empty()).unwrap_or(&parts[0]);
+        let taken = self.call(|end, link| end.send(link, first))?.filter(|&n| is_message || n > 0);
+        if taken.is_some_and(|taken| taken > first.len() || is_message && taken < first.len()) {
+            fail!(
+                BadArgument,
+                "the transport's send hook took part of a message, or more than all"
+            );
+        }
+        self.may_send = taken.is_some();
+        self.undelivered += taken.unwrap_or(0);
+        Ok(taken)
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.ask_progress()
+    }
+
+    fn longest(&self, _: &How) -> Option<usize> {
+        self.transport.capabilities.max_message
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        self.call(|end, link| end.shutdown(link))?;
+        self.ask_progress()
+    }
+
+    fn unacknowledged(&self) -> u64 {
+        self.undelivered as u64
+    }
+
+    fn untransmitted(&self) -> u64 {
+        self.undelivered as u64
+    }
+
+    fn lingers(&self) -> bool {
+        true
+    }
+
+    fn abort(&mut self) {
+        self.end.iter_mut().for_each(|end| end.abort());
+    }
+}
+
+impl Drop for Custom {
+    fn drop(&mut self) {
+        self.take_target();
+    }
+}

@@ -1,0 +1,270 @@
+//! A flow's handle on its association.
+
+use std::cell::RefMut;
+use std::io::IoSlice;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::{Value as Json, json};
+
+use super::LONGEST;
+use super::session::{Member, Session, Signal, State};
+use crate::error::{Code, Error, Result};
+use crate::properties::endpoint::address_text;
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::sys::sctp::Envelope;
+use crate::transport::{Abandon, Channel, GroupSlot, How, Notice, Received};
+
+pub struct Stream {
+    pub session: Rc<Session>,
+    pub key: u16,
+}
+
+impl Stream {
+    fn state(&self) -> RefMut<'_, State> {
+        self.session.state.borrow_mut()
+    }
+
+    fn member(&self) -> RefMut<'_, Member> {
+        RefMut::map(self.state(), |state| state.members.entry(self.key).or_default())
+    }
+
+    fn signal(&self, key: u16, signal: Signal) {
+        self.state().signal(key, signal);
+        self.session.task.wake();
+    }
+
+    fn failure(&self) -> Option<Error> {
+        let state = self.state();
+        let member = &state.members[&self.key];
+        let is_cut = state.has_ended && state.is_shared() && !member.peer_has_ended;
+        let cut = || {
+            Error::new(Code::Remote, "the peer closed the association before the stream had ended")
+        };
+        // A stream that has come whole outlasts its association, unless it loses something itself.
+        let is_at_stake = !member.peer_has_ended
+            || member.has_written && !member.is_end_seen && state.association.unacknowledged() > 0;
+        let shared = state.failure.clone().filter(|_| is_at_stake);
+        member.failure.clone().or(shared).or(is_cut.then(cut))
+    }
+
+    fn has_ended(&self) -> bool {
+        let state = self.state();
+        state.members[&self.key].peer_has_ended || state.has_ended && !state.is_shared()
+    }
+
+    /// The flow for a stream that the peer has opened, if fewer than `limit` of those are open.
+    fn announce(&self, limit: usize) -> Option<Box<dyn Channel>> {
+        let owner = self.member().owner.clone();
+        let key = {
+            let members = &mut self.state().members;
+            let key = *members.iter().find(|(_, member)| member.owner.is_none())?.0;
+            let open =
+                members.values().filter(|member| member.is_from_peer && member.owner.is_some());
+            (open.count() < limit).then_some(())?;
+            let member = members.get_mut(&key)?;
+            (member.owner, member.is_up) = (owner, true);
+            key
+        };
+        self.signal(key, Signal::Open);
+        Some(Box::new(Self { session: self.session.clone(), key }))
+    }
+
+    fn is_last(&self) -> bool {
+        self.state().members.iter().all(|(&key, member)| key == self.key || member.owner.is_none())
+    }
+}
+
+impl Channel for Stream {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.member().owner = Some(owner.clone());
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        self.failure().map_or(Ok(self.has_started()), Err)
+    }
+
+    fn has_started(&self) -> bool {
+        let state = self.state();
+        state.is_up && state.members[&self.key].is_up
+    }
+
+    fn readable(&mut self) -> bool {
+        let has_message = !self.member().inbox.is_empty();
+        has_message || self.has_ended()
+    }
+
+    fn next_stream(&self) -> u16 {
+        self.member().inbox.next().map_or(0, |message| message.stream)
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        if self.member().inbox.is_empty() {
+            let end = self.has_ended().then(Received::end);
+            return end.ok_or_else(|| self.failure().unwrap_or_else(Error::would_block));
+        }
+        let state = &mut *self.state();
+        if !state.has_room() {
+            self.session.task.wake();
+        }
+        let inbox = &mut state.members.entry(self.key).or_default().inbox;
+        let (before, received) = (inbox.size(), inbox.read(buffer, in_parts));
+        state.unread -= before - inbox.size();
+        received
+    }
+
+    fn writable(&self) -> bool {
+        let is_writable = self.state().writable();
+        self.member().has_written |= !is_writable;
+        is_writable
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+        self.failure().map_or(Ok(()), Err)?;
+        self.member().has_written = true;
+        let state = &mut *self.state();
+        if state.has_ended || state.failure.is_some() {
+            return Err(Error::new(Code::Remote, "the peer has closed the association"));
+        }
+        // The signal that ends a flow must not overtake its messages.
+        let is_unordered = how.is_unordered && !state.is_shared();
+        let envelope = Envelope { stream: self.key.max(how.stream), protocol: 0, is_unordered };
+        let abandon = how.abandon.or(how.is_unreliable.then_some(Abandon::AfterRetransmissions(0)));
+        if !state.writable() || !state.association.send(&parts[0], envelope, abandon)? {
+            return Ok(None);
+        }
+        state.written += parts[0].len() as u64;
+        self.session.task.wake();
+        Ok(Some(parts[0].len()))
+    }
+
+    fn push(&mut self) {
+        let state = &mut *self.state();
+        state.send_signals().unwrap_or_else(|error| state.fail(error));
+    }
+
+    fn longest(&self, _: &How) -> Option<usize> {
+        Some(LONGEST)
+    }
+
+    fn stream_count(&self) -> usize {
+        if self.key == 0 { self.state().lanes().into() } else { 1 }
+    }
+
+    fn open_stream(&self, _: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
+        let key = {
+            let state = &mut *self.state();
+            let (key, is_open) = (state.next_stream, !state.has_ended && state.failure.is_none());
+            (state.is_shared() && is_open && key < state.streams).then_some(())?;
+            state.next_stream = key.saturating_add(2);
+            state.add(key, Member { owner: Some(owner.clone()), ..Member::default() });
+            key
+        };
+        self.signal(key, Signal::Open);
+        Some(Box::new(Self { session: self.session.clone(), key }))
+    }
+
+    fn successor(&mut self) -> Option<Box<dyn Channel>> {
+        self.is_last().then(|| self.announce(2))?
+    }
+
+    fn group_slot(&self) -> Option<&GroupSlot> {
+        self.state().is_shared().then_some(&self.session.group)
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        self.member().is_ending = true;
+        self.session.task.wake();
+        let state = &mut *self.state();
+        if state.is_shared() {
+            state.signal(self.key, Signal::End);
+            return Ok(());
+        }
+        state.association.shutdown()
+    }
+
+    fn unacknowledged(&self) -> u64 {
+        let state = self.state();
+        let member = &state.members[&self.key];
+        let is_over = state.has_ended || state.failure.is_some() || member.failure.is_some();
+        match state.association.unacknowledged() {
+            _ if member.is_end_seen => 0,
+            held if state.is_shared() && member.is_ending && !is_over => held.max(1),
+            held if member.has_written => held.max(member.failure.is_some().into()),
+            _ => 0,
+        }
+    }
+
+    fn untransmitted(&self) -> u64 {
+        let state = self.state();
+        let window = state.association.figures().map_or(0, |figures| figures.window);
+        state.association.unacknowledged().saturating_sub(window as u64)
+    }
+
+    fn lingers(&self) -> bool {
+        true
+    }
+
+    fn abort(&mut self) {
+        self.member().is_aborted = true;
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        let limit = self.state().properties.limit(Id::GroupConnLimit);
+        let notice = self.member().notices.pop_front();
+        notice.or_else(|| self.announce(limit).map(Notice::Stream))
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        let state = &mut *self.state();
+        state.association.configure(old, new)?;
+        state.properties = Rc::new(state.properties.entangled_with(new));
+        self.session.task.wake();
+        Ok(())
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        Some(self.state().association.addresses()?[0])
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        Some(self.state().association.addresses()?[1])
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        let state = self.state();
+        let association = &state.association;
+        Some(match id {
+            Id::PerMsgReliability | Id::KeepAlive | Id::ActiveReadBeforeSend => true.into(),
+            Id::Multistreaming => (state.is_shared() || state.lanes() > 1).into(),
+            Id::Multihoming => association.is_multihomed().into(),
+            Id::SctpPrimaryAddress => address_text(association.addresses()?[1]).into(),
+            Id::SingularTransmissionMsgMaxLen => association.figures()?.fragment.into(),
+            Id::PathStats => {
+                let figures = association.figures()?;
+                json!({"rttMs": figures.rtt.as_secs_f64() * 1000.0, "congestionWindow": figures.window})
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        let is_last = self.is_last();
+        let state = &mut *self.state();
+        let member = state.members.remove(&self.key).unwrap_or_default();
+        let is_abort = member.is_aborted || !member.is_ending;
+        state.unread -= member.inbox.size();
+        if is_last {
+            self.session.leave(state, is_abort);
+        } else if is_abort {
+            state.signal(self.key, Signal::Reset);
+        }
+        // A stream may have waited for this one's place.
+        state.members.values().find(|member| member.owner.is_some()).inspect(|m| m.wake());
+        self.session.task.wake();
+    }
+}

@@ -1,0 +1,125 @@
+//! A sequenced-packet connection.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::Shutdown;
+use std::time::Instant;
+
+use socket2::Socket;
+
+use crate::error::{Code, Error, Result};
+use crate::reactor::{Ready, Source, Waker};
+use crate::sys;
+use crate::transport::inbox::Inbox;
+use crate::transport::{Channel, How, Received};
+
+/// A message has to fit the socket's send buffer, which is 208 KiB by default.
+pub const LONGEST: usize = 128 * 1024;
+
+pub struct Packets {
+    socket: Socket,
+    source: Source,
+    owner: Waker,
+    /// Holds the next message only.
+    inbox: Inbox,
+    has_ended: bool,
+    failure: Option<Error>,
+}
+
+impl Packets {
+    pub fn new(socket: Socket, owner: &Waker) -> io::Result<Self> {
+        sys::unix::mark_messages(&socket)?;
+        let source = Source::edge(&socket, owner)?;
+        source.set(Ready::WRITE);
+        let (owner, inbox) = (owner.clone(), Inbox::default());
+        Ok(Self { socket, source, owner, inbox, has_ended: false, failure: None })
+    }
+
+    fn note(&mut self, error: io::Error) -> Error {
+        let error = match Error::from(error) {
+            Error { code: Code::Remote, .. } => {
+                Error::new(Code::Remote, "the peer reset the connection")
+            }
+            error => error,
+        };
+        self.owner.wake();
+        self.failure.get_or_insert(error).clone()
+    }
+
+    fn take_next(&mut self) -> io::Result<()> {
+        let Some(length) = sys::unix::next_length(&self.socket)? else {
+            self.has_ended = true;
+            return Ok(());
+        };
+        let mut message = vec![0; length];
+        sys::socket::receive(&self.socket, &mut message, false)?;
+        self.inbox.push(&message, Received::default());
+        Ok(())
+    }
+}
+
+impl Channel for Packets {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.source.set_owner(owner);
+        self.owner = owner.clone();
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        if self.source.take(Ready::ERROR)
+            && let Some(error) = self.socket.take_error()?
+        {
+            self.note(error);
+        }
+        self.failure.clone().map_or(Ok(true), Err)
+    }
+
+    fn readable(&mut self) -> bool {
+        // The kernel reports a reset ahead of the messages that came before it.
+        for _ in 0..2 {
+            if self.inbox.is_empty() && !self.has_ended && self.source.is(Ready::READ) {
+                match self.take_next() {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        self.source.clear(Ready::READ)
+                    }
+                    Err(error) => drop(self.note(error)),
+                    Ok(()) => {}
+                }
+            }
+        }
+        !self.inbox.is_empty() || self.has_ended && self.failure.is_none()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        match (self.readable(), self.inbox.is_empty()) {
+            (true, true) => Ok(Received::end()),
+            (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
+            _ => self.inbox.read(buffer, in_parts),
+        }
+    }
+
+    fn writable(&self) -> bool {
+        self.source.is(Ready::WRITE)
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+        match sys::socket::send(&self.socket, &parts[..1]) {
+            Ok(length) => Ok(Some(length)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.source.clear(Ready::WRITE);
+                Ok(None)
+            }
+            Err(error) => Err(self.note(error)),
+        }
+    }
+
+    fn longest(&self, _: &How) -> Option<usize> {
+        Some(LONGEST)
+    }
+
+    fn shutdown(&mut self) -> Result<()> {
+        self.socket.shutdown(Shutdown::Write).map_err(|error| self.note(error))
+    }
+
+    fn lingers(&self) -> bool {
+        true
+    }
+}
