@@ -17,6 +17,7 @@ const INITMSG: c_int = 2;
 const NODELAY: c_int = 3;
 const PRIMARY_ADDR: c_int = 6;
 const PEER_ADDR_PARAMS: c_int = 9;
+const MAXSEG: c_int = 13;
 const STATUS: c_int = 14;
 const DELAYED_SACK: c_int = 16;
 const RECVRCVINFO: c_int = 32;
@@ -61,6 +62,9 @@ pub fn prepare(socket: &Socket, streams: u16) -> io::Result<()> {
     let init = Fields::default().u16(streams).u16(u16::MAX).u32(0);
     set_bytes(socket, IPPROTO_SCTP, INITMSG, &init.0)?;
     set_bytes(socket, IPPROTO_SCTP, DELAYED_SACK, &Fields::default().u32(0).u32(20).u32(0).0)?;
+    // A window that holds only one of loopback's huge chunks would wait for each delayed SACK.
+    set_bytes(socket, IPPROTO_SCTP, MAXSEG, &Fields::default().u32(0).u32(16 * 1024).0)?;
+    socket.set_recv_buffer_size(1024 * 1024)?;
     [NODELAY, RECVRCVINFO]
         .into_iter()
         .try_for_each(|on| set_option(socket, IPPROTO_SCTP, on, 1))?;

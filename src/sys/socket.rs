@@ -155,7 +155,13 @@ pub(super) unsafe fn read_address(address: *const libc::sockaddr) -> Option<Sock
             libc::AF_INET6 => {
                 let v6 = address.cast::<libc::sockaddr_in6>().read_unaligned();
                 let ip = Ipv6Addr::from(v6.sin6_addr.s6_addr);
-                Some(SocketAddrV6::new(ip, u16::from_be(v6.sin6_port), 0, v6.sin6_scope_id).into())
+                // SCTP names an interface even for an address that needs none.
+                let zone = if ip.is_unicast_link_local() || ip.is_multicast() {
+                    v6.sin6_scope_id
+                } else {
+                    0
+                };
+                Some(SocketAddrV6::new(ip, u16::from_be(v6.sin6_port), 0, zone).into())
             }
             _ => None,
         }

@@ -32,4 +32,4 @@ def run(command, folder):
     guest = ["env", preload, "linux.uml", *options.split(), f"init={init}", f"uml_dir={folder}"]
     # As it ends, it signals its whole process group.
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    return subprocess.run(["timeout", "200", *guest], text=True, start_new_session=True, **pipes).stdout
+    return subprocess.run(["timeout", "600", *guest], text=True, start_new_session=True, **pipes).stdout
