@@ -14,7 +14,7 @@ static struct taps_flow_operations *ops;
 static unsigned char input[256 * 1024], output[256 * 1024];
 static size_t input_size, input_kept, output_start, output_end;
 static int output_fd = STDOUT_FILENO;
-static bool by_lines, output_is_socket, reliable, input_ended, peer_ended, failed;
+static bool can_half_close, by_lines, output_is_socket, reliable, input_ended, peer_ended, failed;
 static long wait_ms;
 static uint64_t quiet_timer;
 
@@ -108,8 +108,7 @@ static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
         give_up("cannot read standard input", strerror(errno));
     } else if (length == 0 && (!input_kept || send_message(input, input_kept))) {
         input_ended = true;
-        /* Datagram peers take the end of sending for the end of the flow. */
-        if (reliable)
+        if (can_half_close)
             taps_shutdown(ctx, ops->flow);
         close_if_done();
     } else if (length > 0 && send_input(input_kept + (size_t)length)) {
@@ -248,7 +247,12 @@ void relay_start(struct taps_flow_operations *flow_ops, const struct options *op
 {
     ops = flow_ops;
     reliable = number_property(ops->ctx, ops->flow, "reliability");
-    wait_ms = options->wait_ms < 0 && !reliable && !options->listen ? 1000 : options->wait_ms;
+    char *transport = text_property(ops->ctx, ops->flow, "transport");
+    /* Datagram and SCTP peers take the end of sending for the end of the flow. */
+    can_half_close = reliable && (strncmp(transport, "SCTP", 4) ||
+                                  number_property(ops->ctx, ops->flow, "sctp.cloneStreams"));
+    free(transport);
+    wait_ms = options->wait_ms < 0 && !can_half_close && !options->listen ? 1000 : options->wait_ms;
     by_lines = options->lines;
     input_size = by_lines ? sizeof input : longest_write();
     input_ended = !number_property(ops->ctx, ops->flow, "canSend");

@@ -8,6 +8,8 @@ use crate::error::{Result, fail};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::transport::{Capabilities, Transport};
 
+const UNLISTED: &str = "is not in the transport list";
+
 /// The selection properties that describe a transport.
 pub const SELECTION: [Id; 13] = [
     Id::Reliability,
@@ -133,7 +135,7 @@ impl Selection {
                 let protocol = stack.capabilities().security();
                 let insecure = protocol.objection(properties).filter(|_| stack.secure);
                 let objection = match place(stack.name()) {
-                    None if !listed.is_empty() => Some("is not in the transport list".into()),
+                    None if !listed.is_empty() => Some(UNLISTED.into()),
                     _ if !stack.secure && stack.capabilities().has_own_security() => {
                         Some("is always secure, and security is off".into())
                     }
@@ -193,8 +195,12 @@ impl Selection {
 
     pub fn into_stacks(self) -> Result<Vec<Stack>> {
         if self.stacks.is_empty() {
-            let reasons: Vec<_> =
-                self.excluded.iter().map(|(name, reason)| format!("{name} {reason}")).collect();
+            let reasons: Vec<_> = self
+                .excluded
+                .iter()
+                .filter(|(_, reason)| reason != UNLISTED)
+                .map(|(name, reason)| format!("{name} {reason}"))
+                .collect();
             fail!(Unable, "no transport fits the properties: {}", reasons.join("; "));
         }
         Ok(self.stacks)

@@ -207,6 +207,10 @@ impl Label {
         let has_messages = stack.capabilities().has_reliable_messages();
         if has_messages {
             (self.how.is_unordered, self.how.abandon) = (ordered == Some(false), abandon);
+            if let Some(Abandon::AfterMilliseconds(ms)) = abandon {
+                self.expires
+                    .get_or_insert_with(|| Instant::now() + Duration::from_millis(ms.into()));
+            }
         }
         self.how.coverage =
             coverage.filter(|_| !stack.must_have(Id::FullChecksumSend) && !stack.secure);

@@ -222,6 +222,7 @@ impl SendQueue {
                 }
             }
         });
+        self.next_expiry = self.chunks.iter().filter_map(|chunk| chunk.label.expires).min();
         outcome
     }
 

@@ -40,10 +40,16 @@ STACKS = {
     "mptcp-tls": ({"transport": "MPTCP"} | SECURE, STREAM),
     "quic": ({"transport": "QUIC"}, STREAM),
     "quic-framed": ({"transport": "QUIC", "framer": "length32"}, FRAMED),
-    "quic-datagrams": ({"transport": "QUIC", "reliability": "prohibit"}, DATAGRAMS | {"handshake", "empty"}),
+    "quic-datagrams": (
+        {"transport": "QUIC", "reliability": "prohibit"},
+        DATAGRAMS | {"handshake", "empty"},
+    ),
     "udp": ({"transport": "UDP"}, DATAGRAMS | {"empty"}),
     "dtls": ({"transport": "UDP"} | SECURE, DATAGRAMS | {"handshake"}),
-    "dtls-1.2": ({"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"}, DATAGRAMS | {"handshake"}),
+    "dtls-1.2": (
+        {"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"},
+        DATAGRAMS | {"handshake"},
+    ),
     "udp-lite": ({"transport": "UDP-Lite"}, DATAGRAMS | {"empty"}),
     "udp-lite-dtls": ({"transport": "UDP-Lite"} | SECURE, DATAGRAMS | {"handshake"}),
     "sctp-kernel": ({"transport": "SCTP"}, SCTP),
@@ -78,6 +84,8 @@ def test_c(test, stack, ca, leaf, tmp_path):
     client = properties | ({"trustAnchors": ca.cert} if is_secure else {})
     identity = [leaf.both] if is_secure else []
     command = [PROGRAM, test, json.dumps(client), json.dumps(properties), *identity]
-    environment = os.environ | {"TRANSPORT_LIBRARY": str(LIBRARIES.get(properties.get("transport"), ""))}
+    environment = os.environ | {
+        "TRANSPORT_LIBRARY": str(LIBRARIES.get(properties.get("transport"), ""))
+    }
     result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment)
     assert result.returncode == 0 and not result.stderr, result.stderr

@@ -15,9 +15,13 @@ STREAMS = {"sctp.cloneStreams": True}
 kernel = pytest.mark.kernel_sctp
 
 
-@pytest.fixture(params=[pytest.param(KERNEL, marks=kernel, id="kernel"), pytest.param(TUNNEL, id="udp")])
+@pytest.fixture(
+    params=[pytest.param(KERNEL, marks=kernel, id="kernel"), pytest.param(TUNNEL, id="udp")]
+)
 def pair(request, ctx):
-    return lambda *sets: Pair(request.param | {k: v for s in sets for k, v in s.items()}, ctx, None, None)
+    return lambda *sets: Pair(
+        request.param | {k: v for s in sets for k, v in s.items()}, ctx, None, None
+    )
 
 
 @pytest.mark.timeout(700)
@@ -47,7 +51,10 @@ def test_streams_within_a_flow(pair):
         flow.write(b"")
     server = pair.server()
     server.receive(2)
-    assert {m: t["stream_id"] for m, t in zip(server.messages, server.tags, strict=True)} == {b"a": 19, b"b": 3}
+    assert {m: t["stream_id"] for m, t in zip(server.messages, server.tags, strict=True)} == {
+        b"a": 19,
+        b"b": 3,
+    }
 
 
 def lose_one(flow, data, **tags):
@@ -64,7 +71,10 @@ def lose_one(flow, data, **tags):
     [
         {"msg_reliable": 0},
         {"partial_reliability_method": T.ABANDON_AFTER_MS, "partial_reliability_value": 10},
-        {"partial_reliability_method": T.ABANDON_AFTER_RETRANSMISSIONS, "partial_reliability_value": 0},
+        {
+            "partial_reliability_method": T.ABANDON_AFTER_RETRANSMISSIONS,
+            "partial_reliability_value": 0,
+        },
     ],
 )
 def test_a_partly_reliable_message_is_given_up(pair, tags):
@@ -123,9 +133,13 @@ def test_multihoming_and_the_primary_path(ctx):
     sh("cd /proc/sys/net/sctp; echo 50 > rto_min; echo 100 > rto_initial; echo 100 > rto_max")
     wish = {"multihoming": "require", "keepAliveTimeout": 50}
     ctx.echo_server(wish, {"local_ips": ["10.0.0.1", "10.0.0.2"]}, port=7000)
-    flow = ctx.flow(wish, {"local_ips": ["10.0.0.3", "10.0.0.4"]}).open("10.0.0.1", 7000).connected()
+    flow = (
+        ctx.flow(wish, {"local_ips": ["10.0.0.3", "10.0.0.4"]}).open("10.0.0.1", 7000).connected()
+    )
     assert (flow["transport"], flow["multihoming"]) == ("SCTP", True)
-    assert "10.0.0.3 10.0.0.4" in sh("cat /proc/net/sctp/assocs").replace("*", "").replace("  ", " ")
+    assert "10.0.0.3 10.0.0.4" in sh("cat /proc/net/sctp/assocs").replace("*", "").replace(
+        "  ", " "
+    )
     with pytest.raises(TapsError, match="not an address of the peer"):
         flow.set({"sctp.primaryAddress": "10.0.0.9"})
     assert flow.set({"sctp.primaryAddress": "10.0.0.2"})["remoteAddress"] == "10.0.0.2"
@@ -190,4 +204,27 @@ def test_over_udp_a_wrong_port_is_refused_and_loss_is_repaired(ctx):
 def test_no_packet_is_logged(ctx, log):
     pair = Pair(TUNNEL, ctx, None, None)
     pair.client().write(b"secret")
-    assert pair.server().receive(6) and log and not any(b"secret".hex(" ") in line for _, line in log)
+    assert (
+        pair.server().receive(6) and log and not any(b"secret".hex(" ") in line for _, line in log)
+    )
+
+
+@pytest.mark.parametrize("size", [1000, 100_000])
+def test_messages_that_are_given_up_do_not_take_later_ones_with_them(pair, size):
+    pair = pair({"sctp.cloneStreams": size == 1000})
+    flow = pair.client().connected()
+    pair.server().pause()
+    timed = {"partial_reliability_method": T.ABANDON_AFTER_MS, "partial_reliability_value": 300}
+    for _ in range(4_000_000 // size):
+        flow.write(bytes(size), **timed)
+    pair.ctx.run_for(0.9)
+    pair.server().callbacks()
+    assert flow.write(b"reliable").close().ended().status == T.OK
+    *timed, last = pair.server().ended().messages
+    assert last == b"reliable" and set(timed) == {bytes(size)} and len(timed) < 4_000_000 // size
+
+
+def test_clone_streams_on_one_end_only_is_named(pair):
+    pair = pair()
+    pair.client(STREAMS).write(b"x", final=1)
+    assert pair.server().ended().messages == [b"x"] and "cloneStreams" in pair.server().cause

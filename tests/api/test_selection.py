@@ -38,7 +38,10 @@ def test_the_transport_follows_from_the_properties(ctx, properties, transport):
         ),
         ({"reliability": False}, "TCP has reliability (prohibited)"),
         ({"reliability": False}, "lacks preserveOrder, congestionControl (required by default)"),
-        ({"profile": "reliable-message", "security": True}, "TCP lacks preserveMsgBoundaries (required)"),
+        (
+            {"profile": "reliable-message", "security": True},
+            "TCP lacks preserveMsgBoundaries (required)",
+        ),
         ({"transport": "SCTP"}, "SCTP is not available"),
         ({"interface": "wifi"}, "those that are up: lo (loopback)"),
     ],

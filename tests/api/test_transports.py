@@ -37,7 +37,10 @@ def lite_socket():
 
 def test_udp_lite_sends_the_coverage_asked_for(ctx):
     wish = {"profile": "unreliable-datagram", "fullChecksumSend": "prohibit", "msgChecksumLen": 4}
-    with lite_socket() as peer, socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDPLITE) as raw:
+    with (
+        lite_socket() as peer,
+        socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDPLITE) as raw,
+    ):
         flow = ctx.flow(wish).open(*peer.getsockname()).connected()
         flow.write(bytes(50)).write(bytes(50), msg_checksum_len=20)
         assert (flow["transport"], flow["fullChecksumSend"]) == ("UDP-Lite", False)
@@ -99,11 +102,18 @@ GROUPS = [("232.1.2.3", "10.1.0.2", "10.1.0.3"), ("ff35::1234", "2001:db8:1::2",
 
 @pytest.mark.parametrize("is_specific", [False, True])
 @pytest.mark.parametrize(("group", "first", "second"), GROUPS)
-def test_multicast_listeners_get_a_flow_for_each_source(ctx, host, group, first, second, is_specific):
+def test_multicast_listeners_get_a_flow_for_each_source(
+    ctx, host, group, first, second, is_specific
+):
     wish = UDP | {"local_ips": group, "interface": "eth1"}
-    listeners = [ctx.flow(wish, {"multicastSources": [second]} if is_specific else {}).listen(7000) for _ in "ab"]
+    listeners = [
+        ctx.flow(wish, {"multicastSources": [second]} if is_specific else {}).listen(7000)
+        for _ in "ab"
+    ]
     with host:
-        sh(f"ip addr add {second} dev eth1 {'nodad' * (':' in group)}; ip route add 224.0.0.0/4 dev eth1")
+        sh(
+            f"ip addr add {second} dev eth1 {'nodad' * (':' in group)}; ip route add 224.0.0.0/4 dev eth1"
+        )
         for source in (first, second):
             udp(source).sendto(source.encode(), (group, 7000))
     wanted = [second] if is_specific else [first, second]

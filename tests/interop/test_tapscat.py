@@ -188,3 +188,15 @@ def test_a_path_is_a_unix_domain_socket(spawn, tmp_path):
 def test_the_transports_are_listed(spawn):
     listing = json.loads(spawn(TAPSCAT, "--transports").communicate()[0])
     assert {"name": "TCP", "status": "available", "security": "TLS"}.items() <= listing[1].items()
+
+
+def test_a_file_goes_one_way_over_sctp(spawn, tmp_path):
+    options = ["-p", "{transport: 'SCTP/UDP'}"]
+    server = spawn(TAPSCAT, *options, "-l", 7000, stdout=open(tmp_path / "out", "w"))
+    server.stdin.close()
+    wait_for_port(9899)
+    client = spawn(TAPSCAT, *options, "127.0.0.1", 7000)
+    assert (
+        client.communicate(DATA[:300_000]) == (b"", b"") and client.returncode == server.wait() == 0
+    )
+    assert (tmp_path / "out").read_bytes() == DATA[:300_000]

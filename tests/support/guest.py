@@ -27,9 +27,13 @@ def run(command, folder):
     words = {"folder": shlex.quote(os.getcwd()), "command": shlex.join(map(str, command))}
     (init := folder / "init").write_text(INIT.format(modules=MODULES, **words))
     init.chmod(0o755)
-    options = "mem=768M root=/dev/root rootfstype=hostfs rootflags=/ ro con=null con0=null,fd:1 quiet"
+    options = (
+        "mem=768M root=/dev/root rootfstype=hostfs rootflags=/ ro con=null con0=null,fd:1 quiet"
+    )
     preload = f"LD_PRELOAD={BUILD}/c-tests/libxstate.so"
     guest = ["env", preload, "linux.uml", *options.split(), f"init={init}", f"uml_dir={folder}"]
     # As it ends, it signals its whole process group.
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    return subprocess.run(["timeout", "600", *guest], text=True, start_new_session=True, **pipes).stdout
+    return subprocess.run(
+        ["timeout", "600", *guest], text=True, start_new_session=True, **pipes
+    ).stdout

@@ -11,6 +11,7 @@ use serde_json::{Value as Json, json};
 use super::member::{Fin, Member};
 use super::session::{Home, Session};
 use super::state::{Phase, State};
+use super::streams::SHORT_QUEUE;
 use super::{Quic, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
@@ -21,7 +22,6 @@ use crate::transport::{Channel, GroupSlot, How, Notice, Received, Sample};
 
 /// A buffer is freed only when all of it is acknowledged.
 const LARGEST_BUFFER: usize = 64 * 1024;
-const SHORT_QUEUE: usize = 16 * 1024;
 /// A short header, a tag and a STREAM frame's header, at their longest.
 const PACKET_OVERHEAD: usize = 1 + 20 + 4 + 16 + 19;
 

@@ -12,6 +12,7 @@ use super::channel::Stream;
 use super::hub::Hub;
 use super::sender::Outcome;
 use super::state::{Phase, State};
+use super::streams::SHORT_QUEUE;
 use super::{ABORTED, Connection, Quic, SOCKET_BUFFER, config};
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Driver, Task};
@@ -169,7 +170,7 @@ impl Session {
     pub fn flush(&self, state: &mut State, is_paced: bool) -> Result<Outcome> {
         let State { connection, streams, sender, stage_limit, .. } = state;
         let path = connection.path_stats().find(|path| path.active);
-        *stage_limit = path.as_ref().map_or(0, |path| path.cwnd).clamp(16 * 1024, 1024 * 1024);
+        *stage_limit = path.as_ref().map_or(0, |path| path.cwnd).clamp(SHORT_QUEUE, 1024 * 1024);
         // Twice the window in a round trip leaves room for slow start (RFC 9002 section 7.7).
         let rate = path
             .filter(|path| is_paced && path.min_rtt.is_some())

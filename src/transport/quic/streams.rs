@@ -20,6 +20,8 @@ use crate::reactor::Waker;
 use crate::transport::Notice;
 use crate::transport::scheduler::{Policy, Scheduler};
 
+/// The least that a flow may have waiting for the scheduler.
+pub const SHORT_QUEUE: usize = 16 * 1024;
 const UNIDIRECTIONAL: u64 = 2;
 
 /// A stream whose flow has gone, or a half of one that its flow does not use.
@@ -56,6 +58,8 @@ pub struct Streams {
     pub is_shared: bool,
     /// What has been sent of the window that quiche last offered.
     pub window_spent: usize,
+    /// The last time, quiche did not take all that was waiting.
+    is_backlogged: bool,
 }
 
 impl Streams {
@@ -77,6 +81,7 @@ impl Streams {
             refuses_first: false,
             is_shared: false,
             window_spent: 0,
+            is_backlogged: false,
         };
         streams.first = Some(streams.add(properties, owner));
         streams
@@ -311,9 +316,11 @@ impl Streams {
 
     /// Whether anything is gained by deciding late what goes next.
     pub fn is_contested(&self) -> bool {
-        self.scheduler.next(None).is_some_and(|(ticket, _)| {
-            self.members[ticket.flow].is_kept_short || self.scheduler.next(Some(ticket)).is_some()
-        })
+        self.is_backlogged
+            && self.scheduler.next(None).is_some_and(|(ticket, _)| {
+                self.members[ticket.flow].is_kept_short
+                    || self.scheduler.next(Some(ticket)).is_some()
+            })
     }
 
     /// Hands quiche what the scheduler picks, while the congestion window has room. So nothing
@@ -326,6 +333,7 @@ impl Streams {
                 skipped = Some(ticket);
             }
         }
+        self.is_backlogged = skipped.is_some();
         for place in 0..self.ending.len() {
             let key = self.ending[place];
             let member = &self.members[key];
@@ -374,8 +382,10 @@ impl Streams {
             member.outbox.pop_front();
             member.lanes[place].fin = if is_last { Fin::Done } else { Fin::Unsent };
         }
-        // A flow that ran dry between two passes would lose its share.
-        member.owner.wake();
+        // A flow that was held back must refill at once, or it would run dry and lose its share.
+        if member.staged >= SHORT_QUEUE || member.is_ending {
+            member.owner.wake();
+        }
         member.staged -= sent;
         self.scheduler.charge(&mut member.account, sent, is_done);
         member

@@ -30,6 +30,7 @@ const PACKETS_PER_PASS: usize = 128;
 const HEARTBEAT: Duration = Duration::from_secs(30);
 /// A peer is gone after this many heartbeat periods of silence.
 const SILENT_PERIODS: u32 = 4;
+const LEAST_RTO_MS: u32 = 400;
 const COOKIES_KEPT: usize = 4;
 
 pub struct OverUdp;
@@ -164,6 +165,7 @@ impl Tunnel {
             max_receiver_window_buffer_size: WINDOW,
             max_send_buffer_size: usize::MAX,
             per_stream_send_queue_limit: usize::MAX,
+            rto_min: Duration::from_millis(LEAST_RTO_MS.into()),
             rto_max: Duration::from_secs(10),
             max_timer_backoff_duration: Some(Duration::from_secs(10)),
             heartbeat_interval: heartbeat,
@@ -310,7 +312,10 @@ impl Association for Tunnel {
             && self.is_unfinished()
         {
             match self.is_up {
-                false => fail!(Refused, "connection refused"),
+                false => {
+                    let port = self.below.remote().map_or(0, |remote| remote.port());
+                    fail!(Refused, "connection refused at UDP port {port} (sctp.udpPort)")
+                }
                 true if self.peer_has_ended && self.outstanding == 0 => self.abort(),
                 true => fail!(Remote, "the peer has gone"),
             }
@@ -346,17 +351,17 @@ impl Association for Tunnel {
     }
 
     fn send(&mut self, data: &[u8], envelope: Envelope, abandon: Option<Abandon>) -> Result<bool> {
-        let mut options =
-            SendOptions { unordered: envelope.is_unordered, ..SendOptions::default() };
-        match abandon {
-            Some(Abandon::AfterMilliseconds(ms)) => {
-                options.lifetime = Some(Duration::from_millis(ms.into()))
-            }
-            Some(Abandon::AfterRetransmissions(count)) => {
-                options.max_retransmissions = Some(count.try_into().unwrap_or(u16::MAX))
-            }
-            None => {}
-        }
+        // If dcsctp's own lifetime ends in the middle of a message, the peer is left waiting for the
+        // rest, and delivers nothing after it.
+        let retransmissions = abandon.map(|abandon| match abandon {
+            Abandon::AfterMilliseconds(ms) => ms / LEAST_RTO_MS,
+            Abandon::AfterRetransmissions(count) => count,
+        });
+        let options = SendOptions {
+            unordered: envelope.is_unordered,
+            max_retransmissions: retransmissions.map(|count| count.try_into().unwrap_or(u16::MAX)),
+            ..SendOptions::default()
+        };
         self.tick(Instant::now());
         let message = Message::new(StreamId(envelope.stream), PpId(envelope.protocol), data.into());
         let is_open = self.engine.state() == SocketState::Connected;

@@ -178,6 +178,9 @@ impl State {
         let key = if is_shared && envelope.stream >= self.lanes() { envelope.stream } else { 0 };
         let signal = message.first().filter(|_| is_shared && envelope.protocol == SIGNAL_PROTOCOL);
         let is = |wanted: Signal| signal == Some(&(wanted as u8));
+        if !is_shared && envelope.protocol == SIGNAL_PROTOCOL {
+            fail!(Unable, "the peer has set sctp.cloneStreams, and this end has not");
+        }
         if message.len() > limit && signal.is_none() {
             let length = message.len();
             fail!(
