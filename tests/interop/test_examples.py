@@ -1,5 +1,6 @@
 """The examples, against Python's sockets and http.server."""
 
+import ctypes
 import os
 import signal
 import socket
@@ -7,8 +8,9 @@ import sys
 
 import pytest
 
-from support import EXAMPLES
+from support import EXAMPLES, IN_PROCESS
 from support.network import read_all, tcp_listener, wait_for_port
+from support.taps import Context, T, lib
 
 
 def test_http_get_fetches_from_pythons_server(spawn, tmp_path):
@@ -71,3 +73,15 @@ def test_the_realtime_example_drops_late_frames_but_no_key_frame(spawn):
     frames = {int(data[at + 2 : at + 5].strip(b"\0")) for at in range(0, len(data), 1002)}
     assert frames > {0, 10, 20, 30, 40} and len(frames) < 40
     assert client.communicate()[0] == b"%d sent, %d expired\n" % (len(frames), 50 - len(frames))
+
+
+def test_the_rust_transport_joins_contexts_on_two_threads(ctx, background):
+    ctypes.CDLL(lib._name, ctypes.RTLD_GLOBAL)
+    other, wish, data = Context(), {"transport": "in-process"}, os.urandom(5_000_000)
+    for context in (ctx, other):
+        context.check(ctypes.CDLL(IN_PROCESS).add_transport(ctypes.c_void_p(context.ctx)))
+    listener = other.echo_server(wish, port=1)
+    served = background(lambda: listener.next_accepted().ended().status)
+    flow = ctx.flow(wish).open("here", 1).write(data, final=1).ended()
+    assert (flow.data, flow.status, served.result()) == (data, T.OK, T.OK)
+    other.free()

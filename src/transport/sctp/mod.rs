@@ -5,6 +5,7 @@ mod kernel;
 mod over_udp;
 mod packet;
 mod session;
+mod tunnel;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};

@@ -1,37 +1,16 @@
-//! SCTP in UDP (RFC 6951), with dcsctp on top of a UDP channel.
+//! SCTP in UDP (RFC 6951): connecting and accepting.
 
-use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
-
-use dcsctp::api::{
-    DcSctpSocket, ErrorKind, Message, Options, PpId, SendOptions, SocketEvent, SocketState,
-    SocketTime, StreamId,
-};
 
 use super::session::Session;
-use super::{Association, COMMON, Figures, Input, LONGEST, packet, streams_wanted};
-use crate::error::{Code, Error, Result, fail};
+use super::tunnel::{PACKET, Tunnel, WINDOW};
+use super::{COMMON, packet};
+use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
-use crate::sys::{self, sctp::Envelope};
-use crate::text;
-use crate::transport::udp;
-use crate::transport::{Abandon, Acceptor, Capabilities, Channel, How, Notice, Setup, Transport};
-
-/// What fits the least MTU of IPv6, and what a DATA chunk of that size holds.
-const PACKET: usize = 1232;
-const FRAGMENT: usize = PACKET - 12 - 16;
-const WINDOW: usize = 1024 * 1024;
-const SEND_AHEAD: u64 = 256 * 1024;
-const PACKETS_PER_PASS: usize = 128;
-const HEARTBEAT: Duration = Duration::from_secs(30);
-/// A peer is gone after this many heartbeat periods of silence.
-const SILENT_PERIODS: u32 = 4;
-const LEAST_RTO_MS: u32 = 400;
-const COOKIES_KEPT: usize = 4;
+use crate::transport::{Acceptor, Capabilities, Channel, How, Setup, Transport, udp};
 
 pub struct OverUdp;
 
@@ -55,11 +34,16 @@ impl Transport for OverUdp {
         }
     }
 
+    fn objection(&self, properties: &PropertySet) -> Option<String> {
+        properties
+            .is_set(Id::SctpPrimaryAddress)
+            .then(|| "has one path, so no sctp.primaryAddress".into())
+    }
+
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let below = udp::connect_roomy(udp_address(remote, setup.properties), setup, 2 * WINDOW)?;
         let ports = [below.local().map_or(1, |local| local.port()), remote.port()];
-        let mut association = Tunnel::new(below, ports, setup.properties, setup.owner)?;
-        association.engine.connect();
+        let association = Tunnel::new(below, true, ports, setup.properties, setup.owner)?;
         Ok(Session::start(Box::new(association), true, setup.properties, setup.owner))
     }
 
@@ -92,8 +76,7 @@ impl Acceptor for Listener {
             let [from, to] = packet::ports(first);
             if to == port && packet::chunk(first, packet::INIT).is_some() {
                 let (properties, owner) = (&self.properties, &self.owner);
-                let mut association = Tunnel::new(below, [to, from], properties, owner)?;
-                association.cookies = Some(VecDeque::new());
+                let association = Tunnel::new(below, false, [to, from], properties, owner)?;
                 return Ok(Some(Session::start(Box::new(association), false, properties, owner)));
             }
             if let Some(answer) = packet::refusal(first) {
@@ -115,334 +98,5 @@ impl Acceptor for Listener {
 
     fn dropped(&self) -> u64 {
         self.below.dropped()
-    }
-}
-
-struct Tunnel {
-    below: Box<dyn Channel>,
-    engine: Box<dyn DcSctpSocket>,
-    owner: Waker,
-    /// Ours and the peer's.
-    ports: [u16; 2],
-    began: Instant,
-    heard_at: Instant,
-    /// How long the peer may be silent.
-    patience: Duration,
-    handshake_timeout: Option<Duration>,
-    /// On a server, those that it has sent. dcsctp would take any cookie, even a forged one.
-    cookies: Option<VecDeque<Vec<u8>>>,
-    /// On a client, that of its INIT.
-    own_tag: Vec<u8>,
-    outgoing: VecDeque<Vec<u8>>,
-    /// Taken from dcsctp, which forgets its messages when the association ends.
-    rescued: VecDeque<Message>,
-    /// dcsctp announces a window that has opened only in answer to data, so this is shown to it again.
-    last_data: Vec<u8>,
-    read_since_update: usize,
-    outstanding: u64,
-    is_up: bool,
-    must_shut_down: bool,
-    peer_has_ended: bool,
-    failure: Option<Error>,
-}
-
-impl Tunnel {
-    fn new(
-        below: Box<dyn Channel>,
-        ports: [u16; 2],
-        properties: &PropertySet,
-        owner: &Waker,
-    ) -> Result<Self> {
-        // dcsctp draws its tags from this generator, which is predictable once it has been seen.
-        fastrand::seed(u64::from_ne_bytes(sys::random()?));
-        let heartbeat = properties.keep_alive().flatten().unwrap_or(HEARTBEAT);
-        let options = Options {
-            local_port: ports[0],
-            remote_port: ports[1],
-            announced_maximum_outgoing_streams: streams_wanted(properties),
-            mtu: PACKET,
-            max_message_size: LONGEST,
-            max_receiver_window_buffer_size: WINDOW,
-            max_send_buffer_size: usize::MAX,
-            per_stream_send_queue_limit: usize::MAX,
-            rto_min: Duration::from_millis(LEAST_RTO_MS.into()),
-            rto_max: Duration::from_secs(10),
-            max_timer_backoff_duration: Some(Duration::from_secs(10)),
-            heartbeat_interval: heartbeat,
-            delayed_ack_max_timeout: Duration::from_millis(20),
-            max_burst: 16,
-            // Probing a closed window would count towards this.
-            max_retransmissions: None,
-            ..Options::default()
-        };
-        let now = Instant::now();
-        Ok(Self {
-            below,
-            engine: dcsctp::new_socket("", &options),
-            owner: owner.clone(),
-            ports,
-            began: now,
-            heard_at: now,
-            patience: (heartbeat * SILENT_PERIODS).max(Duration::from_secs(2)),
-            handshake_timeout: properties.time(Id::HandshakeTimeout),
-            cookies: None,
-            own_tag: Vec::new(),
-            outgoing: VecDeque::new(),
-            rescued: VecDeque::new(),
-            last_data: Vec::new(),
-            read_since_update: 0,
-            outstanding: 0,
-            is_up: false,
-            must_shut_down: false,
-            peer_has_ended: false,
-            failure: None,
-        })
-    }
-
-    fn feed(&mut self, input: &[u8], now: Instant) {
-        let has = |kind| packet::chunk(input, kind).is_some();
-        let echoed = packet::chunk(input, packet::COOKIE_ECHO);
-        let is_ours = |cookies: &VecDeque<Vec<u8>>| {
-            echoed.is_none_or(|echoed| cookies.iter().any(|cookie| cookie == echoed))
-        };
-        if !self.cookies.as_ref().is_none_or(is_ours) {
-            return;
-        }
-        if [packet::ABORT, packet::SHUTDOWN_ACK, packet::SHUTDOWN_COMPLETE].into_iter().any(has) {
-            self.rescued.extend(std::iter::from_fn(|| self.engine.get_next_message()));
-        }
-        if has(packet::DATA) && echoed.is_none() {
-            input.clone_into(&mut self.last_data);
-        }
-        // dcsctp ignores an ABORT that answers its INIT.
-        if has(packet::ABORT) && !self.is_up && input.get(4..8) == Some(&self.own_tag) {
-            self.failure.get_or_insert(Error::new(Code::Refused, "connection refused"));
-        }
-        let was_open = self.engine.state() == SocketState::Connected;
-        self.engine.handle_input(input);
-        let is_closing = self.engine.state() == SocketState::ShuttingDown;
-        self.peer_has_ended |= was_open && is_closing && has(packet::SHUTDOWN);
-        self.heard_at = now;
-        self.take_events();
-    }
-
-    fn take_events(&mut self) {
-        if let Some(metrics) = self.engine.get_metrics() {
-            self.outstanding = (metrics.unack_data_count * FRAGMENT) as u64;
-        }
-        while let Some(event) = self.engine.poll_event() {
-            let (code, cause) = match event {
-                SocketEvent::SendPacket(output) => {
-                    if let Some((cookies, cookie)) =
-                        self.cookies.as_mut().zip(packet::cookie(&output))
-                    {
-                        cookies.truncate(COOKIES_KEPT - 1);
-                        cookies.push_front(cookie.into());
-                    }
-                    if let Some(tag) =
-                        packet::chunk(&output, packet::INIT).and_then(|init| init.get(..4))
-                    {
-                        self.own_tag = tag.into();
-                    }
-                    // While the socket is full, a peer could otherwise pile up answers.
-                    self.outgoing.extend((self.outgoing.len() < WINDOW / PACKET).then_some(output));
-                    continue;
-                }
-                SocketEvent::OnConnected() => {
-                    self.is_up = true;
-                    continue;
-                }
-                SocketEvent::OnClosed() if self.outstanding == 0 => {
-                    self.peer_has_ended = true;
-                    continue;
-                }
-                SocketEvent::OnClosed() => (Code::Remote, "the peer has closed the association"),
-                SocketEvent::OnConnectionRestarted() => (Code::Remote, "the peer has restarted"),
-                SocketEvent::OnAborted(ErrorKind::TooManyRetries, _) => {
-                    (Code::TimedOut, "the peer did not answer")
-                }
-                SocketEvent::OnAborted(..) if !self.is_up => (Code::Refused, "connection refused"),
-                SocketEvent::OnAborted(..) => (Code::Remote, "the peer reset the connection"),
-                _ => continue,
-            };
-            self.failure.get_or_insert(Error::new(code, cause));
-        }
-    }
-
-    /// When the peer counts as gone.
-    fn give_up_at(&self) -> Option<Instant> {
-        match (self.is_up, &self.cookies) {
-            (true, _) => self.is_unfinished().then(|| self.heard_at + self.patience),
-            (false, Some(_)) => self.handshake_timeout.map(|timeout| self.began + timeout),
-            (false, None) => None,
-        }
-    }
-
-    fn tick(&mut self, now: Instant) {
-        self.engine.advance_time(SocketTime::zero() + now.saturating_duration_since(self.began));
-    }
-}
-
-impl Association for Tunnel {
-    fn set_owner(&mut self, owner: &Waker) {
-        self.below.set_owner(owner);
-        self.owner = owner.clone();
-    }
-
-    fn drive(&mut self, now: Instant) -> Result<bool> {
-        self.below.drive(now)?;
-        self.tick(now);
-        let reactor = self.owner.reactor().clone();
-        for left in (0..PACKETS_PER_PASS).rev() {
-            if !self.below.readable() {
-                break;
-            }
-            reactor.with_scratch(|buffer| {
-                let length = self.below.read(buffer, true)?.length;
-                self.feed(&buffer[..length], now);
-                Ok::<_, Error>(())
-            })?;
-            if left == 0 {
-                self.owner.wake();
-            }
-        }
-        // Nobody has the UDP port (RFC 6951 section 5.5).
-        if let Some(Notice::SoftError(Error { code: Code::Refused, .. })) = self.below.notice()
-            && !self.below.readable()
-            && self.is_unfinished()
-        {
-            match self.is_up {
-                false => {
-                    let port = self.below.remote().map_or(0, |remote| remote.port());
-                    fail!(Refused, "connection refused at UDP port {port} (sctp.udpPort)")
-                }
-                true if self.peer_has_ended && self.outstanding == 0 => self.abort(),
-                true => fail!(Remote, "the peer has gone"),
-            }
-        }
-        self.commit()?;
-        if self.give_up_at().is_some_and(|time| time <= now) {
-            fail!(TimedOut, "the peer was silent for {}", text::duration(now - self.heard_at));
-        }
-        self.failure.clone().map_or(Ok(self.is_up), Err)
-    }
-
-    fn deadline(&self) -> Option<Instant> {
-        let timer =
-            Some(self.engine.poll_timeout()).filter(|&t| t != SocketTime::infinite_future());
-        let timer = timer.map(|time| self.began + (time - SocketTime::zero()));
-        timer.into_iter().chain(self.give_up_at()).min()
-    }
-
-    fn receive(&mut self) -> Result<Option<Input>> {
-        let Some(message) = self.rescued.pop_front().or_else(|| self.engine.get_next_message())
-        else {
-            return Ok(self.peer_has_ended.then_some(Input::End));
-        };
-        self.read_since_update += message.payload.len();
-        // dcsctp does not say whether a message came unordered.
-        let envelope =
-            Envelope { stream: message.stream_id.0, protocol: message.ppid.0, is_unordered: false };
-        Ok(Some(Input::Message(envelope, message.payload)))
-    }
-
-    fn writable(&self) -> bool {
-        self.outstanding < SEND_AHEAD && self.outgoing.len() < PACKETS_PER_PASS
-    }
-
-    fn send(&mut self, data: &[u8], envelope: Envelope, abandon: Option<Abandon>) -> Result<bool> {
-        // If dcsctp's own lifetime ends in the middle of a message, the peer is left waiting for the
-        // rest, and delivers nothing after it.
-        let retransmissions = abandon.map(|abandon| match abandon {
-            Abandon::AfterMilliseconds(ms) => ms / LEAST_RTO_MS,
-            Abandon::AfterRetransmissions(count) => count,
-        });
-        let options = SendOptions {
-            unordered: envelope.is_unordered,
-            max_retransmissions: retransmissions.map(|count| count.try_into().unwrap_or(u16::MAX)),
-            ..SendOptions::default()
-        };
-        self.tick(Instant::now());
-        let message = Message::new(StreamId(envelope.stream), PpId(envelope.protocol), data.into());
-        let is_open = self.engine.state() == SocketState::Connected;
-        if !is_open || self.engine.send(message, &options).is_err() {
-            fail!(Remote, "the peer has closed the association");
-        }
-        self.take_events();
-        Ok(true)
-    }
-
-    fn commit(&mut self) -> Result<()> {
-        if self.read_since_update >= WINDOW / 4 && self.engine.state() == SocketState::Connected {
-            self.read_since_update = 0;
-            self.engine.handle_input(&self.last_data);
-        }
-        self.take_events();
-        // dcsctp would shut down with messages still in its queue.
-        if self.outstanding == 0 && std::mem::take(&mut self.must_shut_down) {
-            self.engine.shutdown();
-            self.take_events();
-        }
-        while let Some(output) = self.outgoing.front()
-            && self.below.write(&[IoSlice::new(output)], &How::default())?.is_some()
-        {
-            self.outgoing.pop_front();
-            // Never as a batch: one that reaches the SCTP of Linux 6.1 unsegmented panics the kernel.
-            self.below.commit()?;
-        }
-        Ok(())
-    }
-
-    fn unacknowledged(&self) -> u64 {
-        self.outstanding
-    }
-
-    fn shutdown(&mut self) -> Result<()> {
-        self.must_shut_down = true;
-        self.commit()
-    }
-
-    fn abort(&mut self) {
-        let outstanding = self.outstanding;
-        self.rescued.extend(std::iter::from_fn(|| self.engine.get_next_message()));
-        self.engine.close();
-        // If the ABORT cannot leave, the peer finds out by its timers.
-        let _ = self.commit();
-        self.outstanding = outstanding;
-    }
-
-    fn is_unfinished(&self) -> bool {
-        self.engine.state() != SocketState::Closed
-    }
-
-    fn configure(&mut self, old: &PropertySet, new: &PropertySet) -> Result<()> {
-        if old.keep_alive() != new.keep_alive()
-            || old.get(Id::SctpPrimaryAddress) != new.get(Id::SctpPrimaryAddress)
-        {
-            fail!(Unable, "SCTP/UDP has one path, and its heartbeat is fixed once it has started");
-        }
-        self.below.configure(old, &Rc::new(new.clone()))
-    }
-
-    fn figures(&self) -> Option<Figures> {
-        let metrics = self.engine.get_metrics()?;
-        Some(Figures {
-            streams: metrics
-                .negotiated_maximum_outgoing_streams
-                .min(metrics.negotiated_maximum_incoming_streams),
-            fragment: FRAGMENT,
-            window: metrics.cwnd_bytes,
-            rtt: metrics.srtt,
-        })
-    }
-
-    fn addresses(&self) -> Option<[SocketAddr; 2]> {
-        let mut addresses = [self.below.local()?, self.below.remote()?];
-        addresses.iter_mut().zip(self.ports).for_each(|(address, port)| address.set_port(port));
-        Some(addresses)
-    }
-
-    fn is_multihomed(&self) -> bool {
-        false
     }
 }
