@@ -65,6 +65,8 @@ impl Guest {
         match self.arrival.channel.drive(now) {
             Ok(false) => Progress::Waiting(self),
             Ok(true) => Progress::Ready(self.arrival),
+            // The flow reports the failure, after what came before it.
+            Err(_) if self.arrival.channel.has_started() => Progress::Ready(self.arrival),
             Err(error) => fail(error),
         }
     }

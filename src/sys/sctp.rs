@@ -27,6 +27,7 @@ const EVENT: c_int = 127;
 const ASSOC_CHANGE: u16 = 0x8001;
 const PEER_ADDR_CHANGE: u16 = 0x8002;
 const SHUTDOWN_EVENT: u16 = 0x8005;
+const PARTIAL_DELIVERY: u16 = 0x8006;
 const SENDER_DRY: u16 = 0x8009;
 const SEND_FAILED: u16 = 0x800d;
 
@@ -52,6 +53,8 @@ pub enum Input {
     /// The peer has begun to shut down, or finished.
     Shutdown,
     Restart,
+    /// The rest of a message that has come in part will not follow.
+    Cut,
     PathChanged,
     SendFailed,
     Other,
@@ -68,7 +71,8 @@ pub fn prepare(socket: &Socket, streams: u16) -> io::Result<()> {
     [NODELAY, RECVRCVINFO]
         .into_iter()
         .try_for_each(|on| set_option(socket, IPPROTO_SCTP, on, 1))?;
-    let events = [ASSOC_CHANGE, PEER_ADDR_CHANGE, SHUTDOWN_EVENT, SENDER_DRY, SEND_FAILED];
+    let events =
+        [ASSOC_CHANGE, PEER_ADDR_CHANGE, SHUTDOWN_EVENT, PARTIAL_DELIVERY, SENDER_DRY, SEND_FAILED];
     events.into_iter().try_for_each(|event| {
         let on = u16::from_ne_bytes([1, 0]);
         set_bytes(socket, IPPROTO_SCTP, EVENT, &Fields::default().u32(0).u16(event).u16(on).0)
@@ -178,6 +182,7 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<Input> {
             (ASSOC_CHANGE, 2) => Input::Restart,
             (ASSOC_CHANGE, 3) | (SHUTDOWN_EVENT, _) => Input::Shutdown,
             (PEER_ADDR_CHANGE, _) => Input::PathChanged,
+            (PARTIAL_DELIVERY, _) => Input::Cut,
             (SEND_FAILED, _) => Input::SendFailed,
             _ => Input::Other,
         },

@@ -222,6 +222,10 @@ impl Association for Native {
                     return Ok(Some(Input::Message(envelope, std::mem::take(&mut self.partial))));
                 }
                 Ok(sctp::Input::Data(..) | sctp::Input::Other) => continue,
+                Ok(sctp::Input::Cut) => {
+                    self.partial.clear();
+                    continue;
+                }
                 Ok(sctp::Input::End) if self.failure.is_some() => break,
                 Ok(sctp::Input::End | sctp::Input::Shutdown) => {
                     self.has_ended = true;
