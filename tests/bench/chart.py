@@ -3,7 +3,7 @@
 import math
 from html import escape
 
-LEFT, MIDDLE, PER_DOUBLING, ROW = 270, 420, 95, 24
+LEFT, MIDDLE, PER_DOUBLING, ROW = 370, 500, 95, 24
 
 
 def draw(bars: list[tuple[str, list[float]]]) -> str:

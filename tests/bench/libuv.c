@@ -12,7 +12,7 @@ struct connection {
 };
 
 static struct sockaddr_in address;
-static bool is_framed, reconnects, waits;
+static bool is_framed, gathers, reconnects, waits;
 static int answered;
 
 /* libuv reads a datagram into each 64 KiB, and up to 20 with one recvmmsg. */
@@ -43,8 +43,10 @@ static void echo(uv_stream_t *stream, ssize_t length, const uv_buf_t *input)
 
     for (size_t at = 0, size; is_open && at < (size_t)length; at += size) {
         size = is_framed ? 4u + ntohl(*(uint32_t *)(input->base + at)) : (size_t)length;
-        is_open = at + size <= (size_t)length && put(stream, input->base + at, size);
+        is_open = at + size <= (size_t)length && (gathers || put(stream, input->base + at, size));
     }
+    if (is_open && gathers && length)
+        is_open = put(stream, input->base, (size_t)length);
     if (!is_open)
         uv_close((uv_handle_t *)stream, release);
 }
@@ -62,8 +64,8 @@ static void dial(void);
 /* `data` counts the bytes that are owed. */
 static void ask(uv_stream_t *stream)
 {
-    for (int i = 0; i < (is_framed ? BURST : 1); i++)
-        MUST(put(stream, buffer, is_framed ? FRAME : MESSAGE));
+    for (int i = 0; i < (is_framed && !gathers ? BURST : 1); i++)
+        MUST(put(stream, buffer, gathers ? BURST * FRAME : is_framed ? FRAME : MESSAGE));
     stream->data = (void *)(intptr_t)(is_framed ? BURST * FRAME : MESSAGE);
 }
 
@@ -125,7 +127,9 @@ int main(int argc, char **argv)
     address = server_address(), is_framed = strstr(work, "16"), reconnects = is("connect");
     /* As taps_close does, it then waits for the server's end of data. */
     waits = is("connect-and-wait");
-    memcpy(buffer, &(uint32_t){htonl(MESSAGE)}, 4);
+    gathers = strstr(work, "gathered");
+    for (int i = 0; i < BURST; i++)
+        memcpy(buffer + i * FRAME, &(uint32_t){htonl(MESSAGE)}, 4);
     if (strstr(work, "echo")) {
         /* Accepted sockets inherit TCP_NODELAY from this one. */
         MUST(!uv_tcp_init(loop, &listener) && !uv_tcp_open(&listener, tcp_socket(0)));

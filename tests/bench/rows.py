@@ -62,6 +62,14 @@ ROWS = [
     Row("TCP echo", "epoll", echo("taps"), echo("epoll"), SERVER_CPU, 1.05),
     Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),
     versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3),
+    Row(
+        "TCP, 16 framed messages",
+        "libuv gathering",
+        both("taps", "echo16", "ask16", 100, TCP),
+        both("libuv", "echo16-gathered", "ask16-gathered", 100, TCP),
+        RATE,
+        None,
+    ),
     versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95),
     versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9),
     Row(
