@@ -1,6 +1,7 @@
 """Message properties."""
 
 import socket
+import time
 
 import pytest
 
@@ -167,3 +168,13 @@ def test_unreliable_secure_and_congestion_controlled_is_quic(ctx, ca, leaf):
 def test_final_on_the_first_part_ends_sending_after_the_last(pair):
     flow = pair.client().connected().write(b"a", end_of_message=0, final=1).write(b"b")
     assert refusal(flow, b"c") == T.CLOSED and pair.server().receive(2) == b"ab"
+
+
+def test_a_datagram_survives_sharing_a_packet_with_a_repeated_handshake(ctx, ca, leaf):
+    pair = Pair(FRAMED["quic-datagrams"], ctx, ca, leaf)
+    for count in range(1, 21):
+        flow = pair.client({"isolateSession": True}).connected()
+        # The client's probe timer runs out meanwhile.
+        time.sleep(0.01)
+        flow.write(bytes(1000))
+        assert pair.listener.next_accepted(count).receive(1000) == bytes(1000)

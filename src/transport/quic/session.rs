@@ -115,6 +115,14 @@ impl Session {
 
     pub fn receive(&self, datagram: &mut [u8], info: RecvInfo, now: Instant) {
         let State { connection, streams, heard_at, .. } = &mut *self.state.borrow_mut();
+        // With a repeated handshake packet, whose keys are gone, quiche would drop all that follows it.
+        let mut datagram = datagram;
+        while connection.is_server()
+            && connection.is_established()
+            && let Some(length) = handshake_length(datagram)
+        {
+            datagram = &mut datagram[length..];
+        }
         // quiche closes the connection by itself if the error calls for that.
         match connection.recv(datagram, info) {
             Ok(_) => (*heard_at, streams.window_spent) = (now, 0),
@@ -330,4 +338,16 @@ impl Driver for Session {
         }
         self.offer_streams();
     }
+}
+
+/// The length of a leading Handshake packet (RFC 9000 section 17.2.4), if another packet follows it.
+fn handshake_length(datagram: &[u8]) -> Option<usize> {
+    datagram.first().filter(|&flags| flags & 0xf0 == 0xe0)?;
+    let after_id = |at: usize| Some(at + 1 + usize::from(*datagram.get(at)?));
+    let at = after_id(after_id(5)?)?;
+    let first = *datagram.get(at)?;
+    let rest = datagram.get(at + 1..at + (1 << (first >> 6)))?;
+    let length =
+        rest.iter().fold(usize::from(first & 0x3f), |sum, &byte| sum << 8 | usize::from(byte));
+    Some(at + 1 + rest.len() + length).filter(|&end| end < datagram.len())
 }
