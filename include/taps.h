@@ -85,6 +85,16 @@ struct taps_flow_operations;
 #define TAPS_WATCH_WRITE 2
 
 /**
+ * This end, for taps_add_endpoint and taps_remove_endpoint.
+ */
+#define TAPS_SIDE_LOCAL 1
+
+/**
+ * The peer's end.
+ */
+#define TAPS_SIDE_REMOTE 2
+
+/**
  * A certificate, with the rest of its chain. Its key comes in another call.
  */
 #define TAPS_CERT_PEM 1
@@ -354,8 +364,8 @@ struct taps_flow_operations {
      */
     taps_flow_operations_fx on_all_written;
     /**
-     * The peer of a QUIC flow has a new address, which "remoteAddress" now gives; or the state of an
-     * SCTP path has changed.
+     * The host's interfaces, addresses or routes have changed; or this flow has moved to another path,
+     * or its peer has. The properties "interfaces", "interface" and "remoteAddress" tell the new state.
      */
     taps_flow_operations_fx on_network_status_changed;
     /**
@@ -400,7 +410,8 @@ struct taps_flow_operations {
      */
     taps_flow_operations_fx on_soft_error;
     /**
-     * Reserved for rendezvous; never called by this version.
+     * A rendezvous has a line of text for the peer's taps_add_endpoint. The last is "end-of-candidates",
+     * unless the host gains an address later. It may fire before and after on_connected.
      */
     taps_cb_local_candidate_t on_local_candidate;
     /**
@@ -408,6 +419,71 @@ struct taps_flow_operations {
      */
     void *reserved[8];
 };
+
+/**
+ * One way to reach the peer, as a ranking hook sees it. No string is NULL; one that is not known is
+ * empty, and a figure that is not known is negative. Later versions may add members at the end.
+ */
+struct taps_candidate {
+    /**
+     * As in the property "transport".
+     */
+    const char *transport;
+    /**
+     * An IP address, or the address of a transport that has its own.
+     */
+    const char *remote_address;
+    /**
+     * The IP address that packets would come from.
+     */
+    const char *local_address;
+    /**
+     * The interface's name.
+     */
+    const char *interface_name;
+    /**
+     * Its type, such as "wifi".
+     */
+    const char *interface_type;
+    /**
+     * The smoothed round-trip time that this context's flows have seen on the path, in milliseconds.
+     */
+    double rtt_ms;
+    /**
+     * The share of their packets that had to be sent again, from 0 to 1.
+     */
+    double loss;
+    /**
+     * The rate at which they moved data, in bits per second.
+     */
+    double throughput;
+    /**
+     * The sum of the scores that policy gave it.
+     */
+    double score;
+    /**
+     * 1 if it uses TLS, DTLS or QUIC.
+     */
+    int is_secure;
+    /**
+     * 1 if the interface is metered.
+     */
+    int is_metered;
+    /**
+     * 1 if it failed in a recent race.
+     */
+    int has_failed;
+    /**
+     * The remote port.
+     */
+    uint16_t port;
+};
+
+/**
+ * Gets `count` candidates, best first. It may reorder the pointers, and returns how many of them,
+ * from the start, may be used. It runs at once, inside other calls, and must not call libtaps.
+ */
+typedef size_t (*taps_rank_fx)(const struct taps_candidate **candidates, size_t count, void *arg);
 
 /**
  * Asks whether to trust a peer. `chain` is its certificates as PEM, its own first. `problem` is NULL
@@ -1046,6 +1122,56 @@ taps_error_code taps_set_log_callback(taps_log_fx callback,
 taps_error_code taps_set_operations(struct taps_ctx *ctx,
                                     struct taps_flow *flow,
                                     const struct taps_flow_operations *ops);
+
+/**
+ * Has `hook` rank the flow's candidates, after policy has; NULL takes it away. It is called before
+ * the race, again if addresses arrive late, and when a connection that can move looks for paths.
+ * Copies and clones inherit it. With a hook, every interface that has a route gives candidates.
+ */
+taps_error_code taps_set_ranking_hook(struct taps_ctx *ctx,
+                                      struct taps_flow *flow,
+                                      taps_rank_fx hook,
+                                      void *arg);
+
+/**
+ * Reads the context's policy from `path`, a folder or one file, and from then on follows changes
+ * there. NULL means the usual folder, which is read without this call too. If a file is bad, the error
+ * names it and the line, and the old policy stays. Flows that have started keep theirs.
+ */
+taps_error_code taps_load_policy(struct taps_ctx *ctx,
+                                 const char *path);
+
+/**
+ * Adds an endpoint, "address" or "address:port", on `side`: TAPS_SIDE_LOCAL or TAPS_SIDE_REMOTE.
+ *
+ * Before taps_open it goes into "local_ips" or "remoteEndpoints". A connected flow takes it as far as
+ * its transport can change paths, and otherwise gives TAPS_ERROR_UNABLE. After taps_rendezvous, a
+ * remote endpoint is one or more lines from the peer's on_local_candidate.
+ */
+taps_error_code taps_add_endpoint(struct taps_ctx *ctx,
+                                  struct taps_flow *flow,
+                                  int side,
+                                  const char *endpoint);
+
+/**
+ * Stops using an endpoint. A flow that is using it moves; one that has nowhere to go stays, and the
+ * call gives TAPS_ERROR_UNABLE.
+ */
+taps_error_code taps_remove_endpoint(struct taps_ctx *ctx,
+                                     struct taps_flow *flow,
+                                     int side,
+                                     const char *endpoint);
+
+/**
+ * Connects to a peer that makes the same call, through NATs, with ICE. Carry each line from
+ * on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
+ * failure follows, and writes are taken from now on.
+ *
+ * The flow is QUIC, for which each end needs an identity and "pinnedCertificates"; or with the
+ * transport UDP, it is DTLS or plain UDP. Both ends must choose alike.
+ */
+taps_error_code taps_rendezvous(struct taps_ctx *ctx,
+                                struct taps_flow *flow);
 
 /**
  * Merges a JSON object of properties into the flow's, wholly or not at all. For example:

@@ -33,6 +33,14 @@ impl<K: Clone + Eq + Hash, V> ExpiringMap<K, V> {
         self.entries.insert(key, (value, (expiry, self.serial)));
     }
 
+    pub fn iter(&self, now: Instant) -> impl Iterator<Item = (&K, &V)> {
+        self.by_expiry.values().filter_map(move |key| Some((key, self.get(key, now)?)))
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::new(self.capacity);
+    }
+
     pub fn remove(&mut self, key: &K) {
         if let Some((_, place)) = self.entries.remove(key) {
             self.by_expiry.remove(&place);

@@ -1,7 +1,7 @@
 //! IETF Transport Services (RFC 9621-9623) for C programs.
 //!
 //! The layers, top first: `ffi`, `runtime`, `flow`, `establish`, `transport`, `security`,
-//! `properties`, `reactor`, `sys`. Each imports only from those after it. The remaining modules
+//! `policy`, `properties`, `reactor`, `sys`. Each imports only from those after it. The remaining modules
 //! are leaves that any layer may use.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
@@ -16,6 +16,7 @@ mod flow;
 #[cfg(test)]
 mod generated;
 mod logging;
+mod policy;
 mod properties;
 mod reactor;
 mod runtime;

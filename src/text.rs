@@ -70,6 +70,16 @@ pub fn same_name(a: &str, b: &str) -> bool {
     significant(a).eq(significant(b))
 }
 
+/// Whether `text` fits `pattern`, in which `*` stands for anything. Case does not matter.
+pub fn fits(pattern: &str, text: &str) -> bool {
+    let (pattern, text) = (pattern.to_ascii_lowercase(), text.to_ascii_lowercase());
+    let Some((start, tail)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, end) = tail.rsplit_once('*').unwrap_or(("", tail));
+    let inner = text.strip_prefix(start).and_then(|rest| rest.strip_suffix(end));
+    let after = |rest, piece| str::split_once(rest, piece).map(|(_, rest)| rest);
+    inner.and_then(|inner| middle.split('*').try_fold(inner, after)).is_some()
+}
+
 /// The valid name that `given` most resembles.
 pub fn nearest<'a>(given: &str, valid: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let given: String = significant(given).take(64).collect();

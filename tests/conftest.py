@@ -1,6 +1,7 @@
 """Every test runs in a network namespace of its own, so no packet can leave it."""
 
 import ctypes
+import json
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -113,3 +114,32 @@ def log():
     yield lines
     lib.taps_set_log_callback(None, None)
     lib.taps_set_log_level(T.LOG_OFF)
+
+
+@pytest.fixture
+def two_links(host):
+    """10.9.0.9 and 2001:db8:9::9 are behind eth1 and eth2, and routing chooses eth1."""
+    host.link("eth2", 2)
+    with host:
+        network.sh("ip addr add 10.9.0.9/32 dev lo; ip addr add 2001:db8:9::9/128 dev lo")
+    for n in (1, 2):
+        network.sh(f"ip route add 10.9.0.9 via 10.{n}.0.2 metric {n}")
+        network.sh(f"ip route add 2001:db8:9::9 via 2001:db8:{n}::2 metric {n}")
+    network.sh(
+        "ip link add eth3 type veth peer other; ip addr add 10.3.0.1/24 dev eth3; ip link set eth3 up"
+    )
+
+
+@pytest.fixture
+def policy(ctx, tmp_path):
+    """Writes files, by name or as one list of rules, into a folder that the context then follows."""
+    (folder := tmp_path / "policy.d").mkdir()
+
+    def load(*rules, **files):
+        for name, content in (files or {"a_json": {"rules": rules}}).items():
+            text = content if isinstance(content, str) else json.dumps(content, indent=1)
+            (folder / name.replace("_", ".")).write_text(text)
+        ctx.check(lib.taps_load_policy(ctx.ctx, bytes(folder)))
+
+    load.folder = folder
+    return load

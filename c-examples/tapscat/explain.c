@@ -75,6 +75,8 @@ void explain(struct taps_ctx *ctx, struct taps_flow *flow)
             label_of(row, label);
             width = (int)strlen(label) > width ? (int)strlen(label) : width;
         }
+    for (row = json_first(json_member(json, "policy")); row; row = json_next(row))
+        fprintf(stderr, "  policy: %s %s\n", text(row, "rule"), text(row, "effect"));
     for (row = json_first(json_member(json, "excluded")); row; row = json_next(row))
         fprintf(stderr, "  excluded: %s %s\n", text(row, "transport"), text(row, "reason"));
     for (int i = 0; i < 2; i++)

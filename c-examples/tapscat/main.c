@@ -93,6 +93,8 @@ int main(int argc, char **argv)
     signal(SIGINT, on_signal);
     signal(SIGTERM, on_signal);
     signal(SIGHUP, on_signal);
+    if (taps_load_policy(ctx, NULL))
+        complain("going on without policy: %s", taps_last_error(ctx));
     options = parse_options(argc, argv, ctx, flow);
 
     if (options.show_properties) {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::destination::service_port;
-use super::gather::{allowed_interfaces, unspecified};
+use super::gather::{allowed_links, unspecified};
 use super::resolve::Resolver;
 use super::select::{Selection, Stack, keep_for_multicast};
 use super::{Config, Environment};
@@ -61,15 +61,14 @@ impl Binder {
             }
             _ => port,
         };
-        let restricts = |(_, wish): &(String, Preference)| {
-            matches!(wish, Preference::Require | Preference::Prohibit)
+        let devices = match properties.restricts_links() {
+            true => allowed_links(environment, properties)?
+                .into_iter()
+                .map(|(link, _)| Some(link.name.clone()))
+                .collect(),
+            false => vec![None],
         };
-        let devices = match allowed_interfaces(properties)? {
-            Some(allowed) if properties.ranked(Id::Interface).iter().any(restricts) => {
-                allowed.into_iter().map(|(interface, _)| Some(interface.name)).collect()
-            }
-            _ => vec![None],
-        };
+
         let mut all = Selection::new(&environment.transports.borrow(), properties).into_stacks()?;
         if credentials.is_empty()
             && !properties.is_set(Id::PreSharedKey)

@@ -1,17 +1,17 @@
 //! Runs a race: feeds it addresses, starts the candidates that it names, and records what happens.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::destination::Destination;
 use super::explain::{Candidate, Fate, Record, no_answer};
-use super::gather::{Path, Paths, unspecified};
-use super::outcomes::{Key, Standing};
-use super::race::{Entrant, Race, Step};
-use super::rank::AddressRank;
-use super::resolve::{Found, Resolver};
-use super::select::{Selection, Stack, keep_for_multicast, stages};
+use super::field::Field;
+use super::measures::Gauge;
+use super::opener::Opener;
+use super::race::Step;
+use super::resolve::Resolver;
+use super::select::{Selection, Stack, keep_for_multicast};
 use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::Endpoint;
@@ -21,24 +21,16 @@ use crate::security::Agent;
 use crate::text::quoted;
 use crate::transport::{self, Channel, Setup};
 
-const MAX_CANDIDATES: usize = 256;
-
 pub struct Connector {
-    environment: Rc<Environment>,
     properties: Rc<PropertySet>,
     owner: Waker,
     others: Vec<Endpoint>,
-    stacks: Vec<Stack>,
-    pub agent: Option<Rc<Agent>>,
-    paths: Paths,
+    agent: Option<Rc<Agent>>,
     resolver: Resolver,
-    race: Race,
-    record: Record,
-    /// For each candidate, its source address, where there was a choice to make.
-    networks: Vec<Option<IpAddr>>,
+    field: Field,
     attempts: Vec<(usize, Box<dyn Channel>)>,
     /// Writes that each candidate may send with its handshake.
-    pub early_data: Vec<u8>,
+    early_data: Vec<u8>,
     begun: bool,
     has_seen_bad_certificate: bool,
     next_step: Option<Instant>,
@@ -48,7 +40,7 @@ impl Connector {
     /// Checks all that can be checked without the network. The race begins at the first `poll`.
     pub fn new(
         environment: &Rc<Environment>,
-        Config { properties, credentials, .. }: &Config,
+        config @ Config { properties, credentials, .. }: &Config,
         destination: Destination,
         owner: &Waker,
         now: Instant,
@@ -89,7 +81,6 @@ impl Connector {
             endpoint => Ok(endpoint),
         };
         Ok(Self {
-            environment: environment.clone(),
             properties: properties.clone(),
             owner: owner.clone(),
             others: properties
@@ -97,19 +88,9 @@ impl Connector {
                 .iter()
                 .map(other)
                 .collect::<Result<_>>()?,
-            stacks,
             agent,
-            paths: Paths::new(properties)?,
             resolver: Resolver::new(environment, properties, owner),
-            race: Race::new(properties.time(Id::RaceDelay).unwrap_or_default()),
-            record: Record {
-                destination,
-                sent_early_data: false,
-                began: now,
-                lookups: Vec::new(),
-                candidates: Vec::new(),
-            },
-            networks: Vec::new(),
+            field: Field::new(Record::new(environment, destination, now), stacks, config, owner)?,
             attempts: Vec::new(),
             early_data: Vec::new(),
             begun: false,
@@ -118,83 +99,146 @@ impl Connector {
         })
     }
 
-    pub fn destination(&self) -> &Destination {
-        &self.record.destination
-    }
-
-    /// Whether the race is still to begin, so that `early_data` can be set.
-    pub fn is_fresh(&self) -> bool {
-        !self.begun
-    }
-
-    /// The longest write that some candidate could carry.
-    pub fn max_message(&self) -> Option<usize> {
-        self.stacks.iter().try_fold(0, |most, stack| Some(stack.max_message()?.max(most)))
-    }
-
-    pub fn drops_empty_messages(&self) -> bool {
-        self.stacks.iter().any(Stack::drops_empty_messages)
-    }
-
-    pub fn record(&self) -> Record {
-        Record { lookups: self.resolver.lookups.clone(), ..self.record.clone() }
-    }
-
-    /// Ends the race, and closes what still runs.
-    pub fn finish(mut self, now: Instant) -> Record {
-        for (index, _) in std::mem::take(&mut self.attempts) {
-            self.settle(index, Fate::Cancelled, now);
+    fn begin(&mut self, now: Instant) {
+        self.field.record.began = now;
+        self.field.add_own_addresses();
+        let Destination { endpoint, service, pinned, .. } = &self.field.record.destination;
+        match (pinned, service, self.properties.flag(Id::ServiceBinding)) {
+            _ if self.stacks().iter().all(|stack| stack.capabilities().has_own_addresses) => {}
+            (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
+            (_, _, true) => self.resolver.resolve_binding(endpoint, service.as_deref(), now),
+            (_, Some(name), _) => self.resolver.resolve_service(name, now),
+            (_, None, _) => self.resolver.resolve(endpoint, now),
         }
-        self.record.candidates.shrink_to_fit();
-        Record { lookups: self.resolver.lookups, ..self.record }
-    }
-
-    pub fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()> {
-        self.attempts
-            .iter_mut()
-            .try_for_each(|(_, channel)| channel.configure(&self.properties, new))?;
-        self.properties = new.clone();
-        Ok(())
+        self.others
+            .iter()
+            .filter(|_| pinned.is_none())
+            .for_each(|endpoint| self.resolver.resolve(endpoint, now));
     }
 
     fn give_up_at(&self) -> Option<Instant> {
-        self.properties.time(Id::InitiateTimeout).map(|timeout| self.record.began + timeout)
+        self.properties.time(Id::InitiateTimeout).map(|timeout| self.field.record.began + timeout)
     }
 
-    pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let attempts = self.attempts.iter().map(|(_, channel)| channel.deadline());
-        attempts
-            .chain([self.next_step, self.give_up_at(), self.resolver.deadline(now)])
-            .flatten()
-            .min()
+    fn start(&mut self, index: usize, now: Instant) {
+        if self.has_seen_bad_certificate && !self.field.record.candidates[index].stack.secure {
+            self.field.race.failed(index);
+            return self.field.exclude(
+                index,
+                Error::new(Code::Unable, "not tried in the clear after a certificate failure"),
+            );
+        }
+        let started = Some(self.field.record.offset(now));
+        let candidate = &mut self.field.record.candidates[index];
+        (candidate.started, candidate.fate) = (started, Fate::Running);
+        log::debug!("trying {} {}", candidate.stack, candidate.remote);
+        let (path, properties) =
+            (candidate.path.as_deref(), candidate.properties(&self.properties));
+        self.field.race.pause(properties.time(Id::RaceDelay).unwrap_or_default(), now);
+        let setup = Setup {
+            owner: &self.owner,
+            properties: &properties,
+            source: path.and_then(|path| path.source),
+            others: &self.field.paths.sources,
+            address: candidate.address.as_deref(),
+            device: candidate.device(),
+            agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
+            early_data: &self.early_data,
+        };
+        let secure = |channel| match setup.agent.filter(|_| candidate.stack.is_layered()) {
+            Some(agent) => transport::secure(channel, agent, &setup),
+            None => Ok(channel),
+        };
+        match candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure) {
+            Ok(channel) => self.attempts.push((index, channel)),
+            Err(error) => self.fail(index, error, now),
+        }
     }
 
-    /// Returns the winner, once there is one.
-    pub fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
+    fn memory_ends(&self, now: Instant) -> Option<Instant> {
+        self.properties.time(Id::OutcomeCacheLifetime).map(|lifetime| now + lifetime)
+    }
+
+    fn remember_failure(&self, index: usize, now: Instant) {
+        if let Some((key, expiry)) = self.field.key(index).zip(self.memory_ends(now)) {
+            self.field.record.environment.outcomes.borrow_mut().failed(key, expiry);
+        }
+    }
+
+    fn fail(&mut self, index: usize, error: Error, now: Instant) {
+        let Candidate { stack, remote, .. } = &self.field.record.candidates[index];
+        log::debug!("{stack} {remote} failed: {error}");
+        self.field.race.failed(index);
+        // A certificate's fate depends on this flow's settings, not on the path.
+        if error.is_certificate {
+            self.has_seen_bad_certificate = true;
+        } else {
+            self.remember_failure(index, now);
+        }
+        self.field.settle(index, Fate::Failed(error.into()), now);
+        self.field.report(index, false);
+    }
+
+    fn crown(&mut self, place: usize, now: Instant) -> (Stack, Box<dyn Channel>) {
+        let (index, channel) = self.attempts.remove(place);
+        // Those that started earlier and are still silent have as good as failed.
+        for &(overtaken, _) in &self.attempts[..place] {
+            self.remember_failure(overtaken, now);
+            self.field.report(overtaken, false);
+        }
+        let after_failure = place > 0
+            || self.field.record.candidates.iter().any(|c| matches!(c.fate, Fate::Failed(_)));
+        if let Some((key, expiry)) = self.field.key(index).zip(self.memory_ends(now)) {
+            self.field.record.environment.outcomes.borrow_mut().won(
+                key,
+                after_failure,
+                now,
+                expiry,
+            );
+        }
+        self.field.settle(index, Fate::Won, now);
+        self.field.report(index, true);
+        let is_routine = self.field.record.candidates[index].network.is_none();
+        self.field.record.gauge =
+            (!self.properties.flag(Id::IsolateSession)).then(|| Gauge::new(is_routine));
+        self.field.record.sent_early_data = channel.early_data_taken() > 0;
+        (self.field.record.candidates[index].stack.clone(), channel)
+    }
+
+    fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
+        for (index, _) in std::mem::take(&mut self.attempts) {
+            self.fail(
+                index,
+                no_answer(&self.field.record.candidates[index], self.field.record.offset(now)),
+                now,
+            );
+        }
+        let error = self.field.record.failure(self.resolver.failures(), timed_out);
+        error.during(format_args!("cannot connect to {}", self.field.record.destination))
+    }
+}
+
+impl Opener for Connector {
+    fn stacks(&self) -> &[Stack] {
+        &self.field.stacks
+    }
+
+    fn agent(&self) -> Option<&Rc<Agent>> {
+        self.agent.as_ref()
+    }
+
+    fn early_data(&mut self) -> Option<&mut Vec<u8>> {
+        (!self.begun).then_some(&mut self.early_data)
+    }
+
+    fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
         if !std::mem::replace(&mut self.begun, true) {
-            self.record.began = now;
-            if self.stacks.iter().any(|stack| stack.capabilities().has_own_addresses) {
-                self.add_own_addresses();
-            }
-            let Destination { endpoint, service, pinned, .. } = &self.record.destination;
-            match (pinned, service, self.properties.flag(Id::ServiceBinding)) {
-                _ if self.stacks.iter().all(|stack| stack.capabilities().has_own_addresses) => {}
-                (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
-                (_, _, true) => self.resolver.resolve_binding(endpoint, service.as_deref(), now),
-                (_, Some(name), _) => self.resolver.resolve_service(name, now),
-                (_, None, _) => self.resolver.resolve(endpoint, now),
-            }
-            self.others
-                .iter()
-                .filter(|_| pinned.is_none())
-                .for_each(|endpoint| self.resolver.resolve(endpoint, now));
+            self.begin(now);
         }
         let found = self.resolver.poll(now);
-        let is_only = self.resolver.is_done() && self.networks.is_empty() && found.len() == 1;
-        found.into_iter().for_each(|found| self.add(found, is_only, now));
-        if self.resolver.is_done() {
-            self.race.seal();
-        }
+        self.field.record.lookups.clone_from(&self.resolver.lookups);
+        let is_ranked = self.field.admit(found, self.resolver.is_done(), now);
+
         let mut next = 0;
         loop {
             while let Some((index, channel)) = self.attempts.get_mut(next) {
@@ -211,7 +255,11 @@ impl Connector {
             if self.give_up_at().is_some_and(|deadline| deadline <= now) {
                 return Err(self.give_up(true, now));
             }
-            match self.race.step(now) {
+            match if is_ranked {
+                self.field.race.step(now)
+            } else {
+                Step::Wait(self.field.deadline())
+            } {
                 Step::Start(index) => self.start(index, now),
                 Step::Lost => return Err(self.give_up(false, now)),
                 Step::Wait(until) => {
@@ -222,196 +270,33 @@ impl Connector {
         }
     }
 
-    /// Adds a candidate for each transport that needs no IP address.
-    fn add_own_addresses(&mut self) {
-        let Destination { text, endpoint, .. } = &self.record.destination;
-        let address = self.properties.text(Id::TransportAddress).map_or(text.clone(), Rc::from);
-        for (place, stage) in stages(&self.stacks).into_iter().enumerate() {
-            let stack = self.stacks[place].clone();
-            if stack.capabilities().has_own_addresses {
-                let remote = (unspecified(false), endpoint.port).into();
-                self.networks.push(None);
-                self.record.candidates.push(Candidate {
-                    address: Some(address.clone()),
-                    ..Candidate::new(stack, remote)
-                });
-                self.race.add(Entrant {
-                    stage,
-                    standing: Standing::Unknown,
-                    tier: (0, 0),
-                    stack: place,
-                    endpoint: 0,
-                    address: AddressRank::default(),
-                    ipv6: false,
-                });
-            }
+    fn deadline(&self, now: Instant) -> Option<Instant> {
+        let attempts = self.attempts.iter().map(|(_, channel)| channel.deadline());
+        attempts
+            .chain([self.next_step, self.give_up_at(), self.resolver.deadline(now)])
+            .flatten()
+            .min()
+    }
+
+    fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()> {
+        for (index, channel) in &mut self.attempts {
+            let candidate = &self.field.record.candidates[*index];
+            channel
+                .configure(&candidate.properties(&self.properties), &candidate.properties(new))?;
         }
+        self.properties = new.clone();
+        Ok(())
     }
 
-    /// Adds the candidates for one address.
-    fn add(&mut self, found: Found, is_only: bool, now: Instant) {
-        let remote = found.address;
-        if self.record.candidates.iter().any(|candidate| {
-            candidate.remote == remote
-                && candidate.address.is_none()
-                && !matches!(candidate.fate, Fate::Excluded(_))
-        }) {
-            return;
-        }
-        let paths: Vec<Result<Path>> = match self.paths.to(remote) {
-            Ok(paths) => paths.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error)],
-        };
-        // With one candidate there is nothing to rank or remember, so spare the system calls.
-        let has_choice = !is_only || paths.len() * self.stacks.len() > 1;
-        for path in paths {
-            let network = match &path {
-                Ok(path) if has_choice => self.paths.source(remote, path).map(Some),
-                Ok(_) => Ok(None),
-                Err(error) => Err(error.clone()),
-            };
-            let path = path.ok().filter(|path| path.source.is_some() || path.device.is_some());
-            for (stack, stage) in stages(&self.stacks).into_iter().enumerate() {
-                let index = self.record.candidates.len();
-                if index == MAX_CANDIDATES {
-                    return;
-                }
-                if self.stacks[stack].capabilities().has_own_addresses {
-                    continue;
-                }
-                self.networks.push(network.clone().ok().flatten());
-                let candidate = Candidate::new(self.stacks[stack].clone(), remote);
-                self.record
-                    .candidates
-                    .push(Candidate { path: path.clone().map(Box::new), ..candidate });
-                let standing = self
-                    .key(index)
-                    .map(|key| self.environment.outcomes.borrow().standing(&key, now))
-                    .unwrap_or_default();
-                self.record.candidates[index].standing = standing;
-                self.race.add(Entrant {
-                    stage,
-                    standing,
-                    tier: (path.as_ref().map_or(0, |path| path.rank), found.priority),
-                    stack,
-                    endpoint: found.endpoint,
-                    address: self.networks[index]
-                        .map(|source| AddressRank::new(remote.ip(), source))
-                        .unwrap_or_default(),
-                    ipv6: remote.is_ipv6(),
-                });
-                if let Err(error) = &network {
-                    self.exclude(index, error.clone());
-                } else if found.multiplexed.is_some_and(|wanted| {
-                    wanted != self.stacks[stack].capabilities().has_own_security()
-                }) {
-                    self.exclude(
-                        index,
-                        Error::new(Code::Unable, "the service's DNS record does not offer it"),
-                    );
-                }
-            }
-        }
+    fn record(&self) -> &Record {
+        &self.field.record
     }
 
-    fn exclude(&mut self, index: usize, why: Error) {
-        self.race.withdraw(index);
-        self.record.candidates[index].fate = Fate::Excluded(why.into());
-    }
-
-    fn key(&self, index: usize) -> Option<Key> {
-        let Candidate { stack, remote, .. } = &self.record.candidates[index];
-        let network = self.networks[index].filter(|_| !self.properties.flag(Id::IsolateSession))?;
-        Some(Key { remote: *remote, network, transport: stack.name(), secure: stack.secure })
-    }
-
-    fn start(&mut self, index: usize, now: Instant) {
-        if self.has_seen_bad_certificate && !self.record.candidates[index].stack.secure {
-            self.race.failed(index);
-            return self.exclude(
-                index,
-                Error::new(Code::Unable, "not tried in the clear after a certificate failure"),
-            );
-        }
-        let started = Some(self.record.offset(now));
-        let candidate = &mut self.record.candidates[index];
-        (candidate.started, candidate.fate) = (started, Fate::Running);
-        log::debug!("trying {} {}", candidate.stack, candidate.remote);
-        let path = candidate.path.as_deref();
-        let setup = Setup {
-            owner: &self.owner,
-            properties: &self.properties,
-            source: path.and_then(|path| path.source),
-            others: &self.paths.sources,
-            address: candidate.address.as_deref(),
-            device: path.and_then(|path| path.device.as_deref()),
-            agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
-            early_data: &self.early_data,
-        };
-        let secure = |channel| match setup.agent.filter(|_| candidate.stack.is_layered()) {
-            Some(agent) => transport::secure(channel, agent, &setup),
-            None => Ok(channel),
-        };
-        match candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure) {
-            Ok(channel) => self.attempts.push((index, channel)),
-            Err(error) => self.fail(index, error, now),
-        }
-    }
-
-    fn settle(&mut self, index: usize, fate: Fate, now: Instant) {
-        let ended = Some(self.record.offset(now));
-        let candidate = &mut self.record.candidates[index];
-        (candidate.ended, candidate.fate) = (ended, fate);
-    }
-
-    fn memory_ends(&self, now: Instant) -> Option<Instant> {
-        self.properties.time(Id::OutcomeCacheLifetime).map(|lifetime| now + lifetime)
-    }
-
-    fn remember_failure(&self, index: usize, now: Instant) {
-        if let Some((key, expiry)) = self.key(index).zip(self.memory_ends(now)) {
-            self.environment.outcomes.borrow_mut().failed(key, expiry);
-        }
-    }
-
-    fn fail(&mut self, index: usize, error: Error, now: Instant) {
-        let Candidate { stack, remote, .. } = &self.record.candidates[index];
-        log::debug!("{stack} {remote} failed: {error}");
-        self.race.failed(index);
-        // A certificate's fate depends on this flow's settings, not on the path.
-        if error.is_certificate {
-            self.has_seen_bad_certificate = true;
-        } else {
-            self.remember_failure(index, now);
-        }
-        self.settle(index, Fate::Failed(error.into()), now);
-    }
-
-    fn crown(&mut self, place: usize, now: Instant) -> (Stack, Box<dyn Channel>) {
-        let (index, channel) = self.attempts.remove(place);
-        // Those that started earlier and are still silent have as good as failed.
-        self.attempts[..place]
-            .iter()
-            .for_each(|&(overtaken, _)| self.remember_failure(overtaken, now));
-        let after_failure =
-            place > 0 || self.record.candidates.iter().any(|c| matches!(c.fate, Fate::Failed(_)));
-        if let Some((key, expiry)) = self.key(index).zip(self.memory_ends(now)) {
-            self.environment.outcomes.borrow_mut().won(key, after_failure, now, expiry);
-        }
-        self.settle(index, Fate::Won, now);
-        self.record.sent_early_data = channel.early_data_taken() > 0;
-        (self.record.candidates[index].stack.clone(), channel)
-    }
-
-    fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
+    fn finish(mut self: Box<Self>, now: Instant) -> Record {
         for (index, _) in std::mem::take(&mut self.attempts) {
-            self.fail(
-                index,
-                no_answer(&self.record.candidates[index], self.record.offset(now)),
-                now,
-            );
+            self.field.settle(index, Fate::Cancelled, now);
         }
-        let error = self.record.failure(self.resolver.failures(), timed_out);
-        error.during(format_args!("cannot connect to {}", self.record.destination))
+        self.field.record.candidates.shrink_to_fit();
+        self.field.record
     }
 }

@@ -1,6 +1,6 @@
 //! The record of a race, and its account as JSON or as a failure message.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -9,12 +9,16 @@ use serde_json::{Value as Json, json};
 use super::Environment;
 use super::destination::Destination;
 use super::gather::Path;
+use super::measures::Gauge;
 use super::outcomes::Standing;
 use super::resolve::Kind;
 use super::select::{Selection, Stack};
 use crate::error::{Code, Error, Result};
-use crate::properties::PropertySet;
+use crate::policy::Link;
+use crate::properties::endpoint::address_text;
+use crate::properties::{Force, Note, PropertySet, Setting};
 use crate::text;
+use crate::transport::ice::Meeting;
 
 #[derive(Clone)]
 pub struct Lookup {
@@ -31,6 +35,8 @@ pub enum Fate {
     Running,
     Won,
     Cancelled,
+    /// It was there only in case an adviser would choose it.
+    Spare,
     Failed(Box<Error>),
     Excluded(Box<Error>),
 }
@@ -43,6 +49,13 @@ pub struct Candidate {
     pub address: Option<Rc<str>>,
     /// `None` where nothing constrains the local end.
     pub path: Option<Box<Path>>,
+    /// Its source address, where there was a choice to make.
+    pub network: Option<IpAddr>,
+    /// Its transport is eligible only if an adviser names it.
+    pub is_spare_stack: bool,
+    /// These two are from policy.
+    pub score: f64,
+    pub settings: Vec<(Setting, Force)>,
     pub standing: Standing,
     pub fate: Fate,
     /// In microseconds from the start of the race.
@@ -58,6 +71,10 @@ impl Candidate {
             remote,
             address: None,
             path: None,
+            network: None,
+            is_spare_stack: false,
+            score: 0.0,
+            settings: Vec::new(),
             standing,
             fate,
             started: None,
@@ -65,19 +82,50 @@ impl Candidate {
         }
     }
 
+    pub fn link(&self) -> Option<&Link> {
+        self.path.as_ref()?.link.as_deref()
+    }
+
+    pub fn device(&self) -> Option<&str> {
+        self.path.as_ref()?.device(&self.stack)
+    }
+
+    /// Whether neither routing nor the properties would have led to its interface.
+    pub fn is_spare_path(&self) -> bool {
+        self.path.as_ref().is_some_and(|path| !path.is_usual && !path.is_sought)
+    }
+
+    pub fn has_failed_lately(&self) -> bool {
+        self.standing == Standing::Failed
+    }
+
+    /// The flow's, with what policy has for this candidate.
+    pub fn properties(&self, flow: &Rc<PropertySet>) -> Rc<PropertySet> {
+        let mut properties = flow.clone();
+        for (setting, force) in &self.settings {
+            // The record tells of a refusal.
+            let _ = Rc::make_mut(&mut properties).advise(setting, *force);
+        }
+        properties
+    }
+
+    /// The remote address, without the port.
+    pub fn host(&self) -> String {
+        self.address.as_deref().map_or_else(|| address_text(self.remote), str::to_owned)
+    }
+
     fn place(&self) -> String {
         self.address.as_deref().map_or_else(|| self.remote.to_string(), str::to_owned)
     }
 
-    fn label(&self) -> String {
-        let device = self.path.as_ref().and_then(|path| path.device.as_ref());
-        let via = device.map(|device| format!(" via {device}")).unwrap_or_default();
+    pub fn label(&self) -> String {
+        let via = self.link().map(|link| format!(" via {}", link.name)).unwrap_or_default();
         format!("{} {}{via}", self.stack, self.place())
     }
 
     fn to_json(&self) -> Json {
         let (state, cause) = match &self.fate {
-            Fate::Untried => ("untried", None),
+            Fate::Untried | Fate::Spare => ("untried", None),
             Fate::Running => ("running", None),
             Fate::Won => ("won", None),
             Fate::Cancelled => ("cancelled", None),
@@ -91,7 +139,8 @@ impl Candidate {
             "secure": self.stack.secure,
             "remote": self.place(),
             "local": path.and_then(|path| path.source).map(|source| source.to_string()),
-            "interface": path.and_then(|path| path.device.as_ref()),
+            "interface": self.link().map(|link| &link.name),
+            "score": self.score,
             "cached": match self.standing {
                 Standing::Won => Some("won"),
                 Standing::Unknown => None,
@@ -111,14 +160,40 @@ fn milliseconds(microseconds: u64) -> f64 {
 
 #[derive(Clone)]
 pub struct Record {
+    pub environment: Rc<Environment>,
     pub destination: Destination,
     pub sent_early_data: bool,
     pub began: Instant,
     pub lookups: Vec<Lookup>,
     pub candidates: Vec<Candidate>,
+    /// What policy did to the candidates.
+    pub notes: Vec<Note>,
+    /// Set if the flow adds to what is known of its path.
+    pub gauge: Option<Gauge>,
+    /// Set for a rendezvous, which has no destination or candidates of the usual kind.
+    pub meeting: Option<Rc<Meeting>>,
 }
 
 impl Record {
+    pub fn new(environment: &Rc<Environment>, destination: Destination, began: Instant) -> Self {
+        let (lookups, candidates, notes) = Default::default();
+        Self {
+            environment: environment.clone(),
+            destination,
+            sent_early_data: false,
+            began,
+            lookups,
+            candidates,
+            notes,
+            gauge: None,
+            meeting: None,
+        }
+    }
+
+    pub fn winner(&self) -> Option<&Candidate> {
+        self.candidates.iter().find(|candidate| matches!(candidate.fate, Fate::Won))
+    }
+
     pub fn offset(&self, time: Instant) -> u64 {
         time.saturating_duration_since(self.began).as_micros() as u64
     }
@@ -174,10 +249,18 @@ pub fn explain(
     let exclusion =
         |(name, reason): &(String, String)| json!({"transport": name, "reason": reason});
     let mut candidates: Vec<_> = record.iter().flat_map(|record| &record.candidates).collect();
+    candidates.retain(|candidate| !matches!(candidate.fate, Fate::Spare));
+    let notes = properties.notes().iter().chain(record.iter().flat_map(|record| &record.notes));
+    let unread =
+        environment.folder.borrow().error.as_ref().map(
+            |error| json!({"rule": "the policy", "effect": format!("stays as it was: {error}")}),
+        );
     candidates.sort_by_key(|candidate| candidate.started.unwrap_or(u64::MAX));
     json!({
         "eligible": selection.stacks.iter().map(Stack::to_string).collect::<Json>(),
         "excluded": selection.excluded.iter().map(exclusion).collect::<Json>(),
+        "policy": unread.into_iter().chain(notes.map(|note| json!({"rule": *note.rule, "effect": note.effect}))).collect::<Json>(),
+        "ice": record.and_then(|record| record.meeting.as_ref()).map(|meeting| meeting.describe()),
         "lookups": record.iter().flat_map(|r| r.lookups.iter().map(|l| r.lookup_json(l))).collect::<Json>(),
         "candidates": candidates.into_iter().map(Candidate::to_json).collect::<Json>(),
     })

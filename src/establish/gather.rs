@@ -1,62 +1,92 @@
 //! The paths by which an address may be reached: local endpoints and interfaces.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::rc::Rc;
 
+use super::Environment;
+use super::select::Stack;
 use crate::error::{Error, Result, fail};
+use crate::policy::Link;
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Id, Preference, PropertySet};
-use crate::sys::interfaces::{self, Interface};
-use crate::sys::route;
-use crate::text::{quoted, same_name};
+use crate::sys::{interfaces, route};
+use crate::text::quoted;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Path {
     pub source: Option<SocketAddr>,
-    pub device: Option<String>,
-    /// Lower is better.
+    pub link: Option<Rc<Link>>,
+    /// Lower is better: by `interface` and `pvd` alone, and with routing and `local_ips` too.
+    pub wish: usize,
     pub rank: usize,
+    /// The properties speak of interfaces, or ask for several.
+    pub is_sought: bool,
+    /// Routing would choose it, and the properties rule no interface out.
+    pub is_usual: bool,
+}
+
+impl Path {
+    /// The interface to bind to. A transport that spreads over several is left free where it may be.
+    pub fn device(&self, stack: &Stack) -> Option<&str> {
+        let is_free = self.is_usual && (!self.is_sought || stack.can_have(Id::Multihoming));
+        self.link.as_ref().filter(|_| !is_free).map(|link| link.name.as_str())
+    }
 }
 
 /// What the properties say of the local end.
+#[derive(Clone)]
 pub struct Paths {
     pub sources: Vec<SocketAddr>,
     port: u16,
     /// The interfaces that may be used, with their ranks; `None` leaves it to routing.
-    interfaces: Option<Vec<(Interface, usize)>>,
+    links: Option<Vec<(Rc<Link>, usize)>>,
+    is_sought: bool,
+    is_strict: bool,
     temporary: Preference,
 }
 
-/// The interfaces that `interface` allows, each with a rank, if it says anything.
-pub fn allowed_interfaces(properties: &PropertySet) -> Result<Option<Vec<(Interface, usize)>>> {
-    let wishes = properties.ranked(Id::Interface);
-    if wishes.is_empty() {
-        return Ok(None);
+/// The interfaces that `interface` and `pvd` allow, each with a rank.
+pub fn allowed_links(
+    environment: &Environment,
+    properties: &PropertySet,
+) -> Result<Vec<(Rc<Link>, usize)>> {
+    let all = environment.policy().links()?;
+    let mut allowed: Vec<_> = all.iter().map(|link| (link.clone(), 0)).collect();
+    for (id, has) in
+        [(Id::Interface, Link::is_called as fn(&Link, &str) -> bool), (Id::Pvd, Link::is_in)]
+    {
+        let wishes = properties.ranked(id);
+        let count = |link: &Link, wanted| {
+            wishes.iter().filter(|(name, wish)| *wish == wanted && has(link, name)).count()
+        };
+        let any_required = wishes.iter().any(|(_, wish)| *wish == Preference::Require);
+        allowed.retain(|(link, _)| {
+            count(link, Preference::Prohibit) == 0
+                && (!any_required || count(link, Preference::Require) > 0)
+        });
+        for (link, rank) in &mut allowed {
+            *rank +=
+                wishes.len() + count(link, Preference::Avoid) - count(link, Preference::Prefer);
+        }
+        if allowed.is_empty() && !wishes.is_empty() {
+            let traits = |link: &Link| {
+                if id == Id::Pvd {
+                    link.domains.join(", ")
+                } else {
+                    link.names().skip(1).collect::<Vec<_>>().join(", ")
+                }
+            };
+            let present: Vec<_> =
+                all.iter().map(|link| format!("{} ({})", link.name, traits(link))).collect();
+            let wishes = format!(
+                "{}{}",
+                if id == Id::Pvd { "the pvd " } else { "" },
+                properties.get(id).to_json()
+            );
+            fail!(Unable, "no interface fits {wishes}; those that are up: {}", present.join(", "));
+        }
     }
-    let count = |interface: &Interface, wanted: Preference| {
-        let names = |name: &str| name == interface.name || same_name(name, interface.kind);
-        wishes.iter().filter(|(name, preference)| *preference == wanted && names(name)).count()
-    };
-    let any_required = wishes.iter().any(|(_, preference)| *preference == Preference::Require);
-    let mut all = interfaces::list()?;
-    let present: Vec<_> =
-        all.iter().map(|interface| format!("{} ({})", interface.name, interface.kind)).collect();
-    all.retain(|i| {
-        count(i, Preference::Prohibit) == 0 && (!any_required || count(i, Preference::Require) > 0)
-    });
-    if all.is_empty() {
-        let wishes = properties.get(Id::Interface).to_json();
-        fail!(Unable, "no interface fits {wishes}; those that are up: {}", present.join(", "));
-    }
-    let rank =
-        |i: &Interface| wishes.len() + count(i, Preference::Avoid) - count(i, Preference::Prefer);
-    Ok(Some(
-        all.into_iter()
-            .map(|interface| {
-                let rank = rank(&interface);
-                (interface, rank)
-            })
-            .collect(),
-    ))
+    Ok(allowed)
 }
 
 pub fn unspecified(ipv6: bool) -> IpAddr {
@@ -64,7 +94,10 @@ pub fn unspecified(ipv6: bool) -> IpAddr {
 }
 
 impl Paths {
-    pub fn new(properties: &PropertySet) -> Result<Self> {
+    /// With `surveys`, each interface is a path even if the properties name none.
+    pub fn new(environment: &Environment, properties: &PropertySet, surveys: bool) -> Result<Self> {
+        let is_sought = properties.seeks_paths()
+            || [Id::Interface, Id::Pvd].iter().any(|&id| !properties.ranked(id).is_empty());
         let port = properties.number(Id::LocalPort).unwrap_or(0) as u16;
         let literal = |text: &String| match Endpoint::parse(text)?.or_port(port).literal() {
             Some(address) => Ok(address),
@@ -73,9 +106,18 @@ impl Paths {
         Ok(Self {
             sources: properties.list(Id::LocalIps).iter().map(literal).collect::<Result<_>>()?,
             port,
-            interfaces: allowed_interfaces(properties)?,
+            links: (is_sought || surveys)
+                .then(|| allowed_links(environment, properties))
+                .transpose()?,
+            is_sought,
+            is_strict: properties.restricts_links(),
             temporary: properties.preference(Id::UseTemporaryLocalAddress),
         })
+    }
+
+    /// The same, from other local endpoints.
+    pub fn from(&self, sources: Vec<SocketAddr>) -> Self {
+        Self { sources, ..self.clone() }
     }
 
     /// The paths to `remote`, or why there is none.
@@ -95,27 +137,47 @@ impl Paths {
         let mut paths = Vec::new();
         let count = sources.len();
         for (place, source) in sources.into_iter().enumerate() {
-            let Some(interfaces) = &self.interfaces else {
-                paths.push(Path { source, device: None, rank: place });
+            let routed = Path {
+                source,
+                rank: place,
+                is_sought: self.is_sought,
+                is_usual: !self.is_strict,
+                ..Path::default()
+            };
+            let Some(links) = &self.links else {
+                paths.push(routed);
                 continue;
             };
-            let usual = route::source_for(remote, None, true).ok();
             let bound = source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified());
-            for (interface, rank) in interfaces {
-                if bound.is_none_or(|ip| interface.addresses.contains(&ip))
-                    && (remote.ip().is_multicast()
-                        || route::exists_through(remote.ip(), interface.index)?)
+            let (usual, before) =
+                (bound.or_else(|| route::source_for(remote, None, true).ok()), paths.len());
+            for (link, wish) in links
+                .iter()
+                .filter(|(link, _)| link.has_carrier && bound.is_none_or(|ip| link.owns(ip)))
+            {
+                let is_routed = usual.is_some_and(|ip| link.owns(ip));
+                if is_routed && !self.is_sought
+                    || remote.ip().is_multicast()
+                    || route::exists_through(remote.ip(), link.index)?
                 {
                     // Among equals, the one that routing would choose goes first.
-                    let rank = 2 * rank
-                        + usize::from(!usual.is_some_and(|ip| interface.addresses.contains(&ip)));
+                    let rank = (2 * wish + usize::from(!is_routed)) * count + place;
                     paths.push(Path {
-                        source,
-                        device: Some(interface.name.clone()),
-                        rank: rank * count + place,
+                        link: Some(link.clone()),
+                        wish: *wish,
+                        rank,
+                        is_usual: routed.is_usual && is_routed,
+                        ..routed.clone()
                     });
                 }
             }
+            // Routing may know a way that belongs to no one interface.
+            let is_missed = if self.is_sought {
+                paths.len() == before
+            } else {
+                !paths[before..].iter().any(|path| path.is_usual)
+            };
+            paths.extend((is_missed && !self.is_strict).then_some(routed));
         }
         if paths.is_empty() {
             fail!(Unable, "no route leads through an allowed interface");
@@ -141,8 +203,11 @@ impl Paths {
     pub fn source(&self, remote: SocketAddr, path: &Path) -> Result<IpAddr> {
         match path.source.map(|source| source.ip()).filter(|ip| !ip.is_unspecified()) {
             Some(ip) => Ok(ip),
-            None => route::source_for(remote, path.device.as_deref(), !self.temporary.shuns())
-                .map_err(Error::from),
+            None => {
+                let device =
+                    path.link.as_ref().filter(|_| !path.is_usual).map(|link| link.name.as_str());
+                route::source_for(remote, device, !self.temporary.shuns()).map_err(Error::from)
+            }
         }
     }
 }

@@ -1,30 +1,47 @@
 //! From properties and endpoints to a channel: select, resolve, gather, rank, race, listen.
 
+mod advisers;
 mod bind;
 mod connector;
 mod destination;
+mod dossier;
+mod environment;
 mod explain;
+mod field;
 mod gather;
 mod lobby;
+mod manager;
+mod measures;
+mod network;
+mod opener;
 mod outcomes;
 mod race;
 mod rank;
+mod rendezvous;
 mod resolve;
+mod roaming;
 mod select;
+mod steer;
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet, Value};
-use crate::security::{Credentials, Store};
-use crate::transport::{self, Transport};
+use crate::security::Credentials;
+use crate::transport;
 pub use bind::Binder;
 pub use connector::Connector;
 pub use destination::Destination;
-pub use explain::{Record, explain};
+pub use dossier::Ranker;
+pub use environment::Environment;
+pub use explain::{Candidate, Record, explain};
 pub use lobby::{Arrival, Lobby};
+pub use measures::Figures;
+pub use opener::Opener;
+pub use rendezvous::{Rendezvous, places};
+pub use roaming::Roaming;
 pub use select::{SELECTION, Stack};
+pub use steer::Request;
 
 /// What the application has asked of a flow. Copies and accepted flows share it.
 #[derive(Clone, Default)]
@@ -32,45 +49,36 @@ pub struct Config {
     pub properties: Rc<PropertySet>,
     pub credentials: Rc<Credentials>,
     pub framers: Rc<Vec<transport::framing::Factory>>,
+    pub ranker: Option<Rc<Ranker>>,
 }
 
 impl Config {
+    /// Makes the properties those to start with.
+    pub fn steer(
+        &mut self,
+        environment: &Environment,
+        request: impl FnOnce() -> Request,
+    ) -> Result<()> {
+        self.imply_transport();
+        self.properties = environment.steer(self.properties.clone(), request)?;
+        Ok(())
+    }
+
+    /// Names the rules that had a hand in a failure to start.
+    pub fn blame(&self, mut error: Error) -> Error {
+        for note in self.properties.notes().iter().filter(|note| note.effect.starts_with("set ")) {
+            error.message =
+                format!("{}; policy {} {}", error.message, note.rule, note.effect).into();
+        }
+        error
+    }
+
     /// An address that is not IP, with no transport named, is that of a Unix domain socket.
-    pub fn imply_transport(&mut self) {
+    fn imply_transport(&mut self) {
         if self.properties.is_set(Id::TransportAddress)
             && self.properties.list(Id::Transport).is_empty()
         {
             Rc::make_mut(&mut self.properties).set(Id::Transport, Value::List(vec!["UNIX".into()]));
         }
-    }
-}
-
-/// What the flows of one context share.
-pub struct Environment {
-    pub transports: RefCell<Vec<Rc<dyn Transport>>>,
-    pub security: Rc<Store>,
-    /// Makes the UUIDs of its flows unique.
-    pub nonce: [u8; 16],
-    addresses: RefCell<resolve::Cache>,
-    outcomes: RefCell<outcomes::Outcomes>,
-}
-
-impl Environment {
-    pub fn transport_names(&self) -> Vec<&'static str> {
-        let mut names = Vec::new();
-        for name in self.transports.borrow().iter().map(|transport| transport.capabilities().name) {
-            names.extend((!names.contains(&name)).then_some(name));
-        }
-        names
-    }
-
-    pub fn new() -> Result<Rc<Self>> {
-        Ok(Rc::new(Self {
-            nonce: crate::sys::random()?,
-            transports: RefCell::new(transport::built_in()),
-            security: Rc::default(),
-            addresses: RefCell::new(resolve::Cache::new(1024)),
-            outcomes: RefCell::new(outcomes::Outcomes::new(4096)),
-        }))
     }
 }

@@ -34,6 +34,10 @@ impl Outcomes {
         self.0.get(key, now).copied().unwrap_or_default()
     }
 
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
     pub fn failed(&mut self, key: Key, expiry: Instant) {
         self.0.insert(key, Standing::Failed, expiry);
     }

@@ -10,6 +10,8 @@ use super::rank::AddressRank;
 pub struct Entrant {
     /// A stage starts only when all before it have failed.
     pub stage: usize,
+    /// Its place in an order that was imposed.
+    pub order: usize,
     pub standing: Standing,
     /// The rank of the path, then the priority of an SRV record.
     pub tier: (usize, u16),
@@ -35,6 +37,7 @@ pub enum Step {
     Lost,
 }
 
+#[derive(Clone)]
 pub struct Race {
     delay: Duration,
     entrants: Vec<(Entrant, State)>,
@@ -68,6 +71,30 @@ impl Race {
         self.entrants[index].1 = State::Withdrawn;
     }
 
+    /// Those that have not started, in the order that they would.
+    pub fn preview(&self, now: Instant) -> Vec<usize> {
+        let mut race = Self { sealed: true, ..self.clone() };
+        let running: Vec<_> = (0..race.entrants.len())
+            .filter(|&index| race.entrants[index].1 == State::Running)
+            .collect();
+        running.into_iter().for_each(|index| race.failed(index));
+        race.next_start = None;
+        let next = || {
+            if let Step::Start(index) = race.step(now) { Some(index) } else { None }
+                .inspect(|&index| race.failed(index))
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    /// Replaces the delay after the start that has just been made.
+    pub fn pause(&mut self, delay: Duration, now: Instant) {
+        self.next_start = Some(now + delay);
+    }
+
+    pub fn impose(&mut self, index: usize, stage: usize, order: usize) {
+        (self.entrants[index].0.stage, self.entrants[index].0.order) = (stage, order);
+    }
+
     pub fn step(&mut self, now: Instant) -> Step {
         let live = self
             .entrants
@@ -85,7 +112,7 @@ impl Race {
             .enumerate()
             .filter(|(_, (e, state))| e.stage == stage && *state == State::Waiting);
         let best = waiting.min_by_key(|(_, (e, _))| {
-            (e.standing, e.tier, self.likeness(e), e.stack, e.endpoint, e.address)
+            (e.order, e.standing, e.tier, self.likeness(e), e.stack, e.endpoint, e.address)
         });
         match (best, self.next_start) {
             (None, _) => Step::Wait(None),

@@ -113,8 +113,8 @@ impl Selection {
             Preference::Ignore | Preference::Prohibit => &[false],
         };
         for transport in transports {
-            let Capabilities { name, is_reserve, offers, .. } = transport.capabilities();
-            let is_sought = wants_paths && offers.contains(&Id::Multipath);
+            let Capabilities { name, is_reserve, can_aggregate, .. } = transport.capabilities();
+            let is_sought = wants_paths && *can_aggregate;
             // The usual transports come first, so it is known by now whether one fits.
             let is_spare = listed.is_empty()
                 && !selection.stacks.iter().all(|stack| stack.capabilities().is_reserve);
@@ -172,6 +172,9 @@ impl Selection {
                 stack.secure != levels[0],
                 place(stack.name()),
                 wants_paths && !stack.can_have(Id::Multipath),
+                wants_paths
+                    && properties.is(Id::MultipathPolicy, "aggregate")
+                    && !stack.capabilities().can_aggregate,
                 // A named transport gives up reliability only if that is asked for.
                 properties.preference(Id::Reliability).wants() && !stack.can_have(Id::Reliability),
                 met(stack, Preference::Prefer),

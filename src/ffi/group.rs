@@ -7,6 +7,7 @@ use super::errors::taps_error_code;
 use super::flow::taps_flow;
 use super::guard::{attempt, call, present, slice_mut, string};
 use crate::error::fail;
+use crate::runtime::Context;
 
 /// Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
 /// of the same connection on a connected QUIC flow, and a new connection to the same peer otherwise. on_connected or a
@@ -63,14 +64,7 @@ pub unsafe extern "C" fn taps_close_group(
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
 ) -> taps_error_code {
-    unsafe {
-        call(ctx, |context| {
-            context
-                .group_members(flow as u64)?
-                .into_iter()
-                .try_for_each(|member| context.close(member))
-        })
-    }
+    unsafe { call(ctx, |context| context.end_group(flow as u64, Context::close)) }
 }
 
 /// Calls taps_abort on every member of the flow's group.
@@ -79,12 +73,5 @@ pub unsafe extern "C" fn taps_abort_group(
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
 ) -> taps_error_code {
-    unsafe {
-        call(ctx, |context| {
-            context
-                .group_members(flow as u64)?
-                .into_iter()
-                .try_for_each(|member| context.abort(member))
-        })
-    }
+    unsafe { call(ctx, |context| context.end_group(flow as u64, Context::abort)) }
 }

@@ -14,6 +14,7 @@ mod guard;
 mod log;
 mod message_tags;
 mod operations;
+mod paths;
 mod properties;
 mod security;
 mod tags;

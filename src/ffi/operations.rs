@@ -64,8 +64,8 @@ pub struct taps_flow_operations {
     pub on_writable: taps_flow_operations_fx,
     /// All that was written has gone to the transport. It fires once for each run of writes.
     pub on_all_written: taps_flow_operations_fx,
-    /// The peer of a QUIC flow has a new address, which "remoteAddress" now gives; or the state of an
-    /// SCTP path has changed.
+    /// The host's interfaces, addresses or routes have changed; or this flow has moved to another path,
+    /// or its peer has. The properties "interfaces", "interface" and "remoteAddress" tell the new state.
     pub on_network_status_changed: taps_flow_operations_fx,
     /// The peer reset the flow, and on_close follows. What arrived before can still be read.
     pub on_aborted: taps_flow_operations_fx,
@@ -90,7 +90,8 @@ pub struct taps_flow_operations {
     /// A datagram was not delivered or could not be parsed, or a rate has fallen below its minimum
     /// (TAPS_ERROR_UNABLE). The flow goes on.
     pub on_soft_error: taps_flow_operations_fx,
-    /// Reserved for rendezvous; never called by this version.
+    /// A rendezvous has a line of text for the peer's taps_add_endpoint. The last is "end-of-candidates",
+    /// unless the host gains an address later. It may fire before and after on_connected.
     pub on_local_candidate: taps_cb_local_candidate_t,
     /// Room for later callbacks. It must be zero.
     pub reserved: [*mut c_void; 8],
@@ -154,6 +155,11 @@ impl Handler for Callbacks {
         }
     }
 
+    fn watches_network(&self) -> bool {
+        // SAFETY: as above.
+        unsafe { (*self.ops.get()).on_network_status_changed.is_some() }
+    }
+
     fn inherit(&self, handle: u64) -> Rc<dyn Handler> {
         // SAFETY: as above.
         Rc::new(Self {
@@ -186,6 +192,12 @@ impl Handler for Callbacks {
                 }
                 .or((*ops).on_error),
                 Event::Question(id, subject) => return self.ask(*id, subject),
+                Event::LocalCandidate(line) => {
+                    let line = CString::new(line.as_str()).unwrap_or_default();
+                    return (*ops)
+                        .on_local_candidate
+                        .map_or((), |callback| callback(ops, line.as_ptr()));
+                }
                 Event::Sent { context } => {
                     return (*ops).on_sent.map_or((), |callback| callback(ops, *context));
                 }

@@ -7,13 +7,13 @@ use super::closer::Closer;
 use super::metering::Meters;
 use super::queue::SendQueue;
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::{Config, Connector, Destination, Record, Stack};
+use crate::establish::{Config, Destination, Opener, Record, Stack};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::{Channel, GroupSlot, Received, framing};
 
 pub enum Link {
-    Racing(Box<Connector>),
+    Racing(Box<dyn Opener>),
     /// A stream that waits for its connection to allow it, or for the handshakes of its framers.
     Joining(Stack, Box<dyn Channel>),
     Up(Stack, Box<dyn Channel>),
@@ -94,8 +94,8 @@ impl Connection {
         }
     }
 
-    pub fn racing(connector: Connector, now: Instant) -> Self {
-        Self::new(Link::Racing(Box::new(connector)), now)
+    pub fn racing(opener: Box<dyn Opener>, now: Instant) -> Self {
+        Self::new(Link::Racing(opener), now)
     }
 
     pub fn accepted(
@@ -120,8 +120,10 @@ impl Connection {
         now: Instant,
     ) {
         if config.properties.has_framer() {
+            let meeting = self.record().and_then(|record| record.meeting.as_ref());
+            let is_client = meeting.map_or(self.is_client, |meeting| meeting.is_controlling());
             let channel =
-                framing::wrap(channel, &config.properties, &config.framers, self.is_client, owner);
+                framing::wrap(channel, &config.properties, &config.framers, is_client, owner);
             self.active_at = now;
             return self.leave_race(Link::Joining(stack, channel), now);
         }
@@ -155,12 +157,14 @@ impl Connection {
 
     /// Where a clone would connect to.
     pub fn destination(&self) -> Option<Destination> {
+        let destination =
+            self.record().filter(|record| record.meeting.is_none())?.destination.clone();
         match &self.link {
-            Link::Racing(connector) => Some(connector.destination().clone()),
-            Link::Up(stack, channel) | Link::Joining(stack, channel) => {
-                let pinned = channel.remote().map(|remote| (stack.clone(), remote));
-                Some(Destination { pinned, ..self.record.as_ref()?.destination.clone() })
-            }
+            Link::Racing(_) => Some(destination),
+            Link::Up(stack, channel) | Link::Joining(stack, channel) => Some(Destination {
+                pinned: channel.remote().map(|remote| (stack.clone(), remote)),
+                ..destination
+            }),
             Link::Down => None,
         }
     }
@@ -188,7 +192,7 @@ impl Connection {
 
     pub fn max_message(&self) -> Option<usize> {
         match &self.link {
-            Link::Racing(connector) => connector.max_message(),
+            Link::Racing(opener) => opener.max_message(),
             Link::Up(_, channel) | Link::Joining(_, channel) => channel.max_message(),
             Link::Down => None,
         }
@@ -204,8 +208,8 @@ impl Connection {
     }
 
     pub fn leave_race(&mut self, link: Link, now: Instant) {
-        if let Link::Racing(connector) = std::mem::replace(&mut self.link, link) {
-            self.record = Some(Box::new(connector.finish(now)));
+        if let Link::Racing(opener) = std::mem::replace(&mut self.link, link) {
+            self.record = Some(Box::new(opener.finish(now)));
         }
     }
 
@@ -228,7 +232,7 @@ impl Connection {
         }
         self.update_meters(new, now);
         match &mut self.link {
-            Link::Racing(connector) => connector.configure(new),
+            Link::Racing(opener) => opener.configure(new),
             Link::Up(_, channel) | Link::Joining(_, channel) => channel.configure(old, new),
             Link::Down => Ok(()),
         }
@@ -256,15 +260,15 @@ impl Connection {
 
     fn establish(&mut self, config: &Config, owner: &Waker, now: Instant) -> Result<()> {
         let properties = &config.properties;
-        if let Link::Racing(connector) = &mut self.link {
-            if connector.is_fresh()
+        if let Link::Racing(opener) = &mut self.link {
+            if let Some(early_data) = opener.early_data()
                 && !properties.preference(Id::ZeroRttMsg).shuns()
                 && !properties.has_framer()
             {
-                connector.early_data =
+                *early_data =
                     self.queue.as_mut().map(|queue| queue.early_data()).unwrap_or_default();
             }
-            let Some((stack, channel)) = connector.poll(now)? else { return Ok(()) };
+            let Some((stack, channel)) = opener.poll(now)? else { return Ok(()) };
             self.attach(stack, channel, config, owner, now);
         }
         let Link::Joining(_, channel) = &mut self.link else { return Ok(()) };

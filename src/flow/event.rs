@@ -13,6 +13,7 @@ pub enum Event {
     Writable,
     Readable { stream: u16 },
     PathChanged,
+    LocalCandidate(String),
     SoftError(Error),
     Sent { context: i32 },
     Expired { context: i32 },
@@ -49,6 +50,7 @@ pub struct Wants {
 pub trait Handler: Any {
     fn wants(&self) -> Wants;
 
+    fn watches_network(&self) -> bool;
     /// A copy for the flow with the given handle.
     fn inherit(&self, handle: u64) -> Rc<dyn Handler>;
 

@@ -94,17 +94,29 @@ impl Flow {
             }
             (Id::GroupSize, _) => Some(group.map_or(1, |group| group.size()).into()),
             (Id::GroupTotal, _) => Some(group.map_or(1, |group| group.total.get()).into()),
-            (Id::Interfaces, _) => interfaces_json(),
+            (Id::Interfaces, _) => environment
+                .policy()
+                .links()
+                .ok()
+                .map(|links| links.iter().map(|link| link.to_json()).collect()),
+            (Id::Interface | Id::Pvd, Role::Connection(connection)) => {
+                let local = connection.channel().and_then(|channel| channel.local());
+                let link = local.and_then(|local| environment.policy().link_of(local.ip()));
+                link.map(|link| {
+                    if id == Id::Pvd {
+                        link.domains.first().cloned().unwrap_or_default()
+                    } else {
+                        link.name.clone()
+                    }
+                    .into()
+                })
+            }
             (Id::UnsentLength, _) => Some(self.unsent_length.into()),
             (Id::Framer, _) if matches!(properties.get(id), Value::Text(_)) => {
                 Some(json!({"delimiter": properties.text(id)}))
             }
-            (
-                Id::Explanation,
-                Role::Connection(Connection { link: Link::Racing(connector), .. }),
-            ) => Some(explain(environment, properties, Some(&connector.record()))),
             (Id::Explanation, Role::Connection(connection)) => {
-                Some(explain(environment, properties, connection.record.as_deref()))
+                Some(explain(environment, properties, connection.record()))
             }
             (Id::Explanation, _) => Some(explain(environment, properties, None)),
             (_, Role::Connection(connection)) => {
@@ -127,14 +139,6 @@ fn uuid(environment: &Environment, handle: u64) -> Json {
     let mut bytes = crate::security::mac(&environment.nonce, &handle.to_ne_bytes());
     (bytes[6], bytes[8]) = (bytes[6] & 0x0f | 0x40, bytes[8] & 0x3f | 0x80);
     [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| crate::text::hex(&bytes[part])).join("-").into()
-}
-
-fn interfaces_json() -> Option<Json> {
-    let describe = |interface: &interfaces::Interface| {
-        let addresses: Json = interface.addresses.iter().map(ToString::to_string).collect();
-        json!({"name": interface.name, "type": interface.kind, "addresses": addresses})
-    };
-    Some(interfaces::list().ok()?.iter().map(describe).collect())
 }
 
 fn listener_fact(listener: &Listener, properties: &PropertySet, id: Id) -> Option<Json> {
@@ -164,7 +168,11 @@ fn connection_fact(
     let can_receive =
         !(is_over || connection.is_closing || connection.got_final) && properties.can_receive();
     let longest = |limit: usize| connection.max_message().unwrap_or(u32::MAX as usize).min(limit);
+    let meeting = connection.record().and_then(|record| record.meeting.as_ref());
+    let destination =
+        connection.record().filter(|_| meeting.is_none()).map(|record| &record.destination);
     Some(match (id, &connection.link) {
+        (Id::Role, _) if meeting.is_some() => "peer".into(),
         (Id::Role, _) => if connection.is_client { "client" } else { "server" }.into(),
         (Id::CanSend, _) => can_send.into(),
         (Id::CanReceive, _) => can_receive.into(),
@@ -179,11 +187,9 @@ fn connection_fact(
         (Id::BytesReceived, _) => connection.bytes_received.into(),
         (Id::BytesQueued, _) => connection.queued().into(),
         (Id::IdleTimeout, _) => (connection.idle_timeout(properties)?.as_millis() as u64).into(),
-        (Id::DomainName, Link::Racing(connector)) => {
-            connector.destination().endpoint.host.to_string().into()
-        }
-        (Id::DomainName, _) => {
-            connection.record.as_ref()?.destination.endpoint.host.to_string().into()
+        (Id::DomainName, _) => destination?.endpoint.host.to_string().into(),
+        (Id::IceRole, Link::Up(..)) => {
+            if meeting?.is_controlling() { "controlling" } else { "controlled" }.into()
         }
         (Id::SentEarlyData, _) => {
             connection.record.as_ref().is_some_and(|record| record.sent_early_data).into()
@@ -191,7 +197,7 @@ fn connection_fact(
         (Id::ZeroRttMsg, Link::Up(stack, _)) => {
             (stack.can_have(id) && !properties.preference(id).shuns()).into()
         }
-        (Id::Port, Link::Racing(connector)) => connector.destination().endpoint.port.into(),
+        (Id::Port, Link::Racing(_)) => destination?.endpoint.port.into(),
         (Id::Port, Link::Up(_, channel)) => {
             if connection.is_client { channel.remote() } else { channel.local() }?.port().into()
         }
@@ -230,14 +236,10 @@ fn channel_fact(
         Id::UseTemporaryLocalAddress => {
             interfaces::temporary_addresses().contains(&channel.local()?.ip()).into()
         }
-        Id::Interface => {
-            let ip = channel.local()?.ip();
-            // All of 127/8 is local, although only one address is assigned.
-            let owns = |i: &interfaces::Interface| {
-                i.addresses.contains(&ip) || ip.is_loopback() && i.kind == "loopback"
-            };
-            interfaces::list().ok()?.into_iter().find(owns)?.name.into()
-        }
+        Id::LocalAddresses => json!([address_text(channel.local()?)]),
+        Id::RemoteAddresses => json!([address_text(channel.remote()?)]),
+        Id::AdvertisesAltaddr => false.into(),
+        Id::MultipathPolicy => "handover".into(),
         Id::FullChecksumSend if stack.can_have(id) => {
             (stack.must_have(id) || properties.coverage(Id::MsgChecksumLen, id).is_none()).into()
         }

@@ -9,8 +9,8 @@ use std::time::Instant;
 use super::connection::{Connection, Link};
 use super::{Flow, Handler, Role};
 use crate::error::{Result, fail};
-use crate::establish::{Config, Connector, Destination, Environment};
-use crate::properties::{Change, Id};
+use crate::establish::{Config, Connector, Destination, Environment, Roaming};
+use crate::properties::{Change, Id, PropertySet};
 use crate::transport::framing;
 
 pub struct Group {
@@ -22,6 +22,8 @@ pub struct Group {
     /// What a flow that the peer opens starts with: the first flow's callbacks as they were before
     /// its `on_connected`, which for an accepted flow are its listener's.
     pub template: RefCell<Option<Rc<dyn Handler>>>,
+    /// Set if it is a connection that can move.
+    pub roaming: RefCell<Option<Roaming>>,
 }
 
 impl Group {
@@ -63,6 +65,7 @@ impl Flow {
             members: RefCell::default(),
             total: Cell::new(0),
             template: RefCell::new(None),
+            roaming: RefCell::new(None),
         });
         self.join(group.clone());
         group
@@ -120,7 +123,9 @@ impl Flow {
                 setting.id.name()
             );
         }
-        let mut properties = self.config.properties.merged(change, false)?;
+        let mut properties = PropertySet::clone(&self.config.properties);
+        properties.follow_advice(&parent.config.properties);
+        let mut properties = properties.merged(change, false)?;
         properties.set(Id::StreamCount, crate::properties::Value::Int(1));
         let config = Config { properties: Rc::new(properties), ..self.config.clone() };
         let stream = match &connection.link {
@@ -141,12 +146,12 @@ impl Flow {
                 )
             }
             (None, Some(destination)) => Connection::racing(
-                Connector::new(environment, &config, destination, &self.task, now)?,
+                Box::new(Connector::new(environment, &config, destination, &self.task, now)?),
                 now,
             ),
             (None, None) => fail!(
                 Unable,
-                "an accepted flow can be cloned only as a stream on which it speaks first"
+                "a flow that was accepted, or made by a rendezvous, can be cloned only as a stream on which it speaks first"
             ),
         };
         (self.role, self.config) = (Role::Connection(started), config);
@@ -157,9 +162,8 @@ impl Flow {
     pub fn could_clone(&self, other: &Flow, destination: &Destination) -> bool {
         let Role::Connection(connection) = &self.role else { return false };
         let (own, theirs) = (&self.config, &other.config);
-        let agrees = |&id: &Id| {
-            id.may_differ_in_group() || own.properties.get(id) == theirs.properties.get(id)
-        };
+        let asked = [own, theirs].map(|config| config.properties.as_asked());
+        let agrees = |&id: &Id| id.may_differ_in_group() || asked[0].get(id) == asked[1].get(id);
         self.ending.is_none()
             && connection.destination().is_some_and(|own| own.is_same_place(destination))
             && own.credentials.is_same(&theirs.credentials)

@@ -8,6 +8,7 @@ mod group;
 mod listener;
 mod message;
 mod metering;
+mod paths;
 mod queue;
 mod rates;
 mod sending;
@@ -18,7 +19,9 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::{Arrival, Binder, Config, Connector, Destination, Environment};
+use crate::establish::{
+    Arrival, Binder, Config, Connector, Destination, Environment, Rendezvous, Request,
+};
 use crate::properties::{Change, Id, PropertySet, Value};
 use crate::reactor::Task;
 use crate::security::{Agent, Credentials};
@@ -50,6 +53,7 @@ pub struct Flow {
     seen: Wants,
     /// Of the message whose failure is being reported.
     unsent_length: u32,
+    owes_network_event: bool,
     /// Set once nothing is left but the last callbacks.
     ending: Option<Box<turn::Ending>>,
 }
@@ -65,6 +69,7 @@ impl Flow {
             role: Role::Preconnection,
             seen: Wants::default(),
             unsent_length: 0,
+            owes_network_event: false,
             ending: None,
         }
     }
@@ -90,7 +95,8 @@ impl Flow {
                 "the flow was already opened or is listening; taps_copy_flow makes another like it"
             );
         }
-        let mut config = self.config.clone();
+        let mut config =
+            Config { properties: self.config.properties.as_asked(), ..self.config.clone() };
         if !tags.settings.is_empty() {
             config.properties = Rc::new(config.properties.merged(tags, false)?);
         }
@@ -130,9 +136,21 @@ impl Flow {
             Rc::make_mut(&mut config.properties)
                 .set(Id::TransportAddress, Value::Text(destination.text.to_string()));
         }
-        config.imply_transport();
-        let connector = Connector::new(environment, &config, destination, &self.task, now)?;
-        (self.role, self.config) = (Role::Connection(Connection::racing(connector, now)), config);
+        config.steer(environment, || Request::to(&destination))?;
+        let connector = Connector::new(environment, &config, destination, &self.task, now)
+            .map_err(|error| config.blame(error))?;
+        (self.role, self.config) =
+            (Role::Connection(Connection::racing(Box::new(connector), now)), config);
+        Ok(())
+    }
+
+    pub fn rendezvous(&mut self, environment: &Rc<Environment>, now: Instant) -> Result<()> {
+        let mut config = self.starting(&Change::default())?;
+        config.steer(environment, Request::peer)?;
+        let rendezvous = Rendezvous::new(environment, &config, &self.task, now)
+            .map_err(|error| config.blame(error))?;
+        (self.role, self.config) =
+            (Role::Connection(Connection::racing(Box::new(rendezvous), now)), config);
         Ok(())
     }
 
@@ -145,9 +163,10 @@ impl Flow {
         now: Instant,
     ) -> Result<()> {
         let mut config = self.starting(tags)?;
-        config.imply_transport();
-        let binder = Binder::new(environment, &config, port, service, &self.task, now)?;
-        let listener = Listener::new(binder, &config.properties, &self.task, now)?;
+        config.steer(environment, || Request::listener(port))?;
+        let listener = Binder::new(environment, &config, port, service, &self.task, now)
+            .and_then(|binder| Listener::new(binder, &config.properties, &self.task, now))
+            .map_err(|error| config.blame(error))?;
         (self.role, self.config) = (Role::Listener(Box::new(listener)), config);
         Ok(())
     }
@@ -156,8 +175,8 @@ impl Flow {
     fn agent(&self) -> Option<&Rc<Agent>> {
         match &self.role {
             Role::Listener(listener) => listener.agent.as_ref(),
-            Role::Connection(Connection { link: connection::Link::Racing(connector), .. }) => {
-                connector.agent.as_ref()
+            Role::Connection(Connection { link: connection::Link::Racing(opener), .. }) => {
+                opener.agent()
             }
             _ => None,
         }

@@ -85,9 +85,9 @@ impl Connection {
         let streams = || config.properties.limit(Id::StreamCount);
         match &self.link {
             Link::Up(stack, channel) => label.fit(length, stack, &**channel, &config.properties),
-            Link::Racing(connector) => match connector.max_message() {
+            Link::Racing(opener) => match opener.max_message() {
                 Some(limit) if length > limit => Err(too_big(length, limit)),
-                Some(_) if length == 0 && connector.drops_empty_messages() => {
+                Some(_) if length == 0 && opener.drops_empty_messages() => {
                     fail!(Unable, "DTLS and SCTP cannot carry an empty message")
                 }
                 _ if streams() > 1 && usize::from(label.how.stream) >= streams() => {

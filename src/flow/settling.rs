@@ -123,7 +123,7 @@ impl Connection {
             return Some(if self.forgives(failure) { Ok(()) } else { Err((**failure).clone()) });
         }
         let own_deadline = match &self.link {
-            Link::Racing(connector) => Ok(connector.deadline(now)),
+            Link::Racing(opener) => Ok(opener.deadline(now)),
             Link::Joining(..) => Ok(self.joining_deadline(properties)),
             _ if self.is_closing => self.watch_close(properties, heard, now),
             _ => self.watch_idle(properties, now),
@@ -256,6 +256,9 @@ impl Connection {
     /// The channel stays until the flow goes, so that the last callbacks can read what is left.
     pub fn end(&mut self, outcome: &Result<()>, now: Instant) {
         self.sending = Sending::Ended;
+        if outcome.is_ok() {
+            self.measure(true, now);
+        }
         if let (Some(queue), Err(cause)) = (&mut self.queue, outcome) {
             queue.fail_all(cause);
         }

@@ -19,6 +19,7 @@ const SHARE: u8 = 128;
 enum Step {
     #[default]
     Drive,
+    Signals,
     Notices,
     Reports,
     AllWritten,
@@ -83,6 +84,9 @@ impl Flow {
             if let Some((id, subject)) = self.agent().and_then(|agent| agent.next_question()) {
                 return Next::Call(Event::Question(id, subject));
             }
+            if std::mem::take(&mut self.owes_network_event) {
+                return Next::Call(Event::PathChanged);
+            }
             self.seen = self.handler.wants();
             let outcome = match &mut self.role {
                 Role::Preconnection => None,
@@ -103,7 +107,7 @@ impl Flow {
                 Role::Connection(connection) => {
                     match due(connection, turn, (&self.config, &self.task), self.seen, now) {
                         Some(Due::Call(Event::Connected)) => {
-                            self.bind_group();
+                            self.settle_in(now);
                             return Next::Call(Event::Connected);
                         }
                         Some(Due::Call(event)) => return Next::Call(event),
@@ -176,6 +180,12 @@ fn due(
             Step::Drive => {
                 connection.drive(config, task, now);
                 connection.begin_turn();
+                turn.go(Step::Signals);
+            }
+            Step::Signals => {
+                if let Some(event) = connection.next_signal() {
+                    return Some(Due::Call(event));
+                }
                 turn.go(Step::Notices);
                 let Link::Up(stack, channel) = &connection.link else { return None };
                 if !std::mem::replace(&mut connection.is_announced, true) {
@@ -257,6 +267,7 @@ fn due(
             }
             Step::Meters => {
                 connection.flush();
+                connection.measure(false, now);
                 match connection.meter(wants, now) {
                     Some(event) => return Some(Due::Call(event)),
                     None => turn.go(Step::Settle),

@@ -2,18 +2,21 @@
 
 use serde_json::Value as Json;
 
+use super::parse::Names;
 use super::table::{Definition, Kind};
 use super::value::{Preference, Value};
 use crate::error::{Code, Error, Result, fail};
 use crate::text::{self, quoted, same_name};
 
 const MAX_ITEMS: usize = 64;
+pub const PROFILES: &[&str] =
+    &["reliable-inorder-stream", "reliable-message", "unreliable-datagram"];
 pub const FRAMERS: &[&str] = &["none", "length8", "length16", "length32", "varint", "line"];
 
 /// A value with what its `{value, precedence, score}` wrapper said, if it had one.
 pub struct Given<'a> {
     pub value: &'a Json,
-    precedence: u64,
+    precedence: u8,
     score: f64,
 }
 
@@ -26,7 +29,7 @@ impl<'a> Given<'a> {
         Self::within(json, 2)
     }
 
-    fn within(json: &'a Json, precedence: u64) -> Result<Self> {
+    fn within(json: &'a Json, precedence: u8) -> Result<Self> {
         let mut given = Self { value: json, precedence, score: 0.0 };
         let (Some(value), Json::Object(members)) = (member(json, "value"), json) else {
             return Ok(given);
@@ -34,7 +37,7 @@ impl<'a> Given<'a> {
         given.value = value;
         for (key, field) in members {
             if same_name(key, "precedence") {
-                let precedence = (0..=2).find(|&level| field.as_f64() == Some(level as f64));
+                let precedence = (0..=2).find(|&level| field.as_f64() == Some(f64::from(level)));
                 given.precedence =
                     precedence.ok_or_else(|| expected("a precedence of 0, 1 or 2", field))?;
             } else if same_name(key, "score") {
@@ -109,11 +112,11 @@ fn position(what: &str, given: &str, valid: &[&str]) -> Result<usize> {
     valid.iter().position(|name| same_name(name, given)).ok_or_else(|| unknown(what, given, valid))
 }
 
-/// Returns the value, and whether it is more than a default.
-pub fn convert(definition: &Definition, json: &Json, transports: &[&str]) -> Result<(Value, bool)> {
+/// Returns the value and its precedence.
+pub fn convert(definition: &Definition, json: &Json, names: &Names<'_>) -> Result<(Value, u8)> {
     let given = Given::from(json)?;
     if given.value.is_null() && definition.default == Value::Unset {
-        return Ok((Value::Unset, false));
+        return Ok((Value::Unset, 0));
     }
     let items = given.items()?;
     let value = match definition.kind {
@@ -125,30 +128,30 @@ pub fn convert(definition: &Definition, json: &Json, transports: &[&str]) -> Res
         Kind::Transports | Kind::Choices(_) => {
             let (what, valid) = match definition.kind {
                 Kind::Choices(valid) => ("value", valid),
-                _ => ("transport", transports),
+                _ => ("transport", names.transports),
             };
-            let mut names: Vec<String> = Vec::new();
+            let mut chosen: Vec<String> = Vec::new();
             for item in &items {
                 let name = valid[position(what, item.text()?, valid)?];
-                if !names.iter().any(|known| known == name) {
-                    names.push(name.to_owned());
+                if !chosen.iter().any(|known| known == name) {
+                    chosen.push(name.to_owned());
                 }
             }
-            Value::List(names)
+            Value::List(chosen)
         }
         Kind::Ranked => Value::Ranked(ranked(&items)?),
         _ => {
             let alternatives =
                 given.value.as_array().is_none_or(|all| all.iter().all(Json::is_object));
             let values: Vec<_> =
-                items.iter().map(|item| single(definition, item)).collect::<Result<_>>()?;
+                items.iter().map(|item| single(definition, item, names)).collect::<Result<_>>()?;
             return match values.into_iter().next() {
-                Some(best) if alternatives => Ok((best, items[0].precedence > 0)),
+                Some(best) if alternatives => Ok((best, items[0].precedence)),
                 _ => Err(expected("one value, or {value, score} objects", given.value)),
             };
         }
     };
-    Ok((value, given.precedence > 0))
+    Ok((value, items.iter().map(|item| item.precedence).max().unwrap_or(given.precedence)))
 }
 
 fn ranked(items: &[Given<'_>]) -> Result<Vec<(String, Preference)>> {
@@ -167,7 +170,7 @@ fn ranked(items: &[Given<'_>]) -> Result<Vec<(String, Preference)>> {
     Ok(names)
 }
 
-fn single(definition: &Definition, given: &Given<'_>) -> Result<Value> {
+fn single(definition: &Definition, given: &Given<'_>, names: &Names<'_>) -> Result<Value> {
     match definition.kind {
         Kind::Preference => given.preference().map(Value::Pref),
         Kind::Flag => given
@@ -187,6 +190,14 @@ fn single(definition: &Definition, given: &Given<'_>) -> Result<Value> {
             _ => Ok(Value::Word(FRAMERS[position("framer", given.text()?, FRAMERS)?])),
         },
         Kind::Choice(words) => Ok(Value::Word(words[position("value", given.text()?, words)?])),
+        Kind::Profile => {
+            let named = names.profiles.iter().map(String::as_str);
+            let all: Vec<_> = PROFILES.iter().copied().chain(named).collect();
+            let place = position("value", given.text()?, &all)?;
+            Ok(PROFILES
+                .get(place)
+                .map_or_else(|| Value::Text(all[place].into()), |word| Value::Word(word)))
+        }
         Kind::Text(check) => {
             given.text().and_then(|text| check(text).map(|()| Value::Text(text.into())))
         }

@@ -1,15 +1,19 @@
 //! Properties: the table that defines them, the parser, and a flow's set of them.
 
+mod advice;
 mod convert;
 pub mod endpoint;
 mod parse;
 #[cfg(test)]
 mod reference;
 mod set;
+pub mod syntax;
 mod table;
 mod value;
 
-pub use parse::{Change, MAX_SIZE, parse};
+pub use advice::{Force, Note, closed_to_policy};
+pub use convert::convert;
+pub use parse::{Change, MAX_SIZE, Names, Setting, parse, parse_node};
 pub use set::{PropertySet, profile_dscp};
 pub use table::{Id, When};
 pub use value::{Preference, Value};

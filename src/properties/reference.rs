@@ -19,6 +19,7 @@ fn type_of(kind: Kind) -> String {
         Kind::Framer => {
             format!("\"{}\" or {{\"delimiter\": text}}", super::convert::FRAMERS.join("\", \""))
         }
+        Kind::Profile => format!("\"{}\" or a policy's", super::convert::PROFILES.join("\", \"")),
         Kind::Ranked => "names with preferences".into(),
         Kind::Fact(description) => description.into(),
     }
@@ -34,7 +35,6 @@ fn row(definition: &Definition) -> String {
     let settable = match when {
         When::Before => format!(" {default} | before |"),
         When::Always => format!(" {default} | always |"),
-        When::DefaultOnly => format!(" {default} | default only |"),
         When::ReadOnly => String::new(),
     };
     format!("| `{name}`{aliases} | {} |{settable} {doc} |\n", type_of(*kind))

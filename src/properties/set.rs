@@ -1,11 +1,13 @@
 //! A flow's properties. Only those that were set take room.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
 
+use super::advice::Advice;
 use super::parse::{Change, MAX_SIZE};
-use super::table::{Id, Kind, When};
+use super::table::{Id, When};
 use super::value::{Preference, Value};
 use crate::error::{Result, fail};
 use crate::text;
@@ -19,6 +21,11 @@ pub struct PropertySet {
     present: u128,
     /// Those that were set at a precedence above 0.
     explicit: u128,
+    /// Those that were set at precedence 2.
+    required: u128,
+    /// Those that policy has changed.
+    pub(super) advised: u128,
+    pub(super) advice: Option<Rc<Advice>>,
     values: Vec<Value>,
     /// The application's own, whose names begin with `_`.
     own: Vec<(String, Json)>,
@@ -28,7 +35,7 @@ pub struct PropertySet {
     pub has_own_framer: bool,
 }
 
-fn bit(id: Id) -> u128 {
+pub(super) fn bit(id: Id) -> u128 {
     1u128.checked_shl(id as u32).unwrap_or(0)
 }
 
@@ -45,7 +52,15 @@ impl PropertySet {
         self.explicit & bit(id) != 0
     }
 
+    pub fn precedence(&self, id: Id) -> u8 {
+        u8::from(self.is_explicit(id)) + u8::from(self.required & bit(id) != 0)
+    }
+
     pub fn set(&mut self, id: Id, value: Value) {
+        self.put(id, value, 2);
+    }
+
+    pub(super) fn put(&mut self, id: Id, value: Value, precedence: u8) {
         let place = self.place(id);
         if self.is_set(id) {
             self.values[place] = value;
@@ -54,7 +69,18 @@ impl PropertySet {
             self.values.insert(place, value);
         }
         self.present |= bit(id);
-        self.explicit |= bit(id);
+        for (mask, least) in [(&mut self.explicit, 1), (&mut self.required, 2)] {
+            *mask = if precedence >= least { *mask | bit(id) } else { *mask & !bit(id) };
+        }
+    }
+
+    /// Makes `id` what it is in `other`, set or not.
+    pub(super) fn copy_from(&mut self, other: &Self, id: Id) {
+        self.put(id, other.get(id).clone(), other.precedence(id));
+        if !other.is_set(id) {
+            self.values.remove(self.place(id));
+            self.present &= !bit(id);
+        }
     }
 
     /// This set with `change` merged in. A `started` flow is past its selection.
@@ -63,13 +89,6 @@ impl PropertySet {
         for setting in &change.settings {
             let (id, place) = (setting.id, &setting.place);
             let definition = id.definition();
-            if definition.when == When::DefaultOnly && setting.value != definition.default {
-                let (name, default) = (definition.name, definition.default.to_json());
-                fail!(
-                    Unable,
-                    "no transport can act on \"{name}\" ({place}); it can only be {default}"
-                );
-            }
             if definition.when == When::Before && started && setting.value != *self.get(id) {
                 let name = definition.name;
                 fail!(
@@ -77,10 +96,8 @@ impl PropertySet {
                     "\"{name}\" ({place}) must be set before taps_open or taps_accept"
                 );
             }
-            merged.set(id, setting.value.clone());
-            if !setting.explicit {
-                merged.explicit &= !bit(id);
-            }
+            merged.put(id, setting.value.clone(), setting.precedence);
+            merged.advised &= !bit(id);
         }
         for (name, value) in &change.own {
             merged.own.retain(|(known, _)| !text::same_name(known, name));
@@ -187,6 +204,19 @@ impl PropertySet {
         self.list(id).is_empty() || self.list(id).iter().any(|listed| listed == name)
     }
 
+    /// Whether `interface` or `pvd` rules any interface out.
+    pub fn restricts_links(&self) -> bool {
+        [Id::Interface, Id::Pvd]
+            .iter()
+            .flat_map(|&id| self.ranked(id))
+            .any(|(_, wish)| wish.is_strict())
+    }
+
+    /// Whether a client may open paths of its own accord.
+    pub fn seeks_paths(&self) -> bool {
+        self.is(Id::Multipath, "active")
+    }
+
     pub fn can_send(&self) -> bool {
         !self.is_set(Id::Direction) || !self.is(Id::Direction, "unidirectional receive")
     }
@@ -202,7 +232,7 @@ impl PropertySet {
             Id::TcpUserTimeoutChangeable if self.number(Id::ConnTimeout).is_some() => {
                 Value::Bool(false)
             }
-            _ if matches!(id.definition().kind, Kind::Secrets(_)) && self.is_set(id) => {
+            _ if id.is_secret() && self.is_set(id) => {
                 Value::List(vec!["secret".into(); self.list(id).len()])
             }
             _ if self.is_set(id) => self.get(id).clone(),

@@ -27,6 +27,8 @@ pub enum Kind {
     /// Names, each with a preference.
     Ranked,
     Transports,
+    /// One of RFC 9622, or of the policy.
+    Profile,
     /// A name, or `{"delimiter": text}`.
     Framer,
     /// Read-only, with a description of its type.
@@ -38,8 +40,6 @@ pub enum When {
     /// Until `taps_open` or `taps_accept`.
     Before,
     Always,
-    /// No transport can act on any value but the default.
-    DefaultOnly,
     ReadOnly,
 }
 
@@ -115,6 +115,10 @@ impl Id {
     /// Whether changing it on one member of a group changes it on all.
     pub fn is_entangled(self) -> bool {
         self.definition().when == When::Always && !self.may_differ_in_group()
+    }
+
+    pub fn is_secret(self) -> bool {
+        matches!(self.definition().kind, Secrets(_))
     }
 
     /// What a property of kind `Choices` may list.
@@ -238,8 +242,8 @@ table! {
         "The transports that may be used, best first. It overrides the defaults below, but not values that you set. Once connected, it reads as the one in use.";
     TransportType "transport_type", Choice(&["stream", "message"]), Word("stream"), Before,
         "\"message\" requires `preserveMsgBoundaries`.";
-    Profile "profile", Choice(&["reliable-inorder-stream", "reliable-message", "unreliable-datagram"]), Unset, Before,
-        "Sets the properties of a profile of RFC 9622, appendix B.2. Others in the same set take priority.";
+    Profile "profile", Kind::Profile, Unset, Before,
+        "Sets the properties of a profile of RFC 9622, appendix B.2, or of one that the [policy](policy.md#profiles) names. Others in the same set take priority.";
     Reliability "reliability", Preference, Pref(Require), Before,
         "Data arrives once, or the flow fails.";
     PreserveMsgBoundaries "preserveMsgBoundaries", Preference, Pref(Ignore), Before,
@@ -267,8 +271,8 @@ table! {
     Multihoming "multihoming", Preference, Pref(Ignore), Before,
         "One connection may use several local addresses.";
     Multipath "multipath", Choice(&["disabled", "active", "passive"]), DISABLED, Before,
-        "Other values put MPTCP first. Once connected, it reads as what was achieved.";
-    AdvertisesAltaddr "advertisesAltaddr", Flag, Bool(false), DefaultOnly,
+        "Other values put QUIC and MPTCP first; \"active\" lets a client [move or spread](paths.md#several-paths) over several paths. Once connected, it and the two properties for multipath read as what was achieved.";
+    AdvertisesAltaddr "advertisesAltaddr", Flag, Bool(false), Before,
         "Tell the peer of other local addresses.";
     Direction "direction", Choice(&["bidirectional", "unidirectional send", "unidirectional receive"]), Word("bidirectional"), Before,
         "A flow that only sends discards its input; one that only receives refuses writes.";
@@ -290,9 +294,9 @@ table! {
     LocalPort "localPort", Integer(1, 65535, Some("any")), Word("any"), Before,
         "The port to connect from. It reads as the port in use.";
     Interface "interface", Ranked, NO_NAMES, Before,
-        "Interfaces by name or type (loopback, ethernet, wifi, cellular, tunnel, other), as in `{\"wifi\": \"prefer\", \"eth1\": \"prohibit\"}`. A bare name is required; of several required, any will do. Once connected, it reads as the name in use.";
-    Pvd "pvd", Ranked, NO_NAMES, DefaultOnly,
-        "Provisioning domains, in the same form.";
+        "Interfaces by name or type (loopback, ethernet, wifi, cellular, tunnel, other, metered), as in `{\"wifi\": \"prefer\", \"eth1\": \"prohibit\"}`. A bare name is required; of several required, any will do. Once connected, it reads as the name in use.";
+    Pvd "pvd", Ranked, NO_NAMES, Before,
+        "Provisioning domains, in the same form. The [policy](policy.md#interfaces) says which interface has which. Once connected, it reads as the first of the interface in use.";
     UseTemporaryLocalAddress "useTemporaryLocalAddress", Preference, Pref(Prefer), Before,
         "Use an IPv6 privacy address. Requiring one rules out IPv4. A listener binds every address unless this is required or prohibited.";
     DnsServers "dnsServers", List(endpoint::check_literal), EMPTY, Before,
@@ -309,6 +313,28 @@ table! {
         "How long a candidate that failed in this flow's race is tried last.";
     IsolateSession "isolateSession", Flag, Bool(false), Before,
         "Neither use nor add to the context's caches.";
+
+    ["Policy manager"]
+    PolicyManager "policyManager", Text(address), Unset, Before,
+        "The Unix domain socket of a [policy manager](policy.md#a-policy-manager), which ranks the candidates.";
+    PolicyFeedback "policyFeedback", Text(address), Unset, Before,
+        "The socket on which it hears how each attempt ended.";
+    PolicyTimeout "policyTimeout", Time(1, 10_000, None), Int(100), Before,
+        "How long the race waits for its answer.";
+
+    ["Rendezvous"]
+    StunServers "ice.stunServers", List(endpoint::check), EMPTY, Before,
+        "As \"host\" or \"host:port\". They tell a [rendezvous](rendezvous.md) its address outside a NAT.";
+    TurnServers "ice.turnServers", List(endpoint::check), EMPTY, Before,
+        "Relays, in the same form, for when no direct path works. They serve for STUN too.";
+    TurnUsername "ice.turnUsername", Text(key_name), Unset, Before,
+        "The account on those relays.";
+    TurnPassword "ice.turnPassword", Secrets(protocol_name), EMPTY, Before,
+        "Its password.";
+    IceRelayOnly "ice.relayOnly", Flag, Bool(false), Before,
+        "Use only relays, so that the peer learns no address of this host. Once connected, `ice.pair` tells the path.";
+    IceRole "ice.role", Choice(&["auto", "controlling", "controlled"]), Word("auto"), Before,
+        "The controlling end chooses the path, and is the client of the handshake. Set it on both ends or on neither. Once connected, it reads as the one taken.";
 
     ["Connections"]
     ConnTimeout "connTimeout", TIMEOUT, DISABLED, Always,
@@ -337,7 +363,7 @@ table! {
         "How the flows of a QUIC connection share its capacity; see [groups](groups.md#scheduling).";
     GroupConnLimit "groupConnLimit", AMOUNT, UNLIMITED, Always,
         "How many flows that the peer added to the group may be open at once; more wait.";
-    MultipathPolicy "multipathPolicy", Choice(&["handover", "interactive", "aggregate"]), Word("handover"), DefaultOnly,
+    MultipathPolicy "multipathPolicy", Choice(&["handover", "interactive", "aggregate"]), Word("handover"), Always,
         "How several paths are used.";
     RecvChecksumLen "recvChecksumLen", Integer(0, 65535, Some("full")), Word("full"), Always,
         "The fewest bytes of a UDP-Lite message that its checksum must cover.";
@@ -460,7 +486,7 @@ table! {
     ["Facts"]
     ConnState "connState", Fact("string"), Unset, ReadOnly,
         "\"preconnection\", \"listening\", \"establishing\", \"established\", \"closing\" or \"closed\".";
-    Role "role", Fact("string"), Unset, ReadOnly, "\"client\", \"server\" or \"listener\".";
+    Role "role", Fact("string"), Unset, ReadOnly, "\"client\", \"server\", \"listener\", or for a rendezvous \"peer\".";
     CanSend "canSend", Fact("boolean"), Unset, ReadOnly, "Whether `taps_write` may be called.";
     CanReceive "canReceive", Fact("boolean"), Unset, ReadOnly, "Whether more data can arrive.";
     SingularTransmissionMsgMaxLen "singularTransmissionMsgMaxLen", Fact("integer"), Unset, ReadOnly,
@@ -471,9 +497,15 @@ table! {
     Port "port", Fact("integer"), Unset, ReadOnly,
         "The service's port: the remote one of a client, the bound one of a listener and its flows.";
     Interfaces "interfaces", Fact("JSON"), Unset, ReadOnly,
-        "The interfaces that are up, with their types and addresses.";
+        "The interfaces that are up: `name`, `type`, `carrier`, `metered`, `pvd` and `addresses`.";
     LocalAddress "localAddress", Fact("string"), Unset, ReadOnly, "The local IP address.";
     RemoteAddress "remoteAddress", Fact("string"), Unset, ReadOnly, "The peer's IP address.";
+    LocalAddresses "localAddresses", Fact("JSON"), Unset, ReadOnly,
+        "The local IP addresses that the connection uses; several with MPTCP and SCTP.";
+    RemoteAddresses "remoteAddresses", Fact("JSON"), Unset, ReadOnly,
+        "The same for the peer.";
+    IcePair "ice.pair", Fact("string"), Unset, ReadOnly,
+        "\"direct\", or \"relayed\" if either end of a rendezvous goes through a relay.";
     RemotePort "remotePort", Fact("integer"), Unset, ReadOnly, "The peer's port.";
     Listening "listening", Fact("JSON"), Unset, ReadOnly,
         "A listener's sockets: transport, address, port, and datagrams dropped.";
@@ -497,7 +529,7 @@ table! {
     UnsentLength "unsentLength", Fact("integer"), Unset, ReadOnly,
         "Inside `on_send_failure`, the length of `unsent`.";
     PathStats "pathStats", Fact("JSON"), Unset, ReadOnly,
-        "What the transport has measured: `rttMs`, `congestionWindow` in bytes, and `retransmissions`.";
+        "What the transport has measured: `rttMs`, `congestionWindow` in bytes, `packetsSent` and `retransmissions`.";
     Explanation "explanation", Fact("JSON"), Unset, ReadOnly,
         "What was considered, excluded and tried, and when; see [racing](racing.md#the-explanation).";
 }

@@ -2,7 +2,8 @@
 
 use serde_json::{Value as Json, json};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// From most to least wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Preference {
     Require,
     Prefer,
@@ -31,6 +32,10 @@ impl Preference {
 
     pub fn shuns(self) -> bool {
         matches!(self, Self::Avoid | Self::Prohibit)
+    }
+
+    pub fn is_strict(self) -> bool {
+        matches!(self, Self::Require | Self::Prohibit)
     }
 
     /// Whether something that has, or lacks, the feature may be used.

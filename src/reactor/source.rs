@@ -60,8 +60,16 @@ impl Source {
 
     /// Registers once, edge-triggered, for everything.
     pub fn edge(fd: &impl AsRawFd, owner: &Waker) -> io::Result<Self> {
+        Self::register(fd, owner, Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY)
+    }
+
+    /// For a descriptor that is only read.
+    pub fn input(fd: &impl AsRawFd, owner: &Waker) -> io::Result<Self> {
+        Self::register(fd, owner, Interest::READABLE)
+    }
+
+    fn register(fd: &impl AsRawFd, owner: &Waker, interest: Interest) -> io::Result<Self> {
         let source = Self::new(owner);
-        let interest = Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY;
         let token = Token(source.token as usize);
         let poll = owner.reactor.poll.borrow();
         poll.0.registry().register(&mut SourceFd(&fd.as_raw_fd()), token, interest)?;

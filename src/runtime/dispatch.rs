@@ -71,10 +71,12 @@ impl Context {
     fn pass(&self, may_block: bool) -> Result<()> {
         self.reactor.poll(may_block)?;
         self.run_queue(Queue::Drivers);
+        self.follow_network();
         self.run_queue(Queue::Others);
         if !self.is_doomed() {
             self.remote.take_posted(false).into_iter().for_each(|work| self.call(work));
             self.run_queue(Queue::Drivers);
+            self.follow_network();
             self.sweep();
         }
         Ok(())

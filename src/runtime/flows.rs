@@ -10,7 +10,7 @@ use super::{Context, Core};
 use crate::error::{Code, Error, Result};
 use crate::establish::{Config, Destination};
 use crate::flow::{Flow, Handler, Spare, WriteOptions};
-use crate::properties::{self, Change};
+use crate::properties::{self, Change, Names};
 use crate::reactor::{Job, Task};
 use crate::transport::{self, Received};
 
@@ -81,7 +81,8 @@ impl Context {
     }
 
     pub fn parse_properties(&self, text: &str) -> Result<Change> {
-        properties::parse(text, &self.environment.transport_names())
+        let (policy, transports) = (self.environment.policy(), self.environment.transport_names());
+        properties::parse(text, &Names { transports: &transports, profiles: &policy.profile_names })
     }
 
     pub fn add_framer(&self, handle: u64, framer: transport::framing::Factory) -> Result<()> {
@@ -135,6 +136,10 @@ impl Context {
         self.start(handle, |flow| {
             flow.listen(&self.environment, port, service, tags, Instant::now())
         })
+    }
+
+    pub fn rendezvous(&self, handle: u64) -> Result<()> {
+        self.start(handle, |flow| flow.rendezvous(&self.environment, Instant::now()))
     }
 
     pub fn read(&self, handle: u64, buffer: &mut [u8], in_parts: bool) -> Result<Received> {

@@ -74,6 +74,11 @@ impl Context {
         self.with_core(|core| Ok(find(&mut core.flows, handle)?.fellows()))
     }
 
+    /// Ends each member of the group with `end`.
+    pub fn end_group(&self, handle: u64, end: fn(&Self, u64) -> Result<()>) -> Result<()> {
+        self.group_members(handle)?.into_iter().try_for_each(|member| end(self, member))
+    }
+
     /// Changes one flow, and then the entangled properties of the rest of its group.
     pub fn set_properties(&self, handle: u64, change: &Change) -> Result<()> {
         self.with_core(|core| {
@@ -84,7 +89,7 @@ impl Context {
                 .filter(|setting| setting.id.is_entangled())
                 .cloned()
                 .collect();
-            let entangled = Change { settings, own: Vec::new() };
+            let entangled = Change::of(settings);
             let others = if entangled.settings.is_empty() {
                 Vec::new()
             } else {

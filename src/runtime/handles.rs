@@ -68,6 +68,10 @@ impl<T> Table<T> {
         self.entries.capacity()
     }
 
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.entries.iter_mut().map(|(_, (_, entry))| entry)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
         self.entries.iter().map(|(_, (handle, entry))| (*handle, entry))
     }

@@ -4,6 +4,7 @@ mod dispatch;
 mod flows;
 mod groups;
 mod handles;
+mod paths;
 mod remote;
 mod security;
 mod stats;
@@ -93,7 +94,7 @@ impl Context {
         Ok(Self {
             remote: Remote::new(reactor.doorbell().clone()),
             core: RefCell::new(core),
-            environment: Environment::new()?,
+            environment: Environment::new(&reactor)?,
             defaults: Config::default(),
             reactor,
             phase: Cell::new(Phase::Idle),

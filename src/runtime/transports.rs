@@ -60,7 +60,7 @@ impl Context {
                 quoted(name)
             );
         }
-        if self.environment.transport_names().into_iter().any(|known| same_name(known, name)) {
+        if self.environment.transport_names().iter().any(|known| same_name(known, name)) {
             fail!(BadArgument, "there is already a transport named {}", quoted(name));
         }
         if max_message > LONGEST_MESSAGE {
@@ -69,7 +69,7 @@ impl Context {
         self.with_core(|_| {
             let description = (name, &provides[..], Some(max_message).filter(|&most| most > 0));
             let added = custom::register(&self.reactor, description, hooks)?;
-            self.environment.transports.borrow_mut().push(added);
+            self.environment.add_transport(added);
             Ok(())
         })
     }

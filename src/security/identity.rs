@@ -118,7 +118,7 @@ pub struct Credentials {
     /// Half an identity, which waits for the other.
     certificate: Option<Arc<Pem>>,
     key: Option<Arc<Pem>>,
-    pub(super) asks_trust: bool,
+    pub asks_trust: bool,
     pub(super) asks_identity: bool,
 }
 
@@ -175,7 +175,7 @@ impl Credentials {
     pub(super) fn check_can_serve(&self) -> Result<()> {
         if self.identities.is_empty() && !self.asks_identity {
             return Err(failure(
-                "a secure listener needs an identity; call taps_secure_identity first",
+                "a secure listener or rendezvous needs an identity; call taps_secure_identity first",
             ));
         }
         Ok(())

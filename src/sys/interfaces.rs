@@ -7,11 +7,20 @@ use std::{fs, io};
 use super::check;
 use super::socket::read_address;
 
+#[derive(PartialEq)]
 pub struct Interface {
     pub name: String,
     pub index: u32,
     pub kind: &'static str,
+    pub has_carrier: bool,
     pub addresses: Vec<IpAddr>,
+}
+
+impl Interface {
+    pub fn owns(&self, ip: IpAddr) -> bool {
+        // All of 127/8 is local, although only one address is assigned.
+        self.addresses.contains(&ip) || ip.is_loopback() && self.kind == "loopback"
+    }
 }
 
 /// The interfaces that are up.
@@ -40,6 +49,7 @@ pub fn list() -> io::Result<Vec<Interface>> {
                         name: name.to_owned(),
                         index: index_of(name).unwrap_or_default(),
                         kind: kind(name, link.map_or(libc::ARPHRD_NONE, |link| link.sll_hatype)),
+                        has_carrier: entry.ifa_flags & libc::IFF_LOWER_UP as u32 != 0,
                         addresses: Vec::new(),
                     });
                 }

@@ -10,7 +10,9 @@ use libc::{IPPROTO_SCTP, c_int};
 use socket2::{SockAddr, Socket};
 
 use super::datagram::Outgoing;
-use super::socket::{Fields, option, read_address, set_bytes, set_option};
+use super::socket::{
+    Fields, get_bytes, option, parse_address, read_address, set_bytes, set_option,
+};
 use super::{check, retry};
 
 const INITMSG: c_int = 2;
@@ -22,7 +24,12 @@ const STATUS: c_int = 14;
 const DELAYED_SACK: c_int = 16;
 const RECVRCVINFO: c_int = 32;
 const BINDX_ADD: c_int = 100;
+const BINDX_REM: c_int = 101;
+const GET_PEER_ADDRS: c_int = 108;
+const GET_LOCAL_ADDRS: c_int = 109;
 const EVENT: c_int = 127;
+const ASCONF_SUPPORTED: c_int = 128;
+const AUTH_SUPPORTED: c_int = 129;
 
 const ASSOC_CHANGE: u16 = 0x8001;
 const PEER_ADDR_CHANGE: u16 = 0x8002;
@@ -79,9 +86,45 @@ pub fn prepare(socket: &Socket, streams: u16) -> io::Result<()> {
     })
 }
 
-pub fn bind_also(socket: &Socket, address: SocketAddr) -> io::Result<()> {
-    let length = SockAddr::from(address).len() as usize;
-    set_bytes(socket, IPPROTO_SCTP, BINDX_ADD, &Fields::default().storage(address).0[..length])
+/// Adds a local address, or takes one away.
+pub fn rebind(socket: &Socket, address: SocketAddr, is_added: bool) -> io::Result<()> {
+    let (length, name) =
+        (SockAddr::from(address).len() as usize, if is_added { BINDX_ADD } else { BINDX_REM });
+    set_bytes(socket, IPPROTO_SCTP, name, &Fields::default().storage(address).0[..length])
+}
+
+/// Offers to change addresses while an association lasts (RFC 5061), which needs AUTH chunks.
+pub fn allow_rebinding(socket: &Socket) -> io::Result<()> {
+    let on = Fields::default().u32(0).u32(1);
+    [AUTH_SUPPORTED, ASCONF_SUPPORTED]
+        .into_iter()
+        .try_for_each(|name| set_bytes(socket, IPPROTO_SCTP, name, &on.0))
+}
+
+/// Whether the peer has agreed to that.
+pub fn can_rebind(socket: &Socket) -> bool {
+    // SAFETY: struct sctp_assoc_value is two integers.
+    unsafe { option::<[u32; 2]>(socket, IPPROTO_SCTP, ASCONF_SUPPORTED) }
+        .is_ok_and(|value| value[1] != 0)
+}
+
+/// The addresses of one end of the association.
+pub fn addresses(socket: &Socket, is_local: bool) -> io::Result<Vec<SocketAddr>> {
+    // struct sctp_getaddrs: an association ID, a count, and the addresses at their own lengths.
+    let mut list = [0; 4096];
+    get_bytes(
+        socket,
+        IPPROTO_SCTP,
+        if is_local { GET_LOCAL_ADDRS } else { GET_PEER_ADDRS },
+        &mut list,
+    )?;
+    let (count, mut rest) = (u32::from_ne_bytes([list[4], list[5], list[6], list[7]]), &list[8..]);
+    let next = || {
+        let address = parse_address(rest)?;
+        rest = rest.get(SockAddr::from(address).len() as usize..)?;
+        Some(address)
+    };
+    Ok(std::iter::from_fn(next).take(count as usize).collect())
 }
 
 pub fn set_primary(socket: &Socket, address: SocketAddr) -> io::Result<()> {

@@ -194,6 +194,12 @@ pub fn had_syn_data(socket: &Socket) -> bool {
     tcp_info(socket).is_ok_and(|info| info.tcpi_options & TCPI_OPT_SYN_DATA != 0)
 }
 
+/// The segments with data that were sent, retransmissions included.
+pub fn segments_sent(socket: &Socket) -> io::Result<u32> {
+    // SAFETY: it holds only integers. This is tcpi_data_segs_out.
+    unsafe { option::<[u32; 40]>(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }.map(|words| words[39])
+}
+
 /// The least round-trip time in microseconds, the retransmissions, and the segments marked by ECN.
 pub fn congestion_signals(socket: &Socket) -> io::Result<[u32; 3]> {
     // libc's tcp_info ends before tcpi_min_rtt and tcpi_delivered_ce of <linux/tcp.h>.
@@ -202,10 +208,25 @@ pub fn congestion_signals(socket: &Socket) -> io::Result<[u32; 3]> {
     Ok([words[37], words[25], words[49]])
 }
 
-/// False for a socket that is not MPTCP, or has fallen back to TCP.
-pub fn is_multipath(socket: &Socket) -> bool {
-    const SOL_MPTCP: c_int = 284;
-    const MPTCP_INFO: c_int = 1;
-    // SAFETY: struct mptcp_info holds only integers. Its flags are the third word, and 1 is fallback.
-    unsafe { option::<[u32; 3]>(socket, SOL_MPTCP, MPTCP_INFO) }.is_ok_and(|info| info[2] & 1 == 0)
+/// For an option whose length varies, or that takes input. Returns the bytes that were filled.
+pub(super) fn get_bytes(
+    socket: &Socket,
+    level: c_int,
+    name: c_int,
+    value: &mut [u8],
+) -> io::Result<usize> {
+    let (pointer, mut size) = (value.as_mut_ptr().cast(), value.len() as libc::socklen_t);
+    // SAFETY: the kernel writes at most `size` bytes.
+    check(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, pointer, &mut size) })?;
+    Ok(size as usize)
+}
+
+/// The socket address that `bytes` begin with.
+pub(super) fn parse_address(bytes: &[u8]) -> Option<SocketAddr> {
+    let mut whole = [0u32; size_of::<libc::sockaddr_in6>() / 4];
+    for (word, bytes) in whole.iter_mut().zip(bytes.as_chunks().0) {
+        *word = u32::from_ne_bytes(*bytes);
+    }
+    // SAFETY: it has room for an address of either family.
+    unsafe { read_address(whole.as_ptr().cast()) }
 }

@@ -45,6 +45,10 @@ pub struct Capabilities {
     /// It takes the host's text, or `transportAddress`, in place of IP addresses.
     pub has_own_addresses: bool,
     pub drops_empty_messages: bool,
+    /// It can send on several paths at once.
+    pub can_aggregate: bool,
+    /// It can be the result of a rendezvous.
+    pub can_meet: bool,
 }
 
 impl Capabilities {
@@ -64,6 +68,8 @@ impl Capabilities {
         max_message: None,
         has_own_addresses: false,
         drops_empty_messages: false,
+        can_aggregate: false,
+        can_meet: false,
     };
 
     pub const RELIABLE_MESSAGES: Self = Self {

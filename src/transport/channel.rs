@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 
+use super::{Edit, Route};
 use crate::error::{Error, Result};
+use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 
@@ -253,6 +255,23 @@ pub trait Channel {
         self.below()?.remote()
     }
 
+    /// Whether it is a client that can move to the paths that `reroute` gives it.
+    fn can_roam(&self) -> bool {
+        self.below().is_some_and(|below| below.can_roam())
+    }
+
+    /// All the paths that it may use from now on, best first.
+    fn reroute(&mut self, routes: Vec<Route>) {
+        if let Some(below) = self.below_mut() {
+            below.reroute(routes);
+        }
+    }
+
+    /// `None` if it does not manage several addresses by itself.
+    fn edit_endpoint(&mut self, edit: &Edit) -> Option<Result<()>> {
+        self.below_mut()?.edit_endpoint(edit)
+    }
+
     fn sample(&self) -> Option<Sample> {
         self.below()?.sample()
     }
@@ -276,4 +295,13 @@ pub trait Acceptor {
     fn dropped(&self) -> u64 {
         0
     }
+}
+
+/// The value of `localAddresses` or `remoteAddresses`.
+pub fn address_list(addresses: Vec<SocketAddr>) -> Json {
+    let mut texts = Vec::new();
+    for text in addresses.into_iter().map(address_text) {
+        texts.extend((!texts.contains(&text)).then_some(text));
+    }
+    texts.into()
 }

@@ -24,7 +24,6 @@ pub struct DatagramSocket {
     source: Source,
     owner: Waker,
     pub local: SocketAddr,
-    pub is_connected: bool,
     /// Cleared if the kernel or the device refuses to segment.
     can_segment: Cell<bool>,
     /// For UDP-Lite, the coverage that the socket is set to.
@@ -41,14 +40,12 @@ impl DatagramSocket {
         }
         let source = Source::edge(&socket, owner)?;
         source.set(Ready::WRITE);
-        let is_connected = socket.peer_addr().is_ok();
         Ok(Self {
             coverage: (socket.protocol()? == Some(Protocol::UDPLITE)).then(Cell::default),
             socket,
             source,
             owner: owner.clone(),
             local,
-            is_connected,
             can_segment: Cell::new(true),
         })
     }

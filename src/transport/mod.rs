@@ -6,8 +6,10 @@ pub mod custom;
 mod datagram_socket;
 mod dtls;
 pub mod framing;
+pub mod ice;
 mod inbox;
 mod quic;
+mod route;
 mod scheduler;
 mod sctp;
 mod tcp;
@@ -21,13 +23,14 @@ use std::rc::Rc;
 
 use socket2::{Protocol, Socket, Type};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::security::{self, Agent, Negotiation};
 use crate::sys;
 pub use catalogue::{Capabilities, built_in, describe};
 pub use channel::{Abandon, Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
+pub use route::{Edit, Route};
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.
 pub fn secure(
@@ -77,6 +80,16 @@ pub trait Transport {
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>>;
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>>;
+
+    /// Runs over the datagram path that a rendezvous has found. For those with `can_meet`.
+    fn meet(
+        &self,
+        _path: Box<dyn Channel>,
+        _is_client: bool,
+        _setup: &Setup<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        fail!(Unable, "{} cannot be used for a rendezvous", self.capabilities().name)
+    }
 }
 
 /// What a transport needs to make a socket.

@@ -86,7 +86,7 @@ def test_what_cannot_be_cloned(ctx):
     for flow, words in (
         (ctx.flow(), "only an opened"),
         (listener, "only an opened"),
-        (listener.next_accepted(), "accepted flow"),
+        (listener.next_accepted(), "was accepted"),
     ):
         with pytest.raises(TapsError, match=words):
             flow.clone()

@@ -30,20 +30,6 @@ def test_several_local_endpoints_are_candidates(ctx):
     )
 
 
-@pytest.fixture
-def two_links(host):
-    """10.9.0.9 and 2001:db8:9::9 are behind eth1 and eth2, and routing chooses eth1."""
-    host.link("eth2", 2)
-    with host:
-        sh("ip addr add 10.9.0.9/32 dev lo; ip addr add 2001:db8:9::9/128 dev lo")
-    for n in (1, 2):
-        sh(f"ip route add 10.9.0.9 via 10.{n}.0.2 metric {n}")
-        sh(f"ip route add 2001:db8:9::9 via 2001:db8:{n}::2 metric {n}")
-    sh(
-        "ip link add eth3 type veth peer other; ip addr add 10.3.0.1/24 dev eth3; ip link set eth3 up"
-    )
-
-
 @TRANSPORTS
 @pytest.mark.parametrize("address", ["10.9.0.9", "2001:db8:9::9"])
 @pytest.mark.parametrize(

@@ -168,13 +168,6 @@ def test_each_property_reads_the_same_singly_as_in_the_whole(ctx):
                 assert json.loads(flow.raw(name)[:-1]) == value, name
 
 
-@pytest.mark.parametrize("properties", [{"pvd": "example.test"}, {"advertisesAltaddr": True}])
-def test_a_property_that_cannot_act_says_so(ctx, properties):
-    with pytest.raises(TapsError, match="no transport can act on") as failure:
-        ctx.flow(properties)
-    assert failure.value.code == T.UNABLE
-
-
 def test_selection_properties_are_fixed_once_open_and_read_as_booleans(ctx):
     flow = ctx.flow({"transport": "UDP"}).open("127.0.0.1", 9).connected()
     with pytest.raises(TapsError, match="before taps_open"):

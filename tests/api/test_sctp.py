@@ -150,6 +150,37 @@ def test_multihoming_and_the_primary_path(ctx):
     ctx.until(lambda: "network_status_changed" in flow.events)
 
 
+@kernel
+@pytest.mark.parametrize(
+    "wish", [{}, {"advertisesAltaddr": True}, {"multihoming": "prefer", "advertisesAltaddr": False}]
+)
+def test_other_addresses_are_advertised_only_on_request(ctx, wish):
+    sh("for n in 1 2; do ip addr add 10.0.0.$n/32 dev lo; done")
+    listener = ctx.echo_server(KERNEL, port=7000)
+    flow = ctx.flow(KERNEL, wish).open("10.0.0.1", 7000).connected()
+    advertises = wish.get("advertisesAltaddr", False)
+    assert flow["advertisesAltaddr"] == advertises
+    assert ("10.0.0.2" in listener.next_accepted()["remoteAddresses"]) == advertises
+
+
+@kernel
+def test_addresses_are_added_to_and_removed_from_an_association(ctx):
+    sh("for n in 1 2 3 4; do ip addr add 10.0.0.$n/32 dev lo; done")
+    wish = KERNEL | {"multipath": "active"}
+    listener = ctx.echo_server(wish, {"local_ips": ["10.0.0.1", "10.0.0.2"]}, port=7000)
+    flow = ctx.flow(wish, {"local_ips": "10.0.0.3"}).open("10.0.0.1", 7000).connected()
+    server = listener.next_accepted()
+    flow.add(T.SIDE_LOCAL, "10.0.0.4")
+    ctx.until(lambda: sorted(server["remoteAddresses"]) == ["10.0.0.3", "10.0.0.4"])
+    flow.remove(T.SIDE_LOCAL, "10.0.0.3")
+    ctx.until(lambda: server["remoteAddresses"] == ["10.0.0.4"])
+    assert flow.remove(T.SIDE_REMOTE, "10.0.0.1")["remoteAddress"] == "10.0.0.2"
+    assert flow.write(b"x").receive(1) == b"x" and flow["multipath"] == "active"
+    fixed = ctx.flow(KERNEL).open("10.0.0.1", 7000).connected()
+    with pytest.raises(TapsError, match="both ends must set"):
+        fixed.add(T.SIDE_LOCAL, "10.0.0.4")
+
+
 def plain_socket():
     sock = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
     sock.settimeout(10)

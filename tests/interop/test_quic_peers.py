@@ -50,6 +50,17 @@ def test_a_quinn_server(quic, leaf, spawn, streams, size):
     check_echoes(quic, streams, size)
 
 
+def test_a_client_moves_many_times_under_a_quinn_server(quic, leaf, spawn):
+    spawn(QUINN, "echo", 7000, leaf.both)
+    wait_for_port(7000)
+    flow, data = quic.client({"multipath": "active"}).connected(), os.urandom(300_000)
+    for number in range(2, 14):
+        old, new = flow["localAddress"], f"127.0.0.{number}"
+        flow.write(data).add(T.SIDE_LOCAL, new).remove(T.SIDE_LOCAL, old)
+        quic.ctx.until(lambda: flow["localAddress"] == new)  # noqa: B023
+    assert flow.call("shutdown").ended().status == T.OK and flow.data == data * 12
+
+
 def as_client(ca, work):
     async def run():
         configuration = QuicConfiguration(alpn_protocols=["taps"], cafile=ca.cert)

@@ -125,3 +125,11 @@ def socket_of(flow):
                 return sock
         except (OSError, IndexError):
             continue
+
+
+def unix_listener(path):
+    sock = socket.socket(socket.AF_UNIX)
+    sock.bind(str(path))
+    sock.listen()
+    sock.settimeout(10)
+    return sock

@@ -74,7 +74,7 @@ class Flow:
         self.status = self.cause = self.explanation = None
         self.started = self.elapsed = None
         self.final = self.echo = False
-        self.questions, self.tags, self.advice = [], [], []
+        self.questions, self.tags, self.advice, self.signals = [], [], [], []
         context.flows[handle] = self
 
     def call(self, name, *arguments):
@@ -154,12 +154,24 @@ class Flow:
         self.call("get_group", handles, c.byref(count))
         return [self.context.flows.get(handle) for handle in handles[: count.value]]
 
+    def add(self, side, endpoint):
+        return self.call("add_endpoint", side, endpoint.encode())
+
+    def remove(self, side, endpoint):
+        return self.call("remove_endpoint", side, endpoint.encode())
+
     def close(self):
         return self.call("close")
 
     @property
     def data(self):
         return b"".join(self.messages)
+
+    @property
+    def effects(self):
+        """What policy did, a line each."""
+        explanation = self.explanation or self["explanation"]
+        return "\n".join(f"{note['rule']} {note['effect']}" for note in explanation["policy"])
 
     @property
     def closed(self):
@@ -198,6 +210,8 @@ class Flow:
                     self.write(data, stream_id=ops.stream_id)
         elif name == "soft_error":
             self.soft_errors.append((ops.status, cause))
+        elif name == "local_candidate":
+            self.signals.append(argument.decode())
         elif name == "slowdown":
             self.advice.append((name, second, argument))
         elif name == "rate_hint":
@@ -219,7 +233,7 @@ class Flow:
 
 class Context:
     USUAL = ["connected", "error", "readable", "aborted", "timeout", "close", "soft_error"]
-    USUAL += ["network_status_changed"]
+    USUAL += ["network_status_changed", "local_candidate"]
 
     def __init__(self):
         self.ctx = lib.taps_init_ctx()
@@ -252,7 +266,8 @@ class Context:
             self.flows[ops.flow].on(name, ops, *arguments)
 
         if name not in self.thunks:
-            kind = c.CFUNCTYPE(c.c_int, c.POINTER(Ops), c.c_int, c.c_int)
+            first = c.c_char_p if name == "local_candidate" else c.c_int
+            kind = c.CFUNCTYPE(c.c_int, c.POINTER(Ops), first, c.c_int)
             self.thunks[name] = kind(self.guard(callback))
         return c.cast(self.thunks[name], P)
 

@@ -8,17 +8,20 @@ use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
+use super::home::{Home, Pair};
 use super::member::{Fin, Member};
-use super::session::{Home, Session};
+use super::mobility::seeks_speed;
+use super::session::Session;
 use super::state::{Phase, State};
 use super::streams::SHORT_QUEUE;
+use super::trail::SAFE_PACKET;
 use super::{Quic, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{Summary, boring};
 use crate::transport::scheduler::Policy;
-use crate::transport::{Channel, GroupSlot, How, Notice, Received, Sample};
+use crate::transport::{Channel, GroupSlot, How, Notice, Received, Route, Sample};
 
 /// A buffer is freed only when all of it is acknowledged.
 const LARGEST_BUFFER: usize = 64 * 1024;
@@ -41,6 +44,13 @@ impl Stream {
 
     fn path(&self) -> Option<quiche::PathStats> {
         self.state().connection.path_stats().find(|path| path.active)
+    }
+
+    fn addresses(&self) -> Option<Pair> {
+        self.session
+            .home
+            .addresses()
+            .or_else(|| self.path().map(|path| (path.local_addr, path.peer_addr)))
     }
 
     fn has_datagram(&self) -> bool {
@@ -180,7 +190,12 @@ impl Channel for Stream {
         }
         if how.is_unreliable || state.mode == Quic::Datagrams {
             // The path's MTU may have shrunk since the message was accepted.
-            if let Err(error) = state.connection.dgram_send(&parts[0]) {
+            let fits = state.longest_datagram().is_none_or(|longest| parts[0].len() <= longest);
+            if let Err(error) = if fits {
+                state.connection.dgram_send(&parts[0])
+            } else {
+                Err(quiche::Error::BufferTooShort)
+            } {
                 state.notify(|| {
                     Notice::SoftError(Error::from(error).during("a datagram was not sent"))
                 });
@@ -309,16 +324,37 @@ impl Channel for Stream {
             (Policy::of(new), new.traffic_class());
         // What is not entangled, and fixed for the connection, stays that of its first flow.
         state.properties = Rc::new(state.properties.entangled_with(new));
+        let seeks_speed = seeks_speed(state);
+        if let Some(mobility) = state
+            .mobility
+            .as_mut()
+            .filter(|_| old.get(Id::MultipathPolicy) != new.get(Id::MultipathPolicy))
+        {
+            mobility.compass.review(seeks_speed);
+        }
         self.session.task.wake();
         Ok(())
     }
 
+    fn can_roam(&self) -> bool {
+        let is_allowed = self
+            .state()
+            .connection
+            .peer_transport_params()
+            .is_some_and(|peer| !peer.disable_active_migration);
+        is_allowed && matches!(self.session.home, Home::Own(_))
+    }
+
+    fn reroute(&mut self, routes: Vec<Route>) {
+        self.session.reroute(routes);
+    }
+
     fn local(&self) -> Option<SocketAddr> {
-        self.path().map(|path| path.local_addr)
+        self.addresses().map(|(local, _)| local)
     }
 
     fn remote(&self) -> Option<SocketAddr> {
-        self.path().map(|path| path.peer_addr)
+        self.addresses().map(|(_, remote)| remote)
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -333,6 +369,20 @@ impl Channel for Stream {
                 && state.streams.first == Some(self.key)
                 && state.longest_datagram().is_some())
             .into(),
+            Id::Multipath if state.mobility.is_some() => "active".into(),
+            Id::Multipath
+                if matches!(self.session.home, Home::Shared(_))
+                    && !config::refuses_migration(&state.properties) =>
+            {
+                "passive".into()
+            }
+            Id::MultipathPolicy if state.mobility.is_some() && seeks_speed(state) => {
+                "interactive".into()
+            }
+            Id::IcePair => match &self.session.home {
+                Home::Tunnel(channel, _) => channel.borrow().fact(id)?,
+                _ => return None,
+            },
             Id::KeepAlive => state.keep_alive().is_some().into(),
             Id::SoftErrorNotify => matches!(self.session.home, Home::Own(_)).into(),
             Id::ActiveReadBeforeSend => (state.streams.first == Some(self.key)).into(),
@@ -344,12 +394,16 @@ impl Channel for Stream {
             Id::SingularTransmissionMsgMaxLen if state.mode == Quic::Datagrams => {
                 state.longest_datagram()?.into()
             }
+            Id::SingularTransmissionMsgMaxLen if state.has_moved() => {
+                (SAFE_PACKET - PACKET_OVERHEAD).into()
+            }
             Id::SingularTransmissionMsgMaxLen => {
                 (state.connection.max_send_udp_payload_size() - PACKET_OVERHEAD).into()
             }
             Id::PathStats => json!({
                 "rttMs": path.rtt.as_secs_f64() * 1000.0,
                 "congestionWindow": path.cwnd,
+                "packetsSent": path.sent,
                 "retransmissions": path.retrans,
             }),
             _ => return None,
@@ -364,7 +418,7 @@ impl Drop for Stream {
             let was_reset = state.streams.remove(&mut state.connection, self.key);
             let is_last = state.streams.members.is_empty();
             if is_last
-                && (was_reset && matches!(self.session.home, Home::Own(_))
+                && (was_reset && !matches!(self.session.home, Home::Shared(_))
                     || matches!(state.phase, Phase::Handshake))
             {
                 // An error would also fail the streams that the peer holds whole, but has yet to read.

@@ -29,12 +29,21 @@ pub fn wants_datagrams(properties: &PropertySet, mode: Quic) -> bool {
     mode == Quic::Datagrams || properties.preference(Id::PerMsgReliability).wants()
 }
 
+pub fn refuses_migration(properties: &PropertySet) -> bool {
+    properties.is_set(Id::Multipath) && properties.is(Id::Multipath, "disabled")
+}
+
+/// Discovery tries the largest size first, so the route's MTU is the place to start.
+pub fn longest_packet(peer: SocketAddr) -> usize {
+    udp::longest_unfragmented(peer).unwrap_or(0).min(LARGEST_PACKET)
+}
+
 /// The configuration is shared among connections, so this sets everything that can differ.
 pub fn apply(
     config: &mut Config,
     properties: &PropertySet,
     mode: Quic,
-    peer: SocketAddr,
+    longest_packet: usize,
     reset_token: Option<u128>,
 ) {
     let window = (properties.limit(Id::RecvQueueLimit) as u64).clamp(4096, 1 << 30);
@@ -55,12 +64,10 @@ pub fn apply(
     let unread = (window as usize / 1200).max(1);
     config.enable_dgram(wants_datagrams(properties, mode), unread, usize::MAX);
     config.set_stateless_reset_token(reset_token);
+    config.set_disable_active_migration(refuses_migration(properties));
     config.set_cc_algorithm(algorithm(properties).1);
-    // Discovery tries the largest size first, so the route's MTU is the place to start.
     config.discover_pmtu(true);
-    config.set_max_send_udp_payload_size(
-        udp::longest_unfragmented(peer).unwrap_or(0).min(LARGEST_PACKET),
-    );
+    config.set_max_send_udp_payload_size(longest_packet);
 }
 
 pub fn start_qlog(connection: &mut Connection, properties: &PropertySet) {

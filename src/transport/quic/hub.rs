@@ -10,7 +10,8 @@ use quiche::{ConnectionId, Header, RecvInfo, RetryConnectionIds, Type};
 use socket2::Socket;
 
 use super::channel::Stream;
-use super::session::{Home, RECEIVES_PER_PASS, Session};
+use super::home::{Home, RECEIVES_PER_PASS};
+use super::session::Session;
 use super::{Quic, SOCKET_BUFFER, config};
 use crate::error::Result;
 use crate::properties::{self, PropertySet};
@@ -196,7 +197,13 @@ impl Hub {
         let task = Task::unassigned(self.task.reactor());
         let negotiation = Negotiation::new(&agent, Protocol::Quic, &properties, 0, &task, false);
         let connection = boring::with_quic_config(&negotiation, |config| {
-            config::apply(config, &properties, self.mode, info.from, Some(reset_token));
+            config::apply(
+                config,
+                &properties,
+                self.mode,
+                config::longest_packet(info.from),
+                Some(reset_token),
+            );
             let id = ConnectionId::from_ref(&id);
             match original.map(ConnectionId::from_vec) {
                 None => quiche::accept_with_buf_factory(&id, None, info.to, info.from, config),

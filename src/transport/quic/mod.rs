@@ -2,13 +2,18 @@
 
 mod buffer;
 mod channel;
+mod compass;
 mod config;
+mod home;
 mod hub;
 mod member;
+mod mobility;
+mod opening;
 mod sender;
 mod session;
 mod state;
 mod streams;
+mod trail;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -51,9 +56,11 @@ const STREAMS: Capabilities = Capabilities {
         Id::ZeroRttMsg,
         Id::SoftErrorNotify,
         Id::PerMsgReliability,
+        Id::Multipath,
     ],
     is_reserve: false,
     port_space: "UDP",
+    can_meet: true,
     ..Capabilities::BYTE_STREAM
 };
 
@@ -65,10 +72,9 @@ const DATAGRAMS: Capabilities = Capabilities {
         Id::FullChecksumRecv,
         Id::Security,
     ],
-    offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::SoftErrorNotify],
+    offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::SoftErrorNotify, Id::Multipath],
     is_reserve: true,
-    // What a packet of the smallest size holds.
-    max_message: Some(1150),
+    max_message: Some(state::SAFE_DATAGRAM),
     ..STREAMS
 };
 
@@ -81,6 +87,15 @@ impl Transport for Quic {
         let socket = setup.client_socket(remote, Type::DGRAM, Protocol::UDP)?;
         socket.connect(&remote.into())?;
         Ok(Box::new(session::Session::connect(socket, remote, *self, setup)?))
+    }
+
+    fn meet(
+        &self,
+        path: Box<dyn Channel>,
+        is_client: bool,
+        setup: &Setup<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        Ok(Box::new(session::Session::meet(path, is_client, *self, setup)?))
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {

@@ -1,12 +1,11 @@
 //! Takes packets from quiche and sends them: paced, and in batches that the kernel segments.
 
-use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::Connection;
+use super::home::{Home, Pair, Parcel};
+use super::trail::SAFE_PACKET;
 use crate::error::Result;
-use crate::sys::datagram::Departure;
-use crate::transport::datagram_socket::DatagramSocket;
 
 /// The limits of one UDP_SEGMENT call.
 const BATCH_BYTES: usize = 65_000;
@@ -27,31 +26,24 @@ pub enum Outcome {
 
 pub struct Sender {
     pub traffic_class: u8,
+    /// Once there are several paths: the one to send on, and whether it is not the first.
+    pub path: Option<(Pair, bool)>,
     /// Packets that the socket had no room for.
-    pending: Vec<(Vec<u8>, Departure)>,
+    pending: Vec<(Vec<u8>, Parcel)>,
     /// When the packets sent so far would all have left at the pacing rate.
     schedule: Instant,
 }
 
 impl Sender {
     pub fn new(traffic_class: u8, now: Instant) -> Self {
-        Self { traffic_class, pending: Vec::new(), schedule: now }
+        Self { traffic_class, path: None, pending: Vec::new(), schedule: now }
     }
 
-    fn emit(
-        &mut self,
-        socket: &DatagramSocket,
-        data: &[u8],
-        segment: usize,
-        (from, to): (SocketAddr, SocketAddr),
-    ) {
-        let (peer, local) =
-            if socket.is_connected { (None, None) } else { (Some(to), Some(from.ip())) };
+    fn emit(&mut self, home: &Home, data: &[u8], segment: usize, pair: Pair) {
         let segment = if data.len() > segment { segment as u16 } else { 0 };
-        let how =
-            Departure { peer, local, traffic_class: self.traffic_class, segment, coverage: None };
-        if !self.pending.is_empty() || !send(socket, data, &how) {
-            self.pending.push((data.into(), how));
+        let parcel = Parcel { pair, segment, traffic_class: self.traffic_class };
+        if !self.pending.is_empty() || !home.send(data, parcel) {
+            self.pending.push((data.into(), parcel));
         }
     }
 
@@ -59,14 +51,14 @@ impl Sender {
     pub fn flush(
         &mut self,
         connection: &mut Connection,
-        socket: &DatagramSocket,
+        home: &Home,
         buffer: &mut [u8],
         rate: Option<f64>,
     ) -> Result<Outcome> {
         let sent = self
             .pending
             .iter()
-            .take_while(|(data, how)| socket.writable() && send(socket, data, how))
+            .take_while(|(data, parcel)| home.writable() && home.send(data, *parcel))
             .count();
         self.pending.drain(..sent);
         for _ in 0..BATCHES_PER_PASS {
@@ -80,7 +72,7 @@ impl Sender {
             let packet = connection.max_send_udp_payload_size();
             let burst = rate.map_or(usize::MAX, |rate| (rate * BURST.as_secs_f64()) as usize);
             let (bytes, is_drained, release) =
-                self.batch(connection, socket, buffer, burst.max(LEAST_BURST_PACKETS * packet))?;
+                self.batch(connection, home, buffer, burst.max(LEAST_BURST_PACKETS * packet))?;
             // BBR paces by itself; quiche leaves it to us for the others.
             let cost =
                 rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate));
@@ -102,19 +94,24 @@ impl Sender {
     fn batch(
         &mut self,
         connection: &mut Connection,
-        socket: &DatagramSocket,
+        home: &Home,
         buffer: &mut [u8],
         most: usize,
     ) -> Result<(usize, bool, Option<Instant>)> {
         let (mut start, mut end, mut segment, mut path, mut release) = (0, 0, 0, None, None);
         let mut result = Ok(false);
-        let (longest, is_probing) =
-            (connection.max_send_udp_payload_size(), connection.pmtu().is_none());
+        let (from, to) = self.path.map(|(pair, _)| pair).unzip();
+        let has_moved = self.path.is_some_and(|(_, has_moved)| has_moved);
+        let (longest, is_probing) = match has_moved {
+            true => (SAFE_PACKET, false),
+            false => (connection.max_send_udp_payload_size(), connection.pmtu().is_none()),
+        };
         for _ in 0..BATCH_PACKETS {
             if end >= most || end + longest > BATCH_BYTES {
                 break;
             }
-            let (length, info) = match connection.send(&mut buffer[end..BATCH_BYTES]) {
+            let room = &mut buffer[end..if has_moved { end + longest } else { BATCH_BYTES }];
+            let (length, info) = match connection.send_on_path(room, from, to) {
                 Ok(packet) => packet,
                 Err(error) => {
                     result = if error == quiche::Error::Done { Ok(true) } else { Err(error) };
@@ -132,21 +129,13 @@ impl Sender {
                     || (end - start) % segment != 0
                     || is_probe)
             {
-                self.emit(socket, &buffer[start..end], segment, old);
+                self.emit(home, &buffer[start..end], segment, old);
                 start = end;
             }
             segment = if start == end { length } else { segment };
             (end, path, release) = (end + length, Some((info.from, info.to)), Some(info.at));
         }
-        path.inspect(|&path| self.emit(socket, &buffer[start..end], segment, path));
+        path.inspect(|&path| self.emit(home, &buffer[start..end], segment, path));
         Ok((end, result?, release))
     }
-}
-
-/// Returns false if the socket is full. Any other failure is a lost packet, which QUIC repairs.
-fn send(socket: &DatagramSocket, data: &[u8], how: &Departure) -> bool {
-    socket.send(data, how).unwrap_or_else(|error| {
-        log::debug!("cannot send a QUIC packet: {error}");
-        true
-    })
 }

@@ -6,115 +6,41 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use quiche::{ConnectionId, RecvInfo};
-use socket2::Socket;
 
-use super::channel::Stream;
-use super::hub::Hub;
+use super::home::{Home, Pair, Parcel};
+use super::mobility::Mobility;
 use super::sender::Outcome;
+use super::state::SAFE_DATAGRAM;
 use super::state::{Phase, State};
 use super::streams::SHORT_QUEUE;
-use super::{ABORTED, Connection, Quic, SOCKET_BUFFER, config};
+use super::{ABORTED, Connection};
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Driver, Task};
-use crate::security::{Negotiation, Protocol, boring};
 use crate::sys;
-use crate::transport::datagram_socket::DatagramSocket;
-use crate::transport::{GroupSlot, Notice, Setup};
+use crate::transport::{GroupSlot, Notice, Route};
 
-pub const RECEIVES_PER_PASS: usize = 32;
 /// How long a closed connection may wait for its chance to say so.
 const LAST_WORD: Duration = Duration::from_secs(1);
 const ONLY_AN_ACK: usize = 500;
 const SPARE_IDS: usize = 3;
-
-pub enum Home {
-    Own(DatagramSocket),
-    Shared(Rc<Hub>),
-}
+const RETIRED_IDS: usize = 32;
 
 pub struct Session {
     pub state: RefCell<State>,
     pub home: Home,
+    pub first_path: Pair,
     pub task: Task,
     pub group: GroupSlot,
 }
 
 impl Session {
-    /// Returns the first flow.
-    pub fn start(
-        mut connection: Connection,
-        home: Home,
-        task: Task,
-        negotiation: Rc<Negotiation>,
-        mode: Quic,
-        setup: &Setup<'_>,
-    ) -> Result<Stream> {
-        let (properties, now) = (setup.properties, Instant::now());
-        boring::attach(connection.as_mut(), &negotiation)?;
-        negotiation.begin(now);
-        config::start_qlog(&mut connection, properties);
-        let state = State::new(connection, negotiation, mode, setup, now);
-        let session =
-            Rc::new(Self { state: RefCell::new(state), home, task, group: GroupSlot::default() });
-        session.task.assign(&session);
-        session.task.wake();
-        Ok(Stream { session, key: 0 })
-    }
-
-    pub fn connect(
-        socket: Socket,
-        remote: SocketAddr,
-        mode: Quic,
-        setup: &Setup<'_>,
-    ) -> Result<Stream> {
-        let task = Task::unassigned(setup.owner.reactor());
-        let socket = DatagramSocket::new(socket, &task)?;
-        socket.prepare_for_quic(SOCKET_BUFFER)?;
-        let negotiation = Negotiation::new(
-            super::agent(setup)?,
-            Protocol::Quic,
-            setup.properties,
-            remote.port(),
-            &task,
-            !setup.early_data.is_empty() && mode == Quic::Streams,
-        );
-        let id = sys::random::<8>()?;
-        let mut connection = boring::with_quic_config(&negotiation, |config| {
-            config::apply(config, setup.properties, mode, remote, None);
-            quiche::connect_with_buffer_factory(
-                None,
-                &ConnectionId::from_ref(&id),
-                socket.local,
-                remote,
-                config,
-            )
-        })??;
-        if let Some(Err(error)) =
-            boring::take_session(&negotiation).map(|session| connection.set_session(&session))
-        {
-            log::warn!("ignoring a stored session: {error}");
-        }
-        let stream = Self::start(connection, Home::Own(socket), task, negotiation, mode, setup)?;
-        // The ClientHello decides whether there can be early data.
-        let session = stream.session.clone();
-        let state = &mut *session.state.borrow_mut();
-        session.flush(state, false)?;
-        if state.connection.is_in_early_data() && !setup.early_data.is_empty() {
-            state.streams.stage(stream.key, 0, setup.early_data.into());
-            state.early_data_sent = setup.early_data.len();
-        }
-        Ok(stream)
-    }
-
-    pub fn socket(&self) -> &DatagramSocket {
-        match &self.home {
-            Home::Own(socket) => socket,
-            Home::Shared(hub) => &hub.socket,
-        }
-    }
-
     pub fn receive(&self, datagram: &mut [u8], info: RecvInfo, now: Instant) {
-        let State { connection, streams, heard_at, .. } = &mut *self.state.borrow_mut();
+        let State { connection, streams, heard_at, retired_ids, trail, .. } =
+            &mut *self.state.borrow_mut();
+        // A packet that was overtaken by the retirement of its ID would make quiche close the connection.
+        if retired_ids.iter().any(|id| datagram.get(1..=id.len()) == Some(id)) {
+            return;
+        }
         // With a repeated handshake packet, whose keys are gone, quiche would drop all that follows it.
         let mut datagram = datagram;
         while connection.is_server()
@@ -124,9 +50,19 @@ impl Session {
             datagram = &mut datagram[length..];
         }
         // quiche closes the connection by itself if the error calls for that.
-        match connection.recv(datagram, info) {
+        let result = match trail {
+            Some(trail) if trail.needs_packet => trail.receive(connection, datagram, info),
+            _ => connection.recv(datagram, info),
+        };
+        match result {
             Ok(_) => (*heard_at, streams.window_spent) = (now, 0),
             Err(error) => log::debug!("a QUIC packet from {} is not valid: {error}", info.from),
+        }
+        while let Some(id) = connection.retired_scid_next() {
+            retired_ids.push(id.to_vec().into());
+            if let Some(trail) = trail.as_mut().filter(|_| !connection.is_server()) {
+                trail.needs_packet = connection.send_ack_eliciting().is_ok();
+            }
         }
         streams.note_interruptions(connection);
         if connection.is_server() && connection.is_in_early_data() {
@@ -162,17 +98,61 @@ impl Session {
         }
     }
 
-    fn read_own_socket(&self, now: Instant) -> bool {
-        let Home::Own(socket) = &self.home else { return false };
-        socket.errors(|remote, error| self.report(remote, error));
+    fn read_own_input(&self, now: Instant) -> bool {
         let mut has_received = false;
-        socket.receive(RECEIVES_PER_PASS, |datagram, arrival| {
-            arrival
-                .peer
-                .inspect(|&from| self.receive(datagram, RecvInfo { from, to: socket.local }, now));
+        let deliver = |datagram: &mut [u8], info| {
+            self.receive(datagram, info, now);
             has_received = true;
-        });
+        };
+        self.home.receive(self.task.reactor(), deliver, |remote, error| self.report(remote, error));
         has_received
+    }
+
+    pub fn reroute(&self, routes: Vec<Route>) {
+        let (Home::Own(outlets), state) = (&self.home, &mut *self.state.borrow_mut()) else {
+            return;
+        };
+        state.mobility = Some(match state.mobility.take() {
+            Some(mut mobility) => {
+                mobility.update(routes, &mut outlets.borrow_mut(), state);
+                mobility
+            }
+            None => Mobility::new(&outlets.borrow().active, routes, state).into(),
+        });
+        self.task.wake();
+    }
+
+    /// Returns when to come back.
+    fn tend_paths(&self, state: &mut State, now: Instant) -> Result<Option<Instant>> {
+        state.follow_paths(self.first_path);
+        let (mut deadline, mut probed) = (None, None);
+        match &self.home {
+            Home::Own(outlets) => {
+                if let Some(mut mobility) = state.mobility.take() {
+                    let outlets = &mut *outlets.borrow_mut();
+                    deadline = mobility.step(outlets, state, &self.task, now);
+                    (state.mobility, probed) =
+                        (Some(mobility), outlets.probe.as_ref().map(|(_, pair)| *pair));
+                }
+            }
+            Home::Tunnel(channel, _) => {
+                channel.borrow_mut().drive(now)?;
+                if channel.borrow_mut().notice().is_some() {
+                    state.notify(|| Notice::PathChanged);
+                }
+            }
+            Home::Shared(_) => {}
+        }
+        if let State { trail: Some(trail), connection, sender, .. } = state {
+            let had_moved = trail.has_moved;
+            let parcel = |pair| Parcel { pair, segment: 0, traffic_class: sender.traffic_class };
+            trail.tend(connection, probed, |packet, pair| _ = self.home.send(packet, parcel(pair)));
+            sender.path = Some((trail.active, trail.has_moved));
+            if trail.has_moved && !had_moved {
+                connection.dgram_purge_outgoing(|datagram: &[u8]| datagram.len() > SAFE_DATAGRAM);
+            }
+        }
+        Ok(deadline)
     }
 
     pub fn flush(&self, state: &mut State, is_paced: bool) -> Result<Outcome> {
@@ -185,7 +165,7 @@ impl Session {
             .map(|path| 2.0 * path.cwnd as f64 / path.rtt.as_secs_f64().max(1e-6));
         let mut send = |connection: &mut Connection| {
             let reactor = self.task.reactor();
-            reactor.with_scratch(|buffer| sender.flush(connection, self.socket(), buffer, rate))
+            reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, rate))
         };
         // quiche offers the free window without regard to what it still holds, so a queue would grow
         // below the scheduler. Where the order matters, what it holds goes first and is deducted.
@@ -228,7 +208,7 @@ impl Session {
         if is_due {
             state.connection.on_timeout();
         }
-        state.follow_paths();
+        let path_deadline = self.tend_paths(state, now)?;
         if state.connection.is_established() {
             self.renew_ids(state)?;
         }
@@ -269,11 +249,12 @@ impl Session {
                     .then(|| state.progress.filter(is_stuck).unwrap_or((flight.acked_bytes, now)));
             }
         }
-        if matches!(&self.home, Home::Own(socket) if socket.has_input()) {
+        if self.home.has_input() {
             self.task.wake();
         }
         let deadlines = [
             wake_at,
+            path_deadline,
             state.connection.timeout_instant(),
             state.next_ping(),
             state.check_timeouts(now)?,
@@ -283,15 +264,21 @@ impl Session {
 
     /// Spare connection IDs let the peer, or a NAT in front of it, move to another address.
     fn renew_ids(self: &Rc<Self>, state: &mut State) -> Result<()> {
-        while let Some(retired) = state.connection.retired_scid_next() {
+        // Retired ones stay routed for a while, or a late packet would draw a stateless reset.
+        for retired in
+            state.retired_ids.drain(..state.retired_ids.len().saturating_sub(RETIRED_IDS))
+        {
             state.ids.retain(|id| id[..] != retired[..]);
             if let Home::Shared(hub) = &self.home {
                 hub.unroute(&retired);
             }
         }
-        while state.connection.scids_left() > 0 && state.connection.active_scids() <= SPARE_IDS {
+        let spare = SPARE_IDS + state.mobility.as_ref().map_or(0, |mobility| mobility.probes);
+        while state.connection.scids_left() > 0 && state.connection.active_scids() <= spare {
             let (id, token) = match &self.home {
-                Home::Own(_) => (sys::random::<8>()?.into(), u128::from_ne_bytes(sys::random()?)),
+                Home::Own(_) | Home::Tunnel(..) => {
+                    (sys::random::<8>()?.into(), u128::from_ne_bytes(sys::random()?))
+                }
                 Home::Shared(hub) => {
                     hub.new_id().inspect(|(id, _)| hub.route(id, self, &mut state.ids))?
                 }
@@ -321,7 +308,7 @@ impl Session {
 impl Driver for Session {
     fn drive(self: Rc<Self>, now: Instant) {
         let is_send_due = std::mem::take(&mut self.state.borrow_mut().is_send_due);
-        if !is_send_due && self.read_own_socket(now) {
+        if !is_send_due && self.read_own_input(now) {
             return self.digest();
         }
         {

@@ -5,10 +5,13 @@ use std::time::{Duration, Instant};
 
 use quiche::{ConnectionError, PathEvent};
 
+use super::home::Pair;
 use super::hub::Id as HubId;
 use super::member::Flight;
+use super::mobility::Mobility;
 use super::sender::Sender;
 use super::streams::Streams;
+use super::trail::{SAFE_PACKET, Trail};
 use super::{Connection, Quic, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, Preference, PropertySet};
@@ -21,6 +24,8 @@ use crate::transport::{Notice, Setup};
 const CRYPTO_ERROR: u64 = 0x100;
 /// A generous size for a packet with a FIN and an acknowledgement.
 const FIN_PACKET: u64 = 200;
+/// What a packet of the smallest size holds of a DATAGRAM frame.
+pub const SAFE_DATAGRAM: usize = SAFE_PACKET - 50;
 const MAX_ACK_DELAY: Duration = Duration::from_millis(25);
 
 pub enum Phase {
@@ -47,6 +52,8 @@ pub struct State {
     pub algorithm: &'static str,
     /// Under which the hub routes to this connection.
     pub ids: Vec<HubId>,
+    /// Oldest first.
+    pub retired_ids: Vec<HubId>,
     pub heard_at: Instant,
     pub pinged_at: Instant,
     /// The bytes acknowledged, and since when; `None` while nothing is in flight.
@@ -56,6 +63,10 @@ pub struct State {
     /// Flows get their turn between receiving and sending, so that answers carry the ACKs.
     pub is_send_due: bool,
     pub last_ticket: Vec<u8>,
+    /// Set once there has been a second path.
+    pub trail: Option<Box<Trail>>,
+    /// Set for a client that may move.
+    pub mobility: Option<Box<Mobility>>,
 }
 
 impl State {
@@ -80,12 +91,15 @@ impl State {
             early_data_sent: 0,
             algorithm: config::algorithm(properties).0,
             ids: Vec::new(),
+            retired_ids: Vec::new(),
             heard_at: now,
             pinged_at: now,
             progress: None,
             probed_at: None,
             is_send_due: false,
             last_ticket: Vec::new(),
+            trail: None,
+            mobility: None,
         }
     }
 
@@ -96,9 +110,15 @@ impl State {
 
     /// The longest datagram, if both ends use them.
     pub fn longest_datagram(&self) -> Option<usize> {
-        self.connection
+        let longest = self
+            .connection
             .dgram_max_writable_len()
-            .filter(|_| config::wants_datagrams(&self.properties, self.mode))
+            .filter(|_| config::wants_datagrams(&self.properties, self.mode))?;
+        Some(if self.has_moved() { longest.min(SAFE_DATAGRAM) } else { longest })
+    }
+
+    pub fn has_moved(&self) -> bool {
+        self.trail.as_ref().is_some_and(|trail| trail.has_moved)
     }
 
     pub fn is_over(&self) -> bool {
@@ -182,11 +202,23 @@ impl State {
         }
     }
 
-    pub fn follow_paths(&mut self) {
+    /// `first` is the path that the connection began on.
+    pub fn follow_paths(&mut self, first: Pair) {
         while let Some(event) = self.connection.path_event_next() {
-            if let PathEvent::PeerMigrated(_, remote) = event {
-                log::info!("the QUIC peer has moved to {remote}");
-                self.notify(|| Notice::PathChanged);
+            match (event, &mut self.trail) {
+                (PathEvent::New(..), None) => self.trail = Some(Trail::new(first).into()),
+                (PathEvent::ReusedSourceConnectionId(..), trail) => {
+                    trail.get_or_insert_with(|| Trail::new(first).into()).shares_ids = true
+                }
+                (PathEvent::Validated(local, peer), Some(trail)) => {
+                    _ = trail.proven.insert((local, peer))
+                }
+                (PathEvent::Closed(local, peer), Some(trail)) => trail.forget((local, peer)),
+                (PathEvent::PeerMigrated(_, remote), _) => {
+                    log::info!("the QUIC peer has moved to {remote}");
+                    self.notify(|| Notice::PathChanged);
+                }
+                _ => {}
             }
         }
     }
@@ -211,7 +243,9 @@ impl State {
     /// After a timer has fired, and quiche has sent what that called for.
     pub fn note_probe(&mut self) {
         let timers = self.connection.timeout_instant().zip(self.idle_at());
-        if timers.is_some_and(|(timer, idle_at)| timer < idle_at) {
+        let is_active_path =
+            self.trail.as_mut().is_none_or(|trail| trail.has_timed_out(&self.connection));
+        if is_active_path && timers.is_some_and(|(timer, idle_at)| timer < idle_at) {
             self.probed_at = Some(self.connection.stats().acked_bytes);
         }
     }
@@ -237,18 +271,25 @@ impl State {
         Some(self.heard_at.max(self.pinged_at) + period.max(Duration::from_millis(10)))
     }
 
-    pub fn flight(&self, now: Instant) -> Flight {
+    /// How long it takes until a lost packet is sent again.
+    pub fn repair_time(&self) -> Duration {
         let path = self.connection.path_stats().find(|path| path.active);
-        let repair = path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY;
+        path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY
+    }
+
+    pub fn flight(&self, now: Instant) -> Flight {
+        let repair = self.repair_time();
         let stats = self.connection.stats();
         // With nothing in flight, quiche's only timer is the idle one. That timer also hides a probe
         // that is due after it: one that has backed off, or that is for a packet sent just before it.
         let is_idle_timer =
             |timer| self.idle_at().is_some_and(|at| timer >= at && now + 2 * repair < at);
-        let is_quiet = self
-            .connection
-            .timeout_instant()
-            .is_none_or(|timer| is_idle_timer(timer) && self.probed_at != Some(stats.acked_bytes));
+        // A path that was probed in vain keeps a timer of its own.
+        let is_for_other_path = |timer| self.trail.is_some() && timer > now + 4 * repair;
+        let is_quiet = self.connection.timeout_instant().is_none_or(|timer| {
+            (is_idle_timer(timer) || is_for_other_path(timer))
+                && self.probed_at != Some(stats.acked_bytes)
+        });
         Flight {
             is_quiet,
             acked_bytes: stats.acked_bytes,

@@ -15,7 +15,8 @@ use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::sctp::Envelope;
-use crate::transport::{Abandon, Channel, GroupSlot, How, Notice, Received};
+use crate::transport::channel::address_list;
+use crate::transport::{Abandon, Channel, Edit, GroupSlot, How, Notice, Received};
 
 pub struct Stream {
     pub session: Rc<Session>,
@@ -225,6 +226,10 @@ impl Channel for Stream {
         Ok(())
     }
 
+    fn edit_endpoint(&mut self, edit: &Edit) -> Option<Result<()>> {
+        self.state().association.edit_endpoint(edit)
+    }
+
     fn local(&self) -> Option<SocketAddr> {
         Some(self.state().association.addresses()?[0])
     }
@@ -240,6 +245,15 @@ impl Channel for Stream {
             Id::PerMsgReliability | Id::KeepAlive | Id::ActiveReadBeforeSend => true.into(),
             Id::Multistreaming => (state.is_shared() || state.lanes() > 1).into(),
             Id::Multihoming => association.is_multihomed().into(),
+            Id::Multipath
+                if [true, false].iter().any(|&end| association.all_addresses(end).len() > 1) =>
+            {
+                "active".into()
+            }
+            Id::AdvertisesAltaddr => (association.all_addresses(true).len() > 1).into(),
+            Id::LocalAddresses | Id::RemoteAddresses => {
+                address_list(association.all_addresses(id == Id::LocalAddresses))
+            }
             Id::SctpPrimaryAddress => address_text(association.addresses()?[1]).into(),
             Id::SingularTransmissionMsgMaxLen => association.figures()?.fragment.into(),
             Id::PathStats => {

@@ -18,7 +18,7 @@ use crate::sys::sctp::Envelope;
 use crate::sys::{self, sctp};
 use crate::transport::catalogue::Probe;
 use crate::transport::{
-    Abandon, Acceptor, Capabilities, Channel, Notice, Setup, Transport, accept, local_address,
+    Abandon, Acceptor, Capabilities, Channel, Edit, Notice, Setup, Transport, accept, local_address,
 };
 
 #[derive(Default)]
@@ -27,17 +27,32 @@ pub struct Kernel(Probe);
 /// Sets a socket up, and binds it to the other local addresses too.
 fn prepare(socket: &Socket, setup: &Setup<'_>) -> Result<()> {
     sctp::prepare(socket, streams_wanted(setup.properties))?;
+    if setup.properties.is_set(Id::Multipath) && !setup.properties.is(Id::Multipath, "disabled") {
+        sctp::allow_rebinding(socket)?;
+    }
     let local = local_address(socket)?;
     for other in setup.others.iter().filter(|other| other.is_ipv6() == local.is_ipv6()) {
         let mut other = *other;
         other.set_port(local.port());
         if other != local {
-            sctp::bind_also(socket, other).map_err(|error| {
+            sctp::rebind(socket, other, true).map_err(|error| {
                 Error::from(error).during(format_args!("cannot bind to {other}"))
             })?;
         }
     }
     apply(socket, &PropertySet::default(), setup.properties)
+}
+
+/// Asking for several paths or addresses implies it, unless it is set.
+fn may_advertise(properties: &PropertySet) -> bool {
+    match properties.is_set(Id::AdvertisesAltaddr) {
+        true => properties.flag(Id::AdvertisesAltaddr),
+        false => {
+            properties.preference(Id::Multihoming).wants()
+                || properties.seeks_paths()
+                || properties.list(Id::LocalIps).len() > 1
+        }
+    }
 }
 
 fn apply(socket: &Socket, old: &PropertySet, new: &PropertySet) -> Result<()> {
@@ -74,6 +89,21 @@ impl Transport for Kernel {
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        // An association tells its peer of every address that its socket is bound to.
+        let single;
+        let setup = if may_advertise(setup.properties) {
+            setup
+        } else {
+            let mut source = setup.source.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+            if source.ip().is_unspecified() {
+                let port = source.port();
+                source = remote;
+                source.set_ip(sys::route::source_for(remote, setup.device, true)?);
+                source.set_port(port);
+            }
+            single = Setup { source: Some(source), others: &[], ..*setup };
+            &single
+        };
         let socket = setup.client_socket(remote, Type::STREAM, Protocol::SCTP)?;
         prepare(&socket, setup)?;
         sys::socket::connect_with(&socket, remote, &[])?;
@@ -125,7 +155,6 @@ struct Native {
     remote: SocketAddr,
     /// Set until the association is up.
     starting: Option<Rc<PropertySet>>,
-    is_multihomed: bool,
     /// The start of a message, and how long it may grow.
     partial: Vec<u8>,
     limit: usize,
@@ -147,7 +176,7 @@ impl Native {
             socket,
             remote,
             starting: Some(properties.clone()),
-            is_multihomed: properties.list(Id::LocalIps).len() != 1,
+
             partial: Vec::new(),
             limit: super::longest_received(properties),
             is_owed: Cell::new(false),
@@ -171,6 +200,31 @@ impl Native {
     fn check_error(&mut self) {
         if let Ok(Some(error)) = self.socket.take_error() {
             self.note(error);
+        }
+    }
+
+    fn edit(&self, &Edit { is_local, mut address, is_added }: &Edit) -> Result<()> {
+        let all = self.all_addresses(is_local);
+        let other = all.iter().find(|known| known.ip() != address.ip());
+        match other {
+            _ if all.iter().any(|known| known.ip() == address.ip()) == is_added => Ok(()),
+            None if !is_added => fail!(Unable, "no other path would be left"),
+            _ if is_local && !sctp::can_rebind(&self.socket) => {
+                fail!(
+                    Unable,
+                    "to change an association's addresses, both ends must set \"multipath\""
+                )
+            }
+            _ if is_local => {
+                address.set_port(local_address(&self.socket)?.port());
+                Ok(sctp::rebind(&self.socket, address, is_added)?)
+            }
+            // The kernel goes on watching the address, and falls back on it if the others fail.
+            Some(&other) if !is_added => match self.addresses() {
+                Some([_, primary]) if primary.ip() != address.ip() => Ok(()),
+                _ => Ok(sctp::set_primary(&self.socket, other)?),
+            },
+            _ => fail!(Unable, "only the peer can add to its addresses in an SCTP association"),
         }
     }
 
@@ -314,6 +368,14 @@ impl Association for Native {
     }
 
     fn is_multihomed(&self) -> bool {
-        self.is_multihomed
+        self.all_addresses(true).len() > 1
+    }
+
+    fn all_addresses(&self, is_local: bool) -> Vec<SocketAddr> {
+        sctp::addresses(&self.socket, is_local).unwrap_or_default()
+    }
+
+    fn edit_endpoint(&mut self, edit: &Edit) -> Option<Result<()>> {
+        Some(self.edit(edit))
     }
 }

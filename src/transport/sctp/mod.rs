@@ -10,7 +10,7 @@ mod tunnel;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::{Abandon, Capabilities, Notice};
+use super::{Abandon, Capabilities, Edit, Notice};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -79,4 +79,13 @@ trait Association {
     /// The local one, and the peer's primary.
     fn addresses(&self) -> Option<[SocketAddr; 2]>;
     fn is_multihomed(&self) -> bool;
+
+    /// All the addresses of one end.
+    fn all_addresses(&self, is_local: bool) -> Vec<SocketAddr> {
+        self.addresses().map(|both| both[usize::from(!is_local)]).into_iter().collect()
+    }
+
+    fn edit_endpoint(&mut self, _edit: &Edit) -> Option<Result<()>> {
+        None
+    }
 }

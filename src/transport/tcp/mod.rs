@@ -37,6 +37,7 @@ const MULTIPATH: Capabilities = Capabilities {
         Id::Multipath,
     ],
     is_reserve: true,
+    can_aggregate: true,
     ..PLAIN
 };
 
@@ -51,6 +52,10 @@ impl Tcp {
     }
 }
 
+fn open_multipath() -> std::io::Result<Socket> {
+    sys::socket::open((Ipv4Addr::UNSPECIFIED, 0).into(), Type::STREAM, Some(Protocol::MPTCP))
+}
+
 impl Transport for Tcp {
     fn capabilities(&self) -> &Capabilities {
         if let Self::Plain = self { &PLAIN } else { &MULTIPATH }
@@ -58,14 +63,25 @@ impl Transport for Tcp {
 
     fn status(&self) -> Result<()> {
         let Self::Multipath(probe) = self else { return Ok(()) };
-        let any = (Ipv4Addr::UNSPECIFIED, 0).into();
-        probe.check(|| sys::socket::open(any, Type::STREAM, Some(Protocol::MPTCP)))
+        probe.check(open_multipath)
     }
 
     fn objection(&self, properties: &PropertySet) -> Option<String> {
         let Self::Multipath(_) = self else { return None };
         let asks =
             Options::of(properties).user_timeout.is_some() || properties.is_set(Id::HopLimit);
+        // Which addresses are announced is set for the whole host, with `ip mptcp`.
+        let would_advertise = || {
+            open_multipath().is_ok_and(|socket| {
+                sys::mptcp::info(&socket).is_some_and(|info| info.would_advertise)
+            })
+        };
+        if properties.is_explicit(Id::AdvertisesAltaddr)
+            && !properties.flag(Id::AdvertisesAltaddr)
+            && would_advertise()
+        {
+            return Some("would advertise other addresses on this host".into());
+        }
         asks.then(|| "can act on neither connTimeout nor hopLimit".into())
     }
 

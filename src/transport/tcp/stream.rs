@@ -12,7 +12,8 @@ use super::options::Options;
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
-use crate::sys;
+use crate::sys::{self, mptcp};
+use crate::transport::channel::address_list;
 use crate::transport::{Channel, How, Received, Sample, Setup, local_address};
 
 pub struct Stream {
@@ -284,11 +285,14 @@ impl Channel for Stream {
     fn fact(&self, id: Id) -> Option<Json> {
         let socket = &self.socket;
         Some(match id {
-            Id::Multihoming => sys::socket::is_multipath(socket).into(),
-            Id::Multipath if sys::socket::is_multipath(socket) => "active".into(),
-            Id::Transport if self.remote.is_some() && !sys::socket::is_multipath(socket) => {
-                "TCP".into()
+            Id::Multihoming => mptcp::info(socket).is_some().into(),
+            Id::Multipath => mptcp::info(socket).map(|_| "active")?.into(),
+            Id::MultipathPolicy if mptcp::count_busy(socket) > 1 => "aggregate".into(),
+            Id::AdvertisesAltaddr => mptcp::info(socket)?.has_advertised.into(),
+            Id::LocalAddresses | Id::RemoteAddresses if mptcp::info(socket).is_some() => {
+                address_list(mptcp::addresses(socket, id == Id::LocalAddresses))
             }
+            Id::Transport if self.remote.is_some() && mptcp::info(socket).is_none() => "TCP".into(),
             Id::KeepAlive => socket.keepalive().ok()?.into(),
             Id::TcpNoDelay => socket.tcp_nodelay().ok()?.into(),
             Id::ActiveReadBeforeSend => true.into(),
@@ -301,6 +305,7 @@ impl Channel for Stream {
                 json!({
                     "rttMs": f64::from(info.tcpi_rtt) / 1000.0,
                     "congestionWindow": u64::from(info.tcpi_snd_cwnd) * u64::from(info.tcpi_snd_mss),
+                    "packetsSent": sys::socket::segments_sent(socket).ok()?,
                     "retransmissions": info.tcpi_total_retrans,
                 })
             }

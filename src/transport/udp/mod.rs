@@ -27,6 +27,7 @@ const PLAIN: Capabilities = Capabilities {
     is_reserve: false,
     port_space: "UDP",
     max_message: Some(65_507),
+    can_meet: true,
     ..Capabilities::BYTE_STREAM
 };
 
@@ -36,6 +37,7 @@ const LITE: Capabilities = Capabilities {
     offers: &[Id::SoftErrorNotify, Id::ZeroRttMsg, Id::FullChecksumSend, Id::FullChecksumRecv],
     is_reserve: true,
     port_space: "UDP-Lite",
+    can_meet: false,
     ..PLAIN
 };
 
@@ -72,6 +74,10 @@ impl Transport for Udp {
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let socket = self.connected(remote, setup)?;
         Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
+    }
+
+    fn meet(&self, path: Box<dyn Channel>, _: bool, _: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        Ok(path)
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {

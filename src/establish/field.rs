@@ -1,0 +1,229 @@
+//! The candidates of one race: each path, by each stack, by each address (RFC 9623 section 4.1.2).
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::Config;
+use super::advisers::Advisers;
+use super::destination::Destination;
+use super::explain::{Candidate, Fate, Record};
+use super::gather::{Path, Paths, unspecified};
+use super::outcomes::Key;
+use super::race::{Entrant, Race};
+use super::rank::AddressRank;
+use super::resolve::Found;
+use super::select::{Stack, stages};
+use super::steer::Request;
+use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+
+const MAX_CANDIDATES: usize = 256;
+/// Advisers should see all candidates at once, so the first addresses wait this long for the rest.
+const GATHERING: Duration = Duration::from_millis(50);
+
+pub struct Field {
+    pub record: Record,
+    pub race: Race,
+    pub paths: Paths,
+    pub stacks: Vec<Stack>,
+    /// Those that race only if an adviser names them.
+    spares: Vec<Stack>,
+    properties: Rc<PropertySet>,
+    advisers: Option<Box<Advisers>>,
+    /// Set while there are candidates that the advisers have not ranked.
+    rank_at: Option<Instant>,
+}
+
+impl Field {
+    pub fn new(record: Record, stacks: Vec<Stack>, config: &Config, owner: &Waker) -> Result<Self> {
+        let (environment, destination, properties) =
+            (&record.environment, &record.destination, &config.properties);
+        let advisers = Advisers::new(environment, config, || Request::to(destination), Some(owner));
+        let is_open = destination.pinned.is_none() && destination.objection.is_none();
+        let mut spares = match &advisers {
+            Some(advisers) if is_open && advisers.can_name_transports() => {
+                environment.nameable(properties)
+            }
+            _ => Vec::new(),
+        };
+        spares.retain(|spare| {
+            stacks.iter().all(|stack| stack.name() != spare.name())
+                && stacks.iter().any(|stack| stack.secure == spare.secure)
+        });
+        Ok(Self {
+            race: Race::new(properties.time(Id::RaceDelay).unwrap_or_default()),
+            paths: Paths::new(environment, properties, advisers.is_some())?,
+            stacks,
+            spares,
+            properties: properties.clone(),
+            advisers,
+            rank_at: None,
+            record,
+        })
+    }
+
+    /// Adds a candidate for each transport that needs no IP address.
+    pub fn add_own_addresses(&mut self) {
+        for (place, stack) in self
+            .stacks
+            .iter()
+            .enumerate()
+            .filter(|(_, stack)| stack.capabilities().has_own_addresses)
+        {
+            let Destination { text, endpoint, .. } = &self.record.destination;
+            let address =
+                Some(self.properties.text(Id::TransportAddress).map_or(text.clone(), Rc::from));
+            let remote = (unspecified(false), endpoint.port).into();
+            self.record
+                .candidates
+                .push(Candidate { address, ..Candidate::new(stack.clone(), remote) });
+            self.race.add(Entrant {
+                stage: stages(&self.stacks)[place],
+                stack: place,
+                ..Entrant::default()
+            });
+            self.rank_at = Some(self.record.began + GATHERING);
+        }
+    }
+
+    /// Takes the addresses that have come, and returns whether the race may go on.
+    pub fn admit(&mut self, found: Vec<Found>, is_last: bool, now: Instant) -> bool {
+        let is_only = is_last && self.record.candidates.is_empty() && found.len() == 1;
+        for found in found {
+            self.add(found, is_only && self.advisers.is_none(), now);
+            self.rank_at.get_or_insert(now + GATHERING);
+        }
+        if is_last {
+            self.race.seal();
+        }
+        let (Some(advisers), Some(time)) = (&mut self.advisers, &mut self.rank_at) else {
+            return true;
+        };
+        *time = if is_last { now } else { *time };
+        let waiting = self.race.preview(now);
+        let Some(order) =
+            (*time <= now).then(|| advisers.rank(&mut self.record, waiting.clone(), now)).flatten()
+        else {
+            return false;
+        };
+        waiting
+            .into_iter()
+            .filter(|index| !order.contains(index))
+            .for_each(|index| self.race.withdraw(index));
+        let candidates = &self.record.candidates;
+        let started = (0..candidates.len()).filter(|&index| candidates[index].started.is_some());
+        let all: Vec<_> = started.chain(order).collect();
+        let stacks: Vec<_> = all.iter().map(|&index| candidates[index].stack.clone()).collect();
+        for (place, stage) in stages(&stacks).into_iter().enumerate() {
+            self.race.impose(all[place], stage, place);
+        }
+        self.rank_at = None;
+        true
+    }
+
+    /// When `admit` will let the race go on, at the latest.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.advisers.as_ref()?.deadline().or(self.rank_at)
+    }
+
+    /// Adds the candidates for one address.
+    fn add(&mut self, found: Found, is_only: bool, now: Instant) {
+        let remote = found.address;
+        let is_same = |known: &Candidate| {
+            known.remote == remote
+                && known.address.is_none()
+                && !matches!(known.fate, Fate::Excluded(_))
+        };
+        if self.record.candidates.iter().any(is_same) {
+            return;
+        }
+        let paths: Vec<Result<Path>> = match self.paths.to(remote) {
+            Ok(paths) => paths.into_iter().map(Ok).collect(),
+            Err(error) => vec![Err(error)],
+        };
+        // With one candidate there is nothing to rank or remember, so spare the system calls.
+        let has_choice = !is_only || paths.len() * self.stacks.len() > 1;
+        let stages = stages(&self.stacks);
+        for path in paths {
+            let network = match &path {
+                Ok(path) if has_choice => self.paths.source(remote, path).map(Some),
+                Ok(_) => Ok(None),
+                Err(error) => Err(error.clone()),
+            };
+            let path = path.ok().filter(|path| path.source.is_some() || path.link.is_some());
+            for place in 0..self.stacks.len() + if network.is_ok() { self.spares.len() } else { 0 }
+            {
+                let stack = self
+                    .stacks
+                    .get(place)
+                    .unwrap_or_else(|| &self.spares[place - self.stacks.len()]);
+                let index = self.record.candidates.len();
+                if index == MAX_CANDIDATES || stack.capabilities().has_own_addresses {
+                    continue;
+                }
+                let is_offered = found
+                    .multiplexed
+                    .is_none_or(|wanted| wanted == stack.capabilities().has_own_security());
+                self.record.candidates.push(Candidate {
+                    path: path.clone().map(Box::new),
+                    network: network.clone().ok().flatten(),
+                    is_spare_stack: place >= self.stacks.len(),
+                    ..Candidate::new(stack.clone(), remote)
+                });
+                let outcomes = &self.record.environment.outcomes;
+                let standing = self
+                    .key(index)
+                    .map(|key| outcomes.borrow().standing(&key, now))
+                    .unwrap_or_default();
+                let candidate = &mut self.record.candidates[index];
+                candidate.standing = standing;
+                self.race.add(Entrant {
+                    stage: stages.get(place).copied().unwrap_or(usize::MAX),
+                    order: 0,
+                    standing,
+                    tier: (path.as_ref().map_or(0, |path| path.rank), found.priority),
+                    stack: place,
+                    endpoint: found.endpoint,
+                    address: candidate
+                        .network
+                        .map(|source| AddressRank::new(remote.ip(), source))
+                        .unwrap_or_default(),
+                    ipv6: remote.is_ipv6(),
+                });
+                if let Err(error) = &network {
+                    self.exclude(index, error.clone());
+                } else if !is_offered {
+                    self.exclude(
+                        index,
+                        Error::new(Code::Unable, "the service's DNS record does not offer it"),
+                    );
+                }
+            }
+        }
+    }
+
+    pub fn exclude(&mut self, index: usize, why: Error) {
+        self.race.withdraw(index);
+        self.record.candidates[index].fate = Fate::Excluded(why.into());
+    }
+
+    pub fn settle(&mut self, index: usize, fate: Fate, now: Instant) {
+        let ended = Some(self.record.offset(now));
+        let candidate = &mut self.record.candidates[index];
+        (candidate.ended, candidate.fate) = (ended, fate);
+    }
+
+    pub fn report(&self, index: usize, has_won: bool) {
+        self.advisers
+            .iter()
+            .for_each(|advisers| advisers.report(&self.record.candidates[index], has_won));
+    }
+
+    /// Under which the outcome cache knows a candidate.
+    pub fn key(&self, index: usize) -> Option<Key> {
+        let Candidate { stack, remote, network, .. } = &self.record.candidates[index];
+        let network = network.filter(|_| !self.properties.flag(Id::IsolateSession))?;
+        Some(Key { remote: *remote, network, transport: stack.name(), secure: stack.secure })
+    }
+}

@@ -1,0 +1,43 @@
+//! What a flow needs of the thing that brings it up: a race, or a rendezvous.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::{Record, Stack};
+use crate::error::Result;
+use crate::properties::PropertySet;
+use crate::security::Agent;
+use crate::transport::Channel;
+
+pub trait Opener {
+    /// Those that could come of it.
+    fn stacks(&self) -> &[Stack];
+
+    fn agent(&self) -> Option<&Rc<Agent>>;
+
+    /// Until it has begun, a place for writes that may go with a handshake.
+    fn early_data(&mut self) -> Option<&mut Vec<u8>> {
+        None
+    }
+
+    /// Returns the stack that has come up, once one has.
+    fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>>;
+
+    fn deadline(&self, now: Instant) -> Option<Instant>;
+
+    fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()>;
+
+    fn record(&self) -> &Record;
+
+    /// Closes what still runs.
+    fn finish(self: Box<Self>, now: Instant) -> Record;
+
+    /// The longest write that some stack could carry.
+    fn max_message(&self) -> Option<usize> {
+        self.stacks().iter().try_fold(0, |most, stack| Some(stack.max_message()?.max(most)))
+    }
+
+    fn drops_empty_messages(&self) -> bool {
+        self.stacks().iter().any(Stack::drops_empty_messages)
+    }
+}

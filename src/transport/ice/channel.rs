@@ -1,0 +1,95 @@
+//! The path that ICE has chosen, as a channel of datagrams.
+
+use std::cell::RefMut;
+use std::io::IoSlice;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
+
+use super::{Meeting, State};
+use crate::error::{Result, fail};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::transport::{Channel, How, Notice, Received};
+
+/// What is left of IPv6's least MTU after the headers of UDP and of a relay's channel.
+const ONE_PACKET: usize = 1280 - 48 - 4;
+/// The longest UDP datagram, less a relay's header.
+const LONGEST: usize = 65_507 - 64;
+
+pub struct Path(pub Rc<Meeting>);
+
+impl Path {
+    fn state(&self) -> RefMut<'_, State> {
+        self.0.state.borrow_mut()
+    }
+}
+
+impl Channel for Path {
+    fn set_owner(&mut self, owner: &Waker) {
+        self.state().reader = owner.clone();
+    }
+
+    fn drive(&mut self, _: Instant) -> Result<bool> {
+        if self.state().checks.is_lost {
+            fail!(TimedOut, "the peer has stopped answering ICE's keep-alives");
+        }
+        Ok(true)
+    }
+
+    fn readable(&mut self) -> bool {
+        !self.state().inbox.is_empty()
+    }
+
+    fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        self.state().inbox.read(buffer, in_parts)
+    }
+
+    fn writable(&self) -> bool {
+        self.state().is_writable()
+    }
+
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+        let state = &mut *self.state();
+        let traffic_class = how.traffic_class.unwrap_or_else(|| state.properties.datagram_class());
+        let is_taken =
+            state.checks.pair.is_none_or(|pair| state.send(&parts[0], pair, traffic_class));
+        Ok(is_taken.then_some(parts[0].len()))
+    }
+
+    fn longest(&self, _: &How) -> Option<usize> {
+        Some(LONGEST)
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        std::mem::take(&mut self.state().has_moved).then_some(Notice::PathChanged)
+    }
+
+    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.state().properties = new.clone();
+        Ok(())
+    }
+
+    fn local(&self) -> Option<SocketAddr> {
+        self.state().base().map(|base| base.socket.local)
+    }
+
+    fn remote(&self) -> Option<SocketAddr> {
+        self.state().checks.pair.map(|(_, remote)| remote)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        let checks = &self.state().checks;
+        Some(match id {
+            Id::IcePair => if checks.is_relayed() { "relayed" } else { "direct" }.into(),
+            Id::KeepAlive => true.into(),
+            Id::SingularTransmissionMsgMaxLen => ONE_PACKET.into(),
+            Id::PathStats => {
+                serde_json::json!({"rttMs": checks.agent.nominated_pair_rtt()?.as_secs_f64() * 1000.0})
+            }
+            _ => return None,
+        })
+    }
+}

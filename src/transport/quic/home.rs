@@ -1,0 +1,154 @@
+//! Where a connection's packets come from and go to.
+
+use std::cell::RefCell;
+use std::io::{self, IoSlice};
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use quiche::RecvInfo;
+
+use super::hub::Hub;
+use crate::reactor::Reactor;
+use crate::sys::datagram::Departure;
+use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::{Channel, How};
+
+pub const RECEIVES_PER_PASS: usize = 32;
+
+/// A path as quiche knows it: the local address and the peer's.
+pub type Pair = (SocketAddr, SocketAddr);
+
+/// A connected socket.
+pub struct Outlet {
+    pub socket: DatagramSocket,
+    pub remote: SocketAddr,
+}
+
+/// A client's sockets. quiche gives each path a connection ID for good, and a peer grants only a few.
+/// So it is shown two paths, whatever their real addresses: the active one, and one to probe with.
+pub struct Outlets {
+    pub active: Outlet,
+    pub active_pair: Pair,
+    pub probe: Option<(Outlet, Pair)>,
+    /// Kept for the packets that were on their way to it.
+    pub former: Option<Outlet>,
+}
+
+pub enum Home {
+    Own(Box<RefCell<Outlets>>),
+    Shared(Rc<Hub>),
+    /// The path of a rendezvous, which moves by itself, and the addresses that quiche is told.
+    Tunnel(RefCell<Box<dyn Channel>>, Pair),
+}
+
+/// How to send one packet, or a run of equal ones.
+#[derive(Clone, Copy)]
+pub struct Parcel {
+    pub pair: Pair,
+    pub segment: u16,
+    pub traffic_class: u8,
+}
+
+impl Outlets {
+    fn all(&self) -> impl Iterator<Item = (&Outlet, Pair)> {
+        let others = self.probe.iter().map(|(outlet, pair)| (outlet, *pair));
+        [&self.active]
+            .into_iter()
+            .chain(&self.former)
+            .map(|outlet| (outlet, self.active_pair))
+            .chain(others)
+    }
+}
+
+impl Home {
+    /// Returns false if there is no room. Any other failure is a lost packet, which QUIC repairs.
+    pub fn send(&self, data: &[u8], Parcel { pair, segment, traffic_class }: Parcel) -> bool {
+        let how = Departure { traffic_class, segment, ..Departure::default() };
+        let sent = match self {
+            Self::Own(outlets) => match &*outlets.borrow() {
+                // A probe must not hold up the active path.
+                Outlets { probe: Some((outlet, probed)), .. } if *probed == pair => {
+                    outlet.socket.send(data, &how).map(|_| true)
+                }
+                Outlets { active, .. } => active.socket.send(data, &how),
+            },
+            Self::Shared(hub) => hub
+                .socket
+                .send(data, &Departure { peer: Some(pair.1), local: Some(pair.0.ip()), ..how }),
+            Self::Tunnel(channel, _) => {
+                let (mut channel, how) = (
+                    channel.borrow_mut(),
+                    How { traffic_class: Some(traffic_class), ..How::default() },
+                );
+                let mut packets =
+                    data.chunks(if segment == 0 { data.len() } else { segment.into() });
+                Ok(packets.all(|packet| {
+                    !matches!(channel.write(&[IoSlice::new(packet)], &how), Ok(None))
+                }))
+            }
+        };
+        sent.unwrap_or_else(|error| {
+            log::debug!("cannot send a QUIC packet: {error}");
+            true
+        })
+    }
+
+    pub fn writable(&self) -> bool {
+        match self {
+            Self::Own(outlets) => outlets.borrow().active.socket.writable(),
+            Self::Shared(hub) => hub.socket.writable(),
+            Self::Tunnel(channel, _) => channel.borrow().writable(),
+        }
+    }
+
+    /// A hub delivers by itself, so there this finds nothing.
+    pub fn receive(
+        &self,
+        reactor: &Reactor,
+        mut deliver: impl FnMut(&mut [u8], RecvInfo),
+        mut report: impl FnMut(SocketAddr, io::Error),
+    ) {
+        match self {
+            Self::Own(outlets) => {
+                for (place, (outlet, (to, from))) in outlets.borrow().all().enumerate() {
+                    outlet.socket.errors(|remote, error| {
+                        if place == 0 {
+                            report(remote, error)
+                        }
+                    });
+                    outlet.socket.receive(RECEIVES_PER_PASS, |datagram, _| {
+                        deliver(datagram, RecvInfo { from, to })
+                    });
+                }
+            }
+            Self::Shared(_) => {}
+            Self::Tunnel(channel, (to, from)) => reactor.with_scratch(|buffer| {
+                for _ in 0..4 * RECEIVES_PER_PASS {
+                    let Ok(received) = channel.borrow_mut().read(buffer, true) else { break };
+                    deliver(&mut buffer[..received.length], RecvInfo { from: *from, to: *to });
+                }
+            }),
+        }
+    }
+
+    pub fn has_input(&self) -> bool {
+        match self {
+            Self::Own(outlets) => {
+                outlets.borrow().all().any(|(outlet, _)| outlet.socket.has_input())
+            }
+            Self::Shared(_) => false,
+            Self::Tunnel(channel, _) => channel.borrow_mut().readable(),
+        }
+    }
+
+    /// The true addresses of the active path, where quiche does not know them.
+    pub fn addresses(&self) -> Option<Pair> {
+        match self {
+            Self::Own(outlets) => {
+                Some(&outlets.borrow().active).map(|outlet| (outlet.socket.local, outlet.remote))
+            }
+            Self::Shared(_) => None,
+            Self::Tunnel(channel, _) => channel.borrow().local().zip(channel.borrow().remote()),
+        }
+    }
+}

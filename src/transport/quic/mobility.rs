@@ -1,0 +1,244 @@
+//! Moves a client to another path (RFC 9000 section 9), once a probe has come back over it.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use socket2::{Protocol, Type};
+
+use super::SOCKET_BUFFER;
+use super::compass::{Compass, Motive};
+use super::home::{Outlet, Outlets, Pair};
+use super::state::State;
+use super::trail::{Trail, probe_afresh};
+use crate::error::Result;
+use crate::properties::Id;
+use crate::reactor::Waker;
+use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::{Notice, Route, Setup};
+
+const PROBE_AGAIN: Duration = Duration::from_millis(250);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+const LEAST_SILENCE: Duration = Duration::from_millis(400);
+const FORMER_LIFETIME: Duration = Duration::from_secs(2);
+/// More than the answer to a ping.
+const SOME_DATA: u64 = 300;
+
+struct Probe {
+    route: Route,
+    motive: Motive,
+    began: Instant,
+    again_at: Instant,
+    /// The packets that the active path and the probed one had received by then.
+    received: [i64; 2],
+    answered_at: Option<Instant>,
+}
+
+pub struct Mobility {
+    pub compass: Compass,
+    probe: Option<Probe>,
+    /// The peer needs one of our connection IDs for each.
+    pub probes: usize,
+    former_until: Option<Instant>,
+    /// The bytes received when the path was last asked whether it is still there.
+    checked_bytes: u64,
+}
+
+pub fn seeks_speed(state: &State) -> bool {
+    state.properties.is(Id::MultipathPolicy, "interactive")
+}
+
+fn open(route: &Route, state: &State, owner: &Waker) -> Result<Outlet> {
+    let mut source = route.remote;
+    source.set_ip(route.source);
+    source.set_port(0);
+    let setup = Setup {
+        source: Some(source),
+        device: route.device.as_deref(),
+        ..Setup::new(owner, &state.properties)
+    };
+    let socket = setup.client_socket(route.remote, Type::DGRAM, Protocol::UDP)?;
+    socket.connect(&route.remote.into())?;
+    let socket = DatagramSocket::new(socket, owner)?;
+    socket.prepare_for_quic(SOCKET_BUFFER)?;
+    Ok(Outlet { socket, remote: route.remote })
+}
+
+/// A count that grows with each packet that truly came over the path.
+fn received(state: &State, pair: Pair) -> i64 {
+    let Some(path) =
+        state.connection.path_stats().find(|path| (path.local_addr, path.peer_addr) == pair)
+    else {
+        return i64::MIN;
+    };
+    let lent = state.trail.as_ref().map_or(0, |trail| trail.packets_lent as i64);
+    path.recv as i64 + if path.active { lent } else { -lent }
+}
+
+impl Mobility {
+    pub fn new(outlet: &Outlet, routes: Vec<Route>, state: &State) -> Self {
+        let current = Route {
+            remote: outlet.remote,
+            source: outlet.socket.local.ip(),
+            device: None,
+            tier: 0,
+        };
+        let compass = Compass::new(current, routes, seeks_speed(state));
+        Self { compass, probe: None, probes: 0, former_until: None, checked_bytes: 0 }
+    }
+
+    /// A probe of a route that is no longer allowed must not succeed.
+    pub fn update(&mut self, routes: Vec<Route>, outlets: &mut Outlets, state: &mut State) {
+        if self.probe.take_if(|probe| !routes.contains(&probe.route)).is_some() {
+            release(outlets, state);
+        }
+        self.compass.update(routes, seeks_speed(state));
+    }
+
+    /// Returns when to come back.
+    pub fn step(
+        &mut self,
+        outlets: &mut Outlets,
+        state: &mut State,
+        owner: &Waker,
+        now: Instant,
+    ) -> Option<Instant> {
+        if self.former_until.take_if(|until| *until <= now).is_some() {
+            outlets.former = None;
+        }
+        // quiche gives up a path by itself if that fails its validation.
+        if let Some(path) = state.connection.path_stats().find(|path| path.active) {
+            outlets.active_pair = (path.local_addr, path.peer_addr);
+        }
+        let mut deadline = self.follow_probe(outlets, state, now);
+        // The second path needs a connection ID from the peer, whose coming wakes us.
+        if deadline.is_none()
+            && (state.connection.available_dcids() > 0 || state.connection.path_stats().count() > 1)
+        {
+            let silent_at = self.watch(state, now);
+            let next = self.compass.next(silent_at.is_some_and(|time| time <= now), now);
+            deadline = match next {
+                Some((route, motive)) => {
+                    Some(self.begin(route, motive, outlets, state, owner, now))
+                }
+                None => silent_at.into_iter().chain(self.compass.deadline()).min(),
+            };
+        }
+        deadline.into_iter().chain(self.former_until).min()
+    }
+
+    /// When the path will count as silent. A client that only receives has to ask, to find that out.
+    fn watch(&mut self, state: &mut State, now: Instant) -> Option<Instant> {
+        let patience = (4 * state.repair_time()).max(LEAST_SILENCE);
+        let bytes = state.connection.stats().recv_bytes;
+        match state.progress {
+            _ if !self.compass.has_choice() => None,
+            Some((_, since)) => Some(since.max(state.heard_at) + patience),
+            None if bytes < self.checked_bytes + SOME_DATA => None,
+            None if now < state.heard_at + patience => Some(state.heard_at + patience),
+            None => {
+                self.checked_bytes = bytes;
+                state.connection.send_ack_eliciting().ok().map(|()| now + patience)
+            }
+        }
+    }
+
+    fn begin(
+        &mut self,
+        route: Route,
+        motive: Motive,
+        outlets: &mut Outlets,
+        state: &mut State,
+        owner: &Waker,
+        now: Instant,
+    ) -> Instant {
+        let active = outlets.active_pair;
+        let known = state
+            .connection
+            .path_stats()
+            .map(|path| (path.local_addr, path.peer_addr))
+            .find(|&pair| pair != active);
+        let pair = known.unwrap_or((SocketAddr::new(active.0.ip(), 0), active.1));
+        log::debug!("probing the path from {} to {}: {motive:?}", route.source, route.remote);
+        // One that cannot even be opened times out like any other.
+        match open(&route, state, owner) {
+            Ok(outlet) => {
+                state.trail.get_or_insert_with(|| Trail::new(active).into());
+                outlets.probe = Some((outlet, pair));
+                self.probes += 1;
+                probe_afresh(&mut state.connection, pair);
+            }
+            Err(error) => log::info!("cannot use {} for QUIC: {error}", route.source),
+        }
+        let (received, again_at) =
+            ([active, pair].map(|pair| received(state, pair)), now + PROBE_AGAIN);
+        self.probe =
+            Some(Probe { route, motive, began: now, again_at, received, answered_at: None });
+        again_at
+    }
+
+    /// Returns `None` once there is no probe.
+    fn follow_probe(
+        &mut self,
+        outlets: &mut Outlets,
+        state: &mut State,
+        now: Instant,
+    ) -> Option<Instant> {
+        let (probe, pair) = (self.probe.as_mut()?, outlets.probe.as_ref().map(|(_, pair)| *pair));
+        if pair.is_some_and(|pair| received(state, pair) > probe.received[1]) {
+            probe.answered_at.get_or_insert(now);
+        }
+        let is_worth_it = match (probe.answered_at, probe.motive) {
+            (None, _) if now >= probe.began + PROBE_TIMEOUT.max(3 * state.repair_time()) => {
+                self.compass.failed(now);
+                false
+            }
+            (None, _) => {
+                if let Some((local, peer)) = pair.filter(|_| now >= probe.again_at) {
+                    // It fails only while the peer has granted no connection ID for it.
+                    let _ = state.connection.probe_path(local, peer);
+                }
+                probe.again_at =
+                    if now >= probe.again_at { now + PROBE_AGAIN } else { probe.again_at };
+                return Some(probe.again_at);
+            }
+            // It may be the peer that was silent, and then it answers on both paths.
+            (Some(time), Motive::Silent) if now < time + state.repair_time() => {
+                return Some(time + state.repair_time());
+            }
+            (Some(_), Motive::Silent) => received(state, outlets.active_pair) == probe.received[0],
+            (Some(time), Motive::Faster) => {
+                let rtt = state
+                    .connection
+                    .path_stats()
+                    .find(|path| path.active)
+                    .map(|path| path.rtt)
+                    .unwrap_or_default();
+                (time - (probe.again_at - PROBE_AGAIN)) * 5 / 4 + Duration::from_millis(1) < rtt
+            }
+            (Some(_), _) => true,
+        };
+        let Probe { route, motive, .. } = self.probe.take()?;
+        match outlets.probe.take_if(|(_, (local, peer))| {
+            is_worth_it && state.connection.migrate(*local, *peer).is_ok()
+        }) {
+            Some((outlet, pair)) => {
+                log::info!("QUIC has moved to {}, towards {}", outlet.socket.local, outlet.remote);
+                (outlets.former, outlets.active_pair) =
+                    (Some(std::mem::replace(&mut outlets.active, outlet)), pair);
+                (self.former_until, state.progress) = (Some(now + FORMER_LIFETIME), None);
+                self.compass.moved(route, motive, now);
+                // The peer follows once it gets a packet that is no probe.
+                let _ = state.connection.send_ack_eliciting();
+                state.notify(|| Notice::PathChanged);
+            }
+            None => release(outlets, state),
+        }
+        None
+    }
+}
+
+fn release(outlets: &mut Outlets, state: &mut State) {
+    if let (Some((_, pair)), Some(trail)) = (outlets.probe.take(), &mut state.trail) {
+        trail.leave(pair);
+    }
+}

@@ -1,0 +1,152 @@
+//! Makes connections: a client on a socket of its own, and either end of a rendezvous.
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use quiche::ConnectionId;
+use socket2::Socket;
+
+use super::channel::Stream;
+use super::home::{Home, Outlet, Outlets, Pair};
+use super::session::Session;
+use super::state::State;
+use super::trail::SAFE_PACKET;
+use super::{Connection, Quic, SOCKET_BUFFER, config};
+use crate::error::{Result, fail};
+use crate::reactor::Task;
+use crate::security::{Negotiation, Protocol, boring};
+use crate::sys;
+use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::{Channel, GroupSlot, Setup};
+
+impl Session {
+    /// Returns the first flow.
+    pub fn start(
+        mut connection: Connection,
+        home: Home,
+        task: Task,
+        negotiation: Rc<Negotiation>,
+        mode: Quic,
+        setup: &Setup<'_>,
+    ) -> Result<Stream> {
+        let (properties, now) = (setup.properties, Instant::now());
+        boring::attach(connection.as_mut(), &negotiation)?;
+        negotiation.begin(now);
+        config::start_qlog(&mut connection, properties);
+        let Some(first_path) =
+            connection.path_stats().map(|path| (path.local_addr, path.peer_addr)).next()
+        else {
+            fail!(Internal, "a QUIC connection has no path")
+        };
+        let state = State::new(connection, negotiation, mode, setup, now);
+        let session = Rc::new(Self {
+            state: RefCell::new(state),
+            home,
+            first_path,
+            task,
+            group: GroupSlot::default(),
+        });
+        session.task.assign(&session);
+        session.task.wake();
+        Ok(Stream { session, key: 0 })
+    }
+
+    pub fn connect(
+        socket: Socket,
+        remote: SocketAddr,
+        mode: Quic,
+        setup: &Setup<'_>,
+    ) -> Result<Stream> {
+        let task = Task::unassigned(setup.owner.reactor());
+        let socket = DatagramSocket::new(socket, &task)?;
+        socket.prepare_for_quic(SOCKET_BUFFER)?;
+        let negotiation = Negotiation::new(
+            super::agent(setup)?,
+            Protocol::Quic,
+            setup.properties,
+            remote.port(),
+            &task,
+            !setup.early_data.is_empty() && mode == Quic::Streams,
+        );
+        let pair = (socket.local, remote);
+        let mut connection =
+            connection(&negotiation, true, pair, config::longest_packet(remote), mode, setup)?;
+        if let Some(Err(error)) =
+            boring::take_session(&negotiation).map(|session| connection.set_session(&session))
+        {
+            log::warn!("ignoring a stored session: {error}");
+        }
+        let outlets = Outlets {
+            active: Outlet { socket, remote },
+            active_pair: pair,
+            probe: None,
+            former: None,
+        };
+        let stream = Self::start(
+            connection,
+            Home::Own(RefCell::new(outlets).into()),
+            task,
+            negotiation,
+            mode,
+            setup,
+        )?;
+        // The ClientHello decides whether there can be early data.
+        let session = stream.session.clone();
+        let state = &mut *session.state.borrow_mut();
+        session.flush(state, false)?;
+        if state.connection.is_in_early_data() && !setup.early_data.is_empty() {
+            state.streams.stage(stream.key, 0, setup.early_data.into());
+            state.early_data_sent = setup.early_data.len();
+        }
+        Ok(stream)
+    }
+
+    pub fn meet(
+        mut path: Box<dyn Channel>,
+        is_client: bool,
+        mode: Quic,
+        setup: &Setup<'_>,
+    ) -> Result<Stream> {
+        let Some(pair) = path.local().zip(path.remote()) else { fail!(Io, "the path has gone") };
+        let task = Task::unassigned(setup.owner.reactor());
+        path.set_owner(&task);
+        let negotiation = Negotiation::new(
+            super::agent(setup)?,
+            Protocol::Quic,
+            setup.properties,
+            0,
+            &task,
+            false,
+        );
+        // ICE may change the path at any time, to one with any MTU.
+        let connection = connection(&negotiation, is_client, pair, SAFE_PACKET, mode, setup)?;
+        Self::start(
+            connection,
+            Home::Tunnel(RefCell::new(path), pair),
+            task,
+            negotiation,
+            mode,
+            setup,
+        )
+    }
+}
+
+fn connection(
+    negotiation: &Rc<Negotiation>,
+    is_client: bool,
+    (local, peer): Pair,
+    longest_packet: usize,
+    mode: Quic,
+    setup: &Setup<'_>,
+) -> Result<Connection> {
+    let id = ConnectionId::from_vec(sys::random::<8>()?.into());
+    Ok(boring::with_quic_config(negotiation, |config| {
+        config::apply(config, setup.properties, mode, longest_packet, None);
+        match is_client {
+            true => quiche::connect_with_buffer_factory(None, &id, local, peer, config),
+            false => quiche::accept_with_buf_factory(&id, None, local, peer, config),
+        }
+    })??)
+}
