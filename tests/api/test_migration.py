@@ -38,6 +38,8 @@ LOSSES = {
     "carrier lost": lambda host: in_host(host, "ip link set eth1 down"),
     "addresses gone": lambda host: sh("ip addr flush dev eth1"),
     "black hole": lambda host: (nft("iifname eth1 drop"), nft("oifname eth1 drop", "output")),
+    "one way lost": lambda host: nft("oifname eth1 drop", "output"),
+    "the other way lost": lambda host: nft("iifname eth1 drop"),
 }
 
 

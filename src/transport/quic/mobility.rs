@@ -28,8 +28,10 @@ struct Probe {
     motive: Motive,
     began: Instant,
     again_at: Instant,
-    /// The packets that the active path and the probed one had received by then.
-    received: [i64; 2],
+    /// The packets that the probed path had received by then.
+    received: i64,
+    /// The active path's estimate then, which changes once a packet sent over it is acknowledged.
+    rtt: Option<(Duration, Duration)>,
     answered_at: Option<Instant>,
 }
 
@@ -61,6 +63,10 @@ fn open(route: &Route, state: &State, owner: &Waker) -> Result<Outlet> {
     let socket = DatagramSocket::new(socket, owner)?;
     socket.prepare_for_quic(SOCKET_BUFFER)?;
     Ok(Outlet { socket, remote: route.remote })
+}
+
+fn active_rtt(state: &State) -> Option<(Duration, Duration)> {
+    state.connection.path_stats().find(|path| path.active).map(|path| (path.rtt, path.rttvar))
 }
 
 /// A count that grows with each packet that truly came over the path.
@@ -169,10 +175,10 @@ impl Mobility {
             }
             Err(error) => log::info!("cannot use {} for QUIC: {error}", route.source),
         }
-        let (received, again_at) =
-            ([active, pair].map(|pair| received(state, pair)), now + PROBE_AGAIN);
+        let (received, rtt, again_at) =
+            (received(state, pair), active_rtt(state), now + PROBE_AGAIN);
         self.probe =
-            Some(Probe { route, motive, began: now, again_at, received, answered_at: None });
+            Some(Probe { route, motive, began: now, again_at, received, rtt, answered_at: None });
         again_at
     }
 
@@ -184,8 +190,11 @@ impl Mobility {
         now: Instant,
     ) -> Option<Instant> {
         let (probe, pair) = (self.probe.as_mut()?, outlets.probe.as_ref().map(|(_, pair)| *pair));
-        if pair.is_some_and(|pair| received(state, pair) > probe.received[1]) {
-            probe.answered_at.get_or_insert(now);
+        if probe.answered_at.is_none()
+            && pair.is_some_and(|pair| received(state, pair) > probe.received)
+        {
+            probe.answered_at = Some(now);
+            let _ = state.connection.send_ack_eliciting();
         }
         let is_worth_it = match (probe.answered_at, probe.motive) {
             (None, _) if now >= probe.began + PROBE_TIMEOUT.max(3 * state.repair_time()) => {
@@ -205,14 +214,10 @@ impl Mobility {
             (Some(time), Motive::Silent) if now < time + state.repair_time() => {
                 return Some(time + state.repair_time());
             }
-            (Some(_), Motive::Silent) => received(state, outlets.active_pair) == probe.received[0],
+            // That packets still come over the active path says nothing of the way there.
+            (Some(_), Motive::Silent) => active_rtt(state) == probe.rtt,
             (Some(time), Motive::Faster) => {
-                let rtt = state
-                    .connection
-                    .path_stats()
-                    .find(|path| path.active)
-                    .map(|path| path.rtt)
-                    .unwrap_or_default();
+                let (rtt, _) = active_rtt(state).unwrap_or_default();
                 (time - (probe.again_at - PROBE_AGAIN)) * 5 / 4 + Duration::from_millis(1) < rtt
             }
             (Some(_), _) => true,
