@@ -1,14 +1,14 @@
 //! Lets others reorder and drop candidates: rules, NEAT's files, a manager, and last the application.
 
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::dossier::Ranker;
 use super::explain::{Candidate, Fate, Record};
 use super::manager::{self, Exchange};
 use super::measures::Figures;
-use super::steer::{Request, effect};
-use super::{Config, Environment};
+use super::steer::{Request, effect, weakens_security};
+use super::{Config, Environment, Stack};
 use crate::error::{Code, Error, Result};
 use crate::policy::neat::{self, Set};
 use crate::policy::{Policy, Rule};
@@ -57,10 +57,11 @@ fn exclude(
     }
 }
 
-fn any_secure(record: &Record, order: &[usize]) -> bool {
-    order.iter().any(|&index| {
-        record.candidates[index].stack.secure && !record.candidates[index].is_spare_stack
-    })
+/// The stacks of the candidates that have started, or are in `order`.
+fn stacks_in(record: &Record, order: &[usize]) -> Vec<Stack> {
+    let started = record.candidates.iter().filter(|candidate| candidate.started.is_some());
+    let waiting = order.iter().map(|&index| &record.candidates[index]);
+    started.chain(waiting).filter(|c| !c.is_spare_stack).map(|c| c.stack.clone()).collect()
 }
 
 impl Advisers {
@@ -116,7 +117,7 @@ impl Advisers {
         mut order: Vec<usize>,
         now: Instant,
     ) -> Option<Vec<usize>> {
-        let had_secure = any_secure(record, &order);
+        let before = stacks_in(record, &order);
         self.follow_rules(record, &mut order);
         if !self.policy.neat.is_empty() {
             let mut files = Vec::new();
@@ -133,16 +134,11 @@ impl Advisers {
         }
         let is_managed = self.follow_manager(record, &mut order, now)?;
         exclude(record, &mut order, "policy", |_, candidate| !candidate.is_spare_stack);
-        if had_secure
-            && !any_secure(record, &order)
-            && !record.candidates.iter().any(|c| c.stack.secure && c.started.is_some())
+        if self.properties.security().wants()
+            && weakens_security(before.iter(), stacks_in(record, &order).iter())
         {
-            exclude(
-                record,
-                &mut order,
-                "policy, which left no secure candidate to try first",
-                |_, _| false,
-            );
+            let by = "policy, which left no secure candidate of some transport to try first";
+            exclude(record, &mut order, by, |_, candidate| candidate.stack.secure);
         }
         match &self.ranker {
             Some(ranker) if !order.is_empty() => {
@@ -274,7 +270,8 @@ impl Advisers {
             .filter_map(|&index| Some((index, place(index, &record.candidates[index])?)))
             .collect();
         let is_secure = |&(index, _): &(usize, usize)| record.candidates[index].stack.secure;
-        if named.is_empty() || any_secure(record, order) && !named.iter().any(is_secure) {
+        let had_secure = stacks_in(record, order).iter().any(|stack| stack.secure);
+        if named.is_empty() || had_secure && !named.iter().any(is_secure) {
             if order.iter().any(|&index| is_covered(index, &record.candidates[index]))
                 && record.candidates.iter().all(|c| c.started.is_none())
             {
@@ -341,7 +338,9 @@ impl Advisers {
             (&self.manager, self.properties.text(Id::PolicyManager))
             && let requests @ [_, ..] = &self.requests(record, order, now)[..]
         {
-            let timeout = self.properties.time(Id::PolicyTimeout).unwrap_or_default();
+            let patience =
+                self.properties.time(Id::InitiateTimeout).map_or(Duration::MAX, |all| all / 2);
+            let timeout = self.properties.time(Id::PolicyTimeout).unwrap_or_default().min(patience);
             self.manager = Manager::Asked(
                 Exchange::begin(path, requests, timeout, owner, now)?,
                 record.candidates.len(),

@@ -35,6 +35,7 @@ pub struct Rendezvous {
     meeting: Rc<Meeting>,
     /// Set once there is a path.
     channel: Option<Box<dyn Channel>>,
+    handshake_until: Option<Instant>,
     record: Record,
 }
 
@@ -155,12 +156,15 @@ impl Rendezvous {
             resolver,
             meeting,
             channel: None,
+            handshake_until: None,
             record,
         })
     }
 
     fn give_up_at(&self) -> Option<Instant> {
-        self.properties.time(Id::InitiateTimeout).map(|timeout| self.record.began + timeout)
+        let all =
+            self.properties.time(Id::InitiateTimeout).map(|timeout| self.record.began + timeout);
+        all.into_iter().chain(self.handshake_until).min()
     }
 
     fn stack_up(&self) -> Result<Box<dyn Channel>> {
@@ -188,6 +192,8 @@ impl Rendezvous {
         }
         if self.channel.is_none() && self.meeting.has_path()? {
             self.channel = Some(self.stack_up()?);
+            self.handshake_until =
+                self.properties.time(Id::HandshakeTimeout).map(|timeout| now + timeout);
         }
         if self.channel.as_mut().map_or(Ok(false), |channel| channel.drive(now))? {
             return Ok(true);
@@ -216,7 +222,13 @@ impl Opener for Rendezvous {
     fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
         let is_up = self.advance(now).map_err(|error| {
             let code = if error.is_certificate { Code::Security } else { error.code };
-            error.with_code(code).during("the rendezvous failed")
+            let error = error.with_code(code).during("the rendezvous failed");
+            if self.channel.is_none() || error.is_certificate {
+                return error;
+            }
+            let advice =
+                "both ends must choose the same transport and security, and not the same ice.role";
+            Error::new(code, format!("{error}; {advice}"))
         })?;
         if is_up {
             self.meeting.seal(Vec::new());

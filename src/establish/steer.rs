@@ -109,10 +109,9 @@ impl Environment {
                 .into_iter()
                 .for_each(|effect| changed.note(rule, effect));
         }
-        let can_secure = |stacks: &[Stack]| stacks.iter().any(|stack| stack.secure);
         match (self.stacks(properties), self.stacks(&changed)) {
             (Ok(_), Err(error)) => properties.note(rule, format!("was skipped: with it, {error}")),
-            (Ok(before), Ok(after)) if can_secure(&before) && !can_secure(&after) => {
+            (Ok(before), Ok(after)) if weakens_security(before.iter(), after.iter()) => {
                 properties.note(rule, "was skipped: it would weaken security".into())
             }
             _ => *properties = changed,
@@ -156,6 +155,15 @@ impl Environment {
             .for_each(|note| log::info!("policy {} {}", note.rule, note.effect));
         Ok(if properties.notes().is_empty() { asked } else { Rc::new(properties) })
     }
+}
+
+/// Whether a stack in the clear is left, and could now win where a secure one would have.
+pub fn weakens_security<'a>(
+    before: impl Iterator<Item = &'a Stack>,
+    after: impl Iterator<Item = &'a Stack> + Clone,
+) -> bool {
+    let is_kept = |old: &Stack| after.clone().any(|new| new.secure && new.name() == old.name());
+    after.clone().any(|stack| !stack.secure) && !before.filter(|old| old.secure).all(is_kept)
 }
 
 /// Offers one setting, and says what came of it, unless it was so already.

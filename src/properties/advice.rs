@@ -60,6 +60,8 @@ pub fn closed_to_policy(id: Id) -> Option<&'static str> {
         | NoFragmentation
         | NoSegmentation
         | NewConnectionLimit
+        | SendQueueLimit
+        | RecvMsgMaxLen
         | SctpCloneStreams
         | IceRole => Some("the program's own logic depends on it"),
         _ => None,
@@ -108,6 +110,12 @@ impl PropertySet {
             self.advice.as_ref().map_or(&*self, |advice| &advice.asked).security().wants();
         if is_secure && Id::security_parameters().contains(&id) {
             return Err("the application secures the flow itself");
+        }
+        let can_fall_back = is_secure && self.security() == Preference::Prefer;
+        if can_fall_back
+            && [Id::HandshakeTimeout, Id::QuicIdleTimeout, Id::ConnTimeout].contains(&id)
+        {
+            return Err("it could make the flow fall back to the clear");
         }
         if id == Id::Security && matches!(value, Value::Pref(level) if *level > self.security()) {
             return Err("it would weaken security");

@@ -349,3 +349,23 @@ def test_a_set_uid_program_ignores_the_environment(policy):
             pytest.skip("making a set-uid program of another user needs root")
         os.chmod(f"{folder}/a.out", 0o4755)
         assert subprocess.run(f"{folder}/a.out", env=environment).returncode == T.OK
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"add": {"transport": ["TCP", "SCTP/UDP"]}},
+        {"add": {"handshakeTimeout": 1, "quic.idleTimeout": 1}},
+        {"match": {"transport": "QUIC"}, "drop": True},
+    ],
+)
+def test_policy_cannot_bring_on_the_fallback_to_the_clear(ctx, policy, ca, leaf, rule):
+    ctx.flow({"transport": "QUIC"}).identity(leaf.both).listen(7000)
+    ctx.flow({"transport": ["TCP", "SCTP/UDP"]}).listen(7000)
+    policy(rule)
+    flow = ctx.flow({"security": "prefer", "trustAnchors": ca.cert, "initiateTimeout": 1000})
+    flow.open("127.0.0.1", 7000)
+    assert flow["handshakeTimeout"] == 10_000
+    assert (
+        flow.settled().events[0] != "connected" if "drop" in rule else flow.connected()["security"]
+    )

@@ -147,3 +147,10 @@ def test_misuse_is_refused_with_the_cause(ctx, ca, leaf):
             flow.add(T.SIDE_REMOTE, lines)
     assert flow["explanation"]["ice"]["remote"] == []
     assert flow.close().ended().events == ["close"]
+
+
+@pytest.mark.parametrize("role", ["controlling", "controlled"])
+def test_equal_roles_fail_soon_and_are_named(ctx, ca, role):
+    a, b = peers(ctx, ca, "QUIC", {"ice.role": role, "handshakeTimeout": 500})
+    exchange(a.call("rendezvous"), b.call("rendezvous"))
+    assert "ice.role" in a.ended().cause

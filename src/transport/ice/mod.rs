@@ -220,7 +220,7 @@ impl Meeting {
                 format!("none of the peer's {count} candidates had answered")
             }
             (_, count) => format!(
-                "none of the peer's {count} candidates had answered, and neither end has a relay (ice.turnServers)"
+                "none of the peer's {count} candidates had answered: its ice-pwd is wrong, or neither end has a relay (ice.turnServers) and one is needed"
             ),
         };
         [&[cause], &problems[..]].concat().join("; ")
