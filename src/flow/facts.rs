@@ -102,14 +102,11 @@ impl Flow {
             (Id::Interface | Id::Pvd, Role::Connection(connection)) => {
                 let local = connection.channel().and_then(|channel| channel.local());
                 let link = local.and_then(|local| environment.policy().link_of(local.ip()));
-                link.map(|link| {
-                    if id == Id::Pvd {
-                        link.domains.first().cloned().unwrap_or_default()
-                    } else {
-                        link.name.clone()
-                    }
-                    .into()
-                })
+                let name = link.and_then(|link| match id {
+                    Id::Pvd => link.domains.first().cloned(),
+                    _ => Some(link.name.clone()),
+                });
+                local.map(|_| name.unwrap_or_default().into())
             }
             (Id::UnsentLength, _) => Some(self.unsent_length.into()),
             (Id::Framer, _) if matches!(properties.get(id), Value::Text(_)) => {
@@ -174,6 +171,7 @@ fn connection_fact(
     Some(match (id, &connection.link) {
         (Id::Role, _) if meeting.is_some() => "peer".into(),
         (Id::Role, _) => if connection.is_client { "client" } else { "server" }.into(),
+        (Id::CanSend, Link::Up(_, channel)) if can_send => channel.fact(id).unwrap_or(true.into()),
         (Id::CanSend, _) => can_send.into(),
         (Id::CanReceive, _) => can_receive.into(),
         (Id::SendMsgMaxLen, _) => {

@@ -294,7 +294,7 @@ table! {
     LocalPort "localPort", Integer(1, 65535, Some("any")), Word("any"), Before,
         "The port to connect from. It reads as the port in use.";
     Interface "interface", Ranked, NO_NAMES, Before,
-        "Interfaces by name or type (loopback, ethernet, wifi, cellular, tunnel, other, metered), as in `{\"wifi\": \"prefer\", \"eth1\": \"prohibit\"}`. A bare name is required; of several required, any will do. Once connected, it reads as the name in use.";
+        "Interfaces by name or type (loopback, ethernet, wifi, cellular, tunnel, other, metered), as in `{\"wifi\": \"prefer\", \"eth1\": \"prohibit\"}`. A bare name is required; of several required, any will do. Once connected, it reads as the name in use, or \"\" while that interface is down.";
     Pvd "pvd", Ranked, NO_NAMES, Before,
         "Provisioning domains, in the same form. The [policy](policy.md#interfaces) says which interface has which. Once connected, it reads as the first of the interface in use.";
     UseTemporaryLocalAddress "useTemporaryLocalAddress", Preference, Pref(Prefer), Before,
@@ -320,7 +320,7 @@ table! {
     PolicyFeedback "policyFeedback", Text(address), Unset, Before,
         "The socket on which it hears how each attempt ended.";
     PolicyTimeout "policyTimeout", Time(1, 10_000, None), Int(100), Before,
-        "How long the race waits for its answer.";
+        "How long the race waits for its answer; at most half of `initiateTimeout`.";
 
     ["Rendezvous"]
     StunServers "ice.stunServers", List(endpoint::check), EMPTY, Before,
@@ -474,6 +474,8 @@ table! {
     ["Listeners"]
     ReusePort "reusePort", Flag, Bool(false), Before,
         "Let several listeners share the port; the kernel spreads peers among them.";
+    TransparentProxy "transparentProxy", Flag, Bool(false), Before,
+        "Also take connections that the firewall diverts from other addresses (TPROXY). It needs CAP_NET_ADMIN; without that, a warning is logged.";
     NewConnectionLimit "newConnectionLimit", COUNT, UNLIMITED, Always,
         "How many more flows to announce. It counts down; at 0, peers wait until it is raised.";
     MaxHandshakes "maxHandshakes", AMOUNT, Int(1024), Always,
@@ -507,6 +509,8 @@ table! {
     IcePair "ice.pair", Fact("string"), Unset, ReadOnly,
         "\"direct\", or \"relayed\" if either end of a rendezvous goes through a relay.";
     RemotePort "remotePort", Fact("integer"), Unset, ReadOnly, "The peer's port.";
+    SocketDescriptor "socketDescriptor", Fact("integer"), Unset, ReadOnly,
+        "The kernel socket of a TCP, MPTCP, UDP, UDP-Lite or SCTP flow, for options that have no property. Flows may share it. Do not read, write or close it.";
     Listening "listening", Fact("JSON"), Unset, ReadOnly,
         "A listener's sockets: transport, address, port, and datagrams dropped.";
     HandshakeFailures "handshakeFailures", Fact("integer"), Unset, ReadOnly,

@@ -8,6 +8,7 @@ use rustls::sign::CertifiedKey;
 use webpki::EndEntityCert;
 
 use super::pem::Pem;
+use super::version1::legible;
 use super::{Store, boring, failure, sha256};
 use crate::error::Result;
 use crate::text;
@@ -37,16 +38,15 @@ impl Identity {
         })?;
         let mut leaf = None;
         for (place, certificate) in chain.iter().enumerate() {
-            match EndEntityCert::try_from(certificate) {
+            match EndEntityCert::try_from(&legible(certificate)) {
                 Ok(parsed) if Some(parsed.subject_public_key_info()) == signer.public_key() => {
                     let name = parsed.valid_dns_names().next().map(str::to_ascii_lowercase);
                     leaf = Some((place, name.unwrap_or_else(|| text::hex(parsed.subject()))));
                     break;
                 }
                 Err(error) if chain.len() == 1 => {
-                    return Err(certificates.error(format_args!(
-                        "the certificate is not valid X.509 version 3 ({error})"
-                    )));
+                    return Err(certificates
+                        .error(format_args!("the certificate is not valid X.509 ({error})")));
                 }
                 _ => {}
             }

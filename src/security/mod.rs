@@ -16,6 +16,7 @@ mod summary;
 mod ticket_file;
 mod tickets;
 mod trust;
+mod version1;
 
 use std::cell::RefCell;
 use std::rc::Rc;

@@ -229,6 +229,9 @@ fn describe(error: webpki::Error, is_self_signed: bool) -> Rejection {
                 if matches!(names.expected, ServerName::IpAddress(_)) { "address" } else { "name" };
             (Alert::Bad, format!("is for {listed}, not for the {kind} {}", names.expected.to_str()))
         }
+        UnsupportedCertVersion => {
+            (Alert::Bad, "is X.509 version 1, which can be pinned but not verified".into())
+        }
         InvalidCertValidity => (Alert::Expired, "expires before it begins".into()),
         CaUsedAsEndEntity => (Alert::Bad, "is that of a certificate authority".into()),
         RequiredEkuNotFoundContext(_) => {

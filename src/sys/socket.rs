@@ -136,6 +136,13 @@ pub fn prefer_temporary_source(socket: &Socket, temporary: bool) -> io::Result<(
     set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_ADDR_PREFERENCES, choice)
 }
 
+pub fn make_transparent(socket: &Socket, ipv6: bool) -> io::Result<()> {
+    match ipv6 {
+        true => set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_TRANSPARENT, 1),
+        false => set_option(socket, libc::IPPROTO_IP, libc::IP_TRANSPARENT, 1),
+    }
+}
+
 pub fn tcp_info(socket: &Socket) -> io::Result<libc::tcp_info> {
     // SAFETY: tcp_info holds only integers.
     unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
 
 use socket2::{Protocol, Socket};
 
@@ -31,6 +32,10 @@ pub struct DatagramSocket {
 }
 
 impl DatagramSocket {
+    pub fn descriptor(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+
     /// Takes a socket that is bound or connected.
     pub fn new(socket: Socket, owner: &Waker) -> io::Result<Self> {
         let local = local_address(&socket)?;

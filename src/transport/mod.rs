@@ -179,6 +179,11 @@ impl<'a> Setup<'a> {
         }
         socket.set_reuse_address(kind != Type::DGRAM || local.ip().is_multicast())?;
         socket.set_reuse_port(self.properties.flag(Id::ReusePort))?;
+        if self.properties.flag(Id::TransparentProxy)
+            && let Err(error) = sys::socket::make_transparent(&socket, local.is_ipv6())
+        {
+            log::warn!("transparentProxy has no effect on {local}: {error}");
+        }
         socket.bind(&local.into())?;
         Ok(socket)
     }

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from support import pki
-from support.network import udp
+from support.network import sh, udp
 from support.relay import Relay
 from support.secure import Stack
 from support.taps import T, TapsError
@@ -218,3 +218,20 @@ def test_dtls_refuses_an_empty_message_and_ignores_junk(ctx, ca, leaf):
         for junk in (b"", b"\x17\xfe\xfd" + bytes(40), relay.seen[-2][1], bytes(30000)):
             next(iter(relay.backs.values())).sendto(junk, relay.target)
         assert flow.write(b"more").receive(8) == b"pingmore"
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """A self-signed certificate of X.509 version 1, with a PKCS#1 key in the same file."""
+    sh(f"""cd {tmp_path}; openssl genrsa -traditional -out old.pem 2048
+        openssl req -new -key old.pem -subj /CN=old -out request
+        openssl x509 -req -in request -key old.pem -extfile /dev/null >> old.pem""")
+    assert "Version: 1 " in sh(f"openssl x509 -in {tmp_path}/old.pem -noout -text")
+    return str(tmp_path / "old.pem")
+
+
+def test_a_certificate_of_version_1_serves_but_cannot_be_verified(stack, version_1):
+    stack.unbound(identities=[]).identity(version_1).listen(7000)
+    stack.echoed({"verification": False})
+    stack.echoed({"pinnedServerCertificate": version_1}, anchors=False)
+    assert "X.509 version 1, which can be pinned" in stack.client().ended().cause

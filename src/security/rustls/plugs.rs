@@ -25,6 +25,7 @@ use crate::security::sessions::{Session, Sessions};
 use crate::security::settings;
 use crate::security::tickets::Tickets;
 use crate::security::trust::{Alert, Verifier};
+use crate::security::version1::legible;
 use crate::text::hex;
 
 /// rustls wants `Debug`, and these hold secrets.
@@ -101,7 +102,7 @@ macro_rules! signature_checks {
             signature: &DigitallySignedStruct,
         ) -> Checked {
             self.check_scheme(signature)?;
-            verify_tls12_signature(message, leaf, signature, &self.algorithms)
+            verify_tls12_signature(message, &legible(leaf), signature, &self.algorithms)
         }
 
         fn verify_tls13_signature(
@@ -111,7 +112,7 @@ macro_rules! signature_checks {
             signature: &DigitallySignedStruct,
         ) -> Checked {
             self.check_scheme(signature)?;
-            verify_tls13_signature(message, leaf, signature, &self.algorithms)
+            verify_tls13_signature(message, &legible(leaf), signature, &self.algorithms)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -358,6 +358,9 @@ impl Channel for Stream {
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
+        if id == Id::CanSend {
+            return Some((!self.state().is_over()).into());
+        }
         let path = self.path()?;
         let state = &mut *self.state();
         let lane = &state.streams.members[self.key].lanes[0];

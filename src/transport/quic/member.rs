@@ -3,7 +3,7 @@
 //! quiche forgets a stream once both directions are complete, and counts sending as complete when
 //! the *data* is acknowledged. A FIN that travels alone can thus be lost for good. So such a FIN
 //! waits until no copy of the data is in flight, and until it has surely arrived, no read may consume the
-//! peer's FIN: the last byte that is readable stays in quiche.
+//! peer's FIN: the end of what is readable stays in quiche.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -15,6 +15,9 @@ use crate::error::{Error, Result};
 use crate::reactor::Waker;
 use crate::transport::scheduler::Account;
 use crate::transport::{Notice, Received};
+
+/// One byte would guard a FIN, but a short answer should come in one read.
+const KEPT_WHOLE: usize = 16 * 1024;
 
 /// What the connection knows of its packets in flight.
 #[derive(Clone, Copy)]
@@ -72,10 +75,14 @@ pub struct Lane {
 impl Lane {
     /// How many bytes may be read, up to `most`.
     pub fn available(&self, connection: &Connection, most: usize) -> usize {
-        let kept = usize::from(self.guards_fin());
-        self.rx.map_or(0, |id| {
-            connection.stream_readable_len(id, most + kept).saturating_sub(kept).min(most)
-        })
+        let readable = |most| self.rx.map_or(0, |id| connection.stream_readable_len(id, most));
+        if !self.guards_fin() {
+            return readable(most);
+        }
+        match readable(most.max(KEPT_WHOLE) + 1) {
+            ..=KEPT_WHOLE => 0,
+            length => (length - 1).min(most),
+        }
     }
 
     fn guards_fin(&self) -> bool {

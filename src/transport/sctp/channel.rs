@@ -244,6 +244,7 @@ impl Channel for Stream {
         Some(match id {
             Id::PerMsgReliability | Id::KeepAlive | Id::ActiveReadBeforeSend => true.into(),
             Id::Multistreaming => (state.is_shared() || state.lanes() > 1).into(),
+            Id::SocketDescriptor => association.descriptor()?.into(),
             Id::Multihoming => association.is_multihomed().into(),
             Id::Multipath
                 if [true, false].iter().any(|&end| association.all_addresses(end).len() > 1) =>

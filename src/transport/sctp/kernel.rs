@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -369,6 +370,10 @@ impl Association for Native {
 
     fn is_multihomed(&self) -> bool {
         self.all_addresses(true).len() > 1
+    }
+
+    fn descriptor(&self) -> Option<RawFd> {
+        Some(self.socket.as_raw_fd())
     }
 
     fn all_addresses(&self, is_local: bool) -> Vec<SocketAddr> {

@@ -8,6 +8,7 @@ mod session;
 mod tunnel;
 
 use std::net::SocketAddr;
+use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 
 use super::{Abandon, Capabilities, Edit, Notice};
@@ -79,6 +80,11 @@ trait Association {
     /// The local one, and the peer's primary.
     fn addresses(&self) -> Option<[SocketAddr; 2]>;
     fn is_multihomed(&self) -> bool;
+
+    /// Its socket, if the kernel holds it.
+    fn descriptor(&self) -> Option<RawFd> {
+        None
+    }
 
     /// All the addresses of one end.
     fn all_addresses(&self, is_local: bool) -> Vec<SocketAddr> {

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -285,6 +286,7 @@ impl Channel for Stream {
     fn fact(&self, id: Id) -> Option<Json> {
         let socket = &self.socket;
         Some(match id {
+            Id::SocketDescriptor => socket.as_raw_fd().into(),
             Id::Multihoming => mptcp::info(socket).is_some().into(),
             Id::Multipath => mptcp::info(socket).map(|_| "active")?.into(),
             Id::MultipathPolicy if mptcp::count_busy(socket) > 1 => "aggregate".into(),

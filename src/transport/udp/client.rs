@@ -113,6 +113,6 @@ impl Channel for Client {
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
-        super::fact(id, self.remote)
+        super::fact(id, &self.socket, self.remote)
     }
 }

@@ -149,8 +149,9 @@ pub fn longest_unfragmented(remote: SocketAddr) -> Option<usize> {
     Some(mtu.saturating_sub(headers).min(max_message(remote)))
 }
 
-fn fact(id: Id, remote: SocketAddr) -> Option<Json> {
+fn fact(id: Id, socket: &DatagramSocket, remote: SocketAddr) -> Option<Json> {
     match id {
+        Id::SocketDescriptor => Some(socket.descriptor().into()),
         Id::SoftErrorNotify => Some(true.into()),
         Id::SingularTransmissionMsgMaxLen => longest_unfragmented(remote).map(Json::from),
         _ => None,

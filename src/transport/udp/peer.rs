@@ -185,7 +185,7 @@ impl Channel for Peer {
             Id::Direction if self.hub.socket.local.ip().is_multicast() => {
                 Some("unidirectional receive".into())
             }
-            _ => super::fact(id, self.mailbox.remote),
+            _ => super::fact(id, &self.hub.socket, self.mailbox.remote),
         }
     }
 }
