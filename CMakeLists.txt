@@ -5,7 +5,7 @@ string(REGEX MATCH "[0-9.]+" taps_version "${taps_version}")
 project(taps VERSION ${taps_version} LANGUAGES C)
 
 include(GNUInstallDirs)
-include(CMakePackageConfigHelpers)
+include(cmake/package.cmake)
 
 set(TAPS_CARGO_TARGET_DIR "${PROJECT_SOURCE_DIR}/target" CACHE PATH "Where cargo builds")
 find_program(TAPS_CARGO cargo HINTS "$ENV{HOME}/.cargo/bin" REQUIRED)
@@ -41,25 +41,10 @@ target_compile_options(tapscat PRIVATE -Wall -Wextra)
 file(RELATIVE_PATH bin_to_lib "${CMAKE_INSTALL_FULL_BINDIR}" "${CMAKE_INSTALL_FULL_LIBDIR}")
 set_target_properties(tapscat PROPERTIES INSTALL_RPATH "$ORIGIN/${bin_to_lib}")
 
-configure_package_config_file(cmake/tapsConfig.cmake.in tapsConfig.cmake
-  INSTALL_DESTINATION "${CMAKE_INSTALL_LIBDIR}/cmake/taps"
-  PATH_VARS CMAKE_INSTALL_LIBDIR CMAKE_INSTALL_INCLUDEDIR)
-write_basic_package_version_file(tapsConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
-
-# taps.pc is written at install time, because `cmake --install --prefix` can change the prefix.
-foreach(dir LIBDIR INCLUDEDIR)
-  cmake_path(APPEND pc_${dir} "\${prefix}" "${CMAKE_INSTALL_${dir}}")
-endforeach()
-set(pc_prefix "@taps_prefix@")
-configure_file(cmake/taps.pc.in taps.pc.in @ONLY)
-install(CODE "
-  get_filename_component(taps_prefix \"\${CMAKE_INSTALL_PREFIX}\" ABSOLUTE)
-  configure_file(\"${PROJECT_BINARY_DIR}/taps.pc.in\" \"${PROJECT_BINARY_DIR}/taps.pc\" @ONLY)")
+add_subdirectory(src/compat)
 
 install(TARGETS tapscat)
 install(PROGRAMS "${library}" "${PROJECT_BINARY_DIR}/${soname}" "${PROJECT_BINARY_DIR}/libtaps.so"
   TYPE LIB)
 install(FILES include/taps.h TYPE INCLUDE)
-install(FILES "${PROJECT_BINARY_DIR}/taps.pc" DESTINATION "${CMAKE_INSTALL_LIBDIR}/pkgconfig")
-install(FILES "${PROJECT_BINARY_DIR}/tapsConfig.cmake" "${PROJECT_BINARY_DIR}/tapsConfigVersion.cmake"
-  DESTINATION "${CMAKE_INSTALL_LIBDIR}/cmake/taps")
+taps_install_package(taps taps)

@@ -11,8 +11,23 @@ foreach(name behaviour behaviour-plain)
   target_compile_definitions(${name} PRIVATE _GNU_SOURCE)
   target_link_libraries(${name} PRIVATE taps::taps Threads::Threads ${CMAKE_DL_LIBS})
 endforeach()
-target_compile_options(behaviour PRIVATE -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
-target_link_options(behaviour PRIVATE -fsanitize=address,undefined)
+
+# The layers are compiled in, so that the sanitizers see into them.
+set(root "${PROJECT_SOURCE_DIR}/../..")
+foreach(layer neat ctaps)
+  file(GLOB sources CONFIGURE_DEPENDS
+    check.c compat/*.c compat/${layer}/*.c "${root}/src/compat/common/*.c" "${root}/src/compat/${layer}/*.c")
+  add_executable(${layer} ${sources})
+  target_include_directories(${layer} PRIVATE "${root}/include/compat")
+  target_compile_definitions(${layer} PRIVATE _GNU_SOURCE)
+  target_link_libraries(${layer} PRIVATE taps::taps Threads::Threads)
+endforeach()
+target_link_libraries(neat PRIVATE uv)
+
+foreach(name behaviour neat ctaps)
+  target_compile_options(${name} PRIVATE -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_link_options(${name} PRIVATE -fsanitize=address,undefined)
+endforeach()
 
 add_library(xstate SHARED guest/xstate.c)
 target_compile_definitions(xstate PRIVATE _GNU_SOURCE)

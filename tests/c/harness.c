@@ -1,7 +1,6 @@
 #include "harness.h"
 
 #include <poll.h>
-#include <time.h>
 
 const char *client_properties, *server_properties, *server_identity;
 struct taps_ctx *client_ctx, *server_ctx;
@@ -192,13 +191,6 @@ const char *text(struct end *end, const char *name)
 void set(struct end *end, const char *json)
 {
     OK(taps_set_property(end->ctx, end->flow, json));
-}
-
-long now_ms(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
 }
 
 void pump(int timeout_ms)

@@ -2,26 +2,9 @@
 #ifndef HARNESS_H
 #define HARNESS_H
 
-#include <stdbool.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
 #include <taps.h>
 
-/* TEST(name, needs): `needs` lists what the transport must have. See tests/api/test_c.py. */
-#define TEST(name, needs)                                                                          \
-    static void name(void);                                                                        \
-    __attribute__((constructor)) static void add_##name(void) { add_test(#name, needs, name); }    \
-    static void name(void)
-void add_test(const char *name, const char *needs, void (*run)(void));
-
-_Noreturn void fail(const char *file, int line, const char *what, const char *detail);
-void check_equal(const char *file, int line, const char *what, long long got, long long wanted);
-#define CHECK(condition) ((condition) ? (void)0 : fail(__FILE__, __LINE__, #condition, ""))
-#define EQUAL(got, wanted) check_equal(__FILE__, __LINE__, #got, (long long)(got), (long long)(wanted))
-#define OK(call) EQUAL(call, TAPS_OK)
-#define SAME(got, wanted) (strcmp(got, wanted) ? fail(__FILE__, __LINE__, #got " is " #wanted, got) : (void)0)
-#define HAS(got, part) (strstr(got, part) ? (void)0 : fail(__FILE__, __LINE__, #got " has " #part, got))
+#include "check.h"
 
 /* One flow as the application sees it. `log` has a letter for each callback:
  * Connected, All written, Writable, Readable, Final read, Error, X aborted, Timeout, Z closed. */
@@ -74,12 +57,9 @@ void set(struct end *end, const char *json);
 extern bool server_frozen;
 void pump(int timeout_ms);
 void run_for(int ms);
-long now_ms(void);
 #define UNTIL(condition)                                                                           \
     for (long deadline_ = now_ms() + 40000; !(condition); pump(100))                               \
         if (now_ms() > deadline_)                                                                  \
             fail(__FILE__, __LINE__, #condition, "timed out")
-
-#define MIB (1024 * 1024)
 
 #endif

@@ -1,19 +1,7 @@
 /* behaviour --list | behaviour TEST CLIENT_PROPERTIES SERVER_PROPERTIES [SERVER_IDENTITY] */
 #include "harness.h"
 
-#include <dirent.h>
 #include <dlfcn.h>
-
-static struct test {
-    const char *name, *needs;
-    void (*run)(void);
-} tests[256];
-static int test_count;
-
-void add_test(const char *name, const char *needs, void (*run)(void))
-{
-    tests[test_count++] = (struct test){name, needs, run};
-}
 
 void fail(const char *file, int line, const char *what, const char *detail)
 {
@@ -21,26 +9,6 @@ void fail(const char *file, int line, const char *what, const char *detail)
     fprintf(stderr, "client: %s [%s] [%s]\n", client.log, client.cause, taps_last_error(client_ctx));
     fprintf(stderr, "server: %s [%s] [%s]\n", server.log, server.cause, taps_last_error(server_ctx));
     _Exit(1);
-}
-
-void check_equal(const char *file, int line, const char *what, long long got, long long wanted)
-{
-    char detail[80];
-
-    snprintf(detail, sizeof detail, "got %lld, wanted %lld", got, wanted);
-    if (got != wanted)
-        fail(file, line, what, detail);
-}
-
-static int open_descriptors(void)
-{
-    DIR *folder = opendir("/proc/self/fd");
-    int total = 0;
-
-    while (readdir(folder))
-        total++;
-    closedir(folder);
-    return total;
 }
 
 /* Whatever else a test checks, every flow ends with one on_close, after at most one failure. */
@@ -61,7 +29,7 @@ static void add_transports(const char *library)
     pump(0);
 }
 
-static void run(const struct test *test)
+static void run(void (*test)(void))
 {
     int descriptors = open_descriptors();
     const char *library = getenv("TRANSPORT_LIBRARY");
@@ -69,7 +37,7 @@ static void run(const struct test *test)
     CHECK((client_ctx = taps_init_ctx()) && (server_ctx = taps_init_ctx()));
     if (library && *library)
         add_transports(library);
-    test->run();
+    test();
     free_context(&client_ctx);
     free_context(&server_ctx);
     for (int i = 0; i < accepted_count; i++)
@@ -81,16 +49,12 @@ static void run(const struct test *test)
 
 int main(int argc, char **argv)
 {
-    for (int i = 0; i < test_count; i++) {
-        if (argc == 2) {
-            printf("%s %s\n", tests[i].name, tests[i].needs);
-        } else if (argc >= 4 && !strcmp(argv[1], tests[i].name)) {
-            client_properties = argv[2];
-            server_properties = argv[3];
-            server_identity = argv[4];
-            run(&tests[i]);
-            return 0;
-        }
-    }
-    return argc != 2;
+    void (*test)(void) = find_test(argv[1]);
+
+    CHECK(argc >= 4);
+    client_properties = argv[2];
+    server_properties = argv[3];
+    server_identity = argv[4];
+    run(test);
+    return 0;
 }

@@ -1,0 +1,90 @@
+/* The process-wide loop, and the log. */
+#include "layer.h"
+
+struct library library;
+
+int errno_of(taps_error_code status)
+{
+    switch (status) {
+    case TAPS_OK: return 0;
+    case TAPS_ERROR_BAD_ARGUMENT: return -EINVAL;
+    case TAPS_ERROR_MESSAGE_TOO_BIG: return -EMSGSIZE;
+    case TAPS_ERROR_OUT_OF_MEMORY: return -ENOMEM;
+    case TAPS_ERROR_UNABLE: return -ENOTSUP;
+    case TAPS_ERROR_SECURITY: return -EPROTO;
+    case TAPS_ERROR_REMOTE: return -ECONNRESET;
+    case TAPS_ERROR_TIMED_OUT: return -ETIMEDOUT;
+    case TAPS_ERROR_CLOSED: return -EPIPE;
+    default: return -EIO;
+    }
+}
+
+static void let_go_of_all(struct host *host)
+{
+    ct_listener_t *listener;
+    LIST_FOREACH(listener, &library.listeners, link) {
+        host_let_go(host, &listener->native);
+        listener->is_closed = listener->is_finished = true;
+    }
+    library.open_listeners = 0;
+    while (!TAILQ_EMPTY(&library.live))
+        connection_retire(TAILQ_FIRST(&library.live));
+}
+
+int ct_initialize(void)
+{
+    if (library.host.taps)
+        return 0;
+    TAILQ_INIT(&library.live);
+    TAILQ_INIT(&library.ready);
+    TAILQ_INIT(&library.connecting);
+    return host_open(&library.host, let_go_of_all) ? 0 : -EMFILE;
+}
+
+void ct_start_event_loop(void)
+{
+    if (!library.host.taps || library.depth) {
+        log_say(TAPS_LOG_ERROR, "ct_start_event_loop needs ct_initialize first, and cannot run in a callback");
+        return;
+    }
+    bool has_news;
+    do {
+        dispatch_ready_connections();
+        listeners_report_closed();
+        has_news = !TAILQ_EMPTY(&library.ready);
+    } while ((!TAILQ_EMPTY(&library.live) || library.open_listeners || library.host.delivering) &&
+             host_pass(&library.host, has_news ? TAPS_RUN_NOWAIT : TAPS_RUN_ONCE) == TAPS_OK);
+}
+
+int ct_close(void)
+{
+    if (library.depth)
+        return -EBUSY;
+    if (library.host.taps)
+        host_close(&library.host);
+    listeners_discard();
+    return 0;
+}
+
+static taps_log_level native_level(ct_log_level_enum_t level)
+{
+    /* libtaps has no fatal errors. */
+    return (unsigned)level >= CT_LOG_FATAL ? TAPS_LOG_OFF : TAPS_LOG_TRACE - (int)level;
+}
+
+void ct_set_log_level(ct_log_level_enum_t level)
+{
+    log_set_level(native_level(level));
+}
+
+int ct_add_log_file(const char *file_path, ct_log_level_enum_t min_level)
+{
+    if (!file_path)
+        return -EINVAL;
+    FILE *file = fopen(file_path, "ae");
+    if (file)
+        return log_add(file, native_level(min_level)) ? 0 : -EMFILE;
+    int error = errno;
+    log_say(TAPS_LOG_ERROR, "cannot open the log file %s: %s", file_path, strerror(error));
+    return -error;
+}
