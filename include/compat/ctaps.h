@@ -304,13 +304,14 @@ typedef struct ct_connection_callbacks_s {
     void (*connection_error)(ct_connection_t *connection);
     /** It could not be made; `connection` is NULL. */
     void (*establishment_error)(ct_connection_t *connection);
-    /** A message's lifetime ended before it was sent. If this is NULL, send_error stands in. */
+    /** It timed out; connection_error follows. */
     void (*expired)(ct_connection_t *connection);
     /** One of its active endpoints has changed. */
     void (*path_change)(ct_connection_t *connection);
     /** An initiated connection, a clone or a stream from the peer is established. It is yours to free. */
     void (*ready)(ct_connection_t *connection);
     void (*closed)(ct_connection_t *connection);
+    /** A message will not be sent; -ETIME says that its lifetime ended. */
     void (*send_error)(ct_connection_t *connection, ct_message_context_t *message_context, int reason_code);
     /** A message has gone to the transport. */
     void (*sent)(ct_connection_t *connection, ct_message_context_t *message_context);
@@ -337,7 +338,8 @@ typedef int (*ct_framer_done_encoding_callback)(ct_connection_t *connection, ct_
 typedef void (*ct_framer_done_decoding_callback)(ct_connection_t *connection, ct_message_t *decoded_message,
                                                  ct_message_context_t *context);
 
-/** A hook may change the message, and hands it back through `callback`, at once or later. */
+/** A hook may change the message, and hands it back through `callback`, at once or later, but before the
+ * connection is freed. A close waits 5 s for the encoder. */
 struct ct_framer_impl_s {
     /** If it fails without having called `callback`, the library frees the message. */
     int (*encode_message)(ct_connection_t *connection, ct_message_t *message, ct_message_context_t *context,
@@ -367,7 +369,7 @@ CT_EXTERN int ct_preconnection_initiate_with_send(const ct_preconnection_t *prec
                                                   const ct_connection_callbacks_t *connection_callbacks,
                                                   const ct_message_t *message,
                                                   const ct_message_context_t *message_context);
-/** Listens with every transport that fits. `connection_callbacks` may be NULL. */
+/** Listens with the best protocol that fits. `connection_callbacks` may be NULL. */
 CT_EXTERN int ct_preconnection_listen(const ct_preconnection_t *preconnection,
                                       const ct_listener_callbacks_t *listener_callbacks,
                                       const ct_connection_callbacks_t *connection_callbacks);

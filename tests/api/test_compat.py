@@ -121,3 +121,9 @@ def test_a_neat_program_asks_the_manager_in_its_home_folder(ctx, spawn, senders,
     with manager.accept()[0] as asked:
         assert json.load(asked.makefile())[0]["low_latency"]["value"] is True
     assert listener.next_accepted().receive(1) == b"\0"
+
+
+def test_exit_delivers_for_a_thread_that_has_ended(ctx, spawn, senders):
+    listener = ctx.flow().listen(7000)
+    sender = spawn(senders / "neat", "", 20_000_000, env={"THREAD": "1"})
+    assert (len(listener.next_accepted().ended().data), sender.wait(10)) == (20_000_000, 0)

@@ -17,18 +17,21 @@
 
 struct host {
     struct taps_ctx *taps;
-    /* Passes each of the layer's flows to host_let_go. */
-    void (*let_go_of_all)(struct host *host);
+    /* Passes each of the layer's flows to host_wind_up. */
+    void (*wind_up_all)(struct host *host);
     /* The flows that were let go of and are still delivering. */
-    size_t delivering;
-    bool is_in_pass, is_ending;
-    /* Who last ran the loop. Nobody else may, in exit(). */
+    LIST_HEAD(, delivery) deliveries;
+    /* A flow was let go of since the last pass. */
+    bool has_last_words;
+    bool is_in_pass, is_ending, is_exiting;
+    /* Who last ran the loop. Until that thread has ended, no other may, in exit(). */
     pid_t process;
     pthread_t thread;
+    bool is_orphan;
     LIST_ENTRY(host) link;
 };
 
-bool host_open(struct host *host, void (*let_go_of_all)(struct host *host));
+bool host_open(struct host *host, void (*wind_up_all)(struct host *host));
 /* Closes every flow, waits for their data to be delivered, and frees the context. */
 void host_close(struct host *host);
 struct host *host_of(struct taps_ctx *taps);
@@ -36,6 +39,9 @@ taps_error_code host_pass(struct host *host, taps_run_mode mode);
 
 /* Closes `*flow` gracefully, hears no more of it, and sets it to NULL. */
 void host_let_go(struct host *host, struct taps_flow **flow);
+/* The same as the context ends. In exit() it leaves alone a flow that has no need of this process,
+ * since a child may be using the socket. */
+void host_wind_up(struct host *host, struct taps_flow **flow);
 /* Resets `flow`, and hears no more of it. */
 void host_drop(struct host *host, struct taps_flow *flow);
 

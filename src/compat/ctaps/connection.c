@@ -1,7 +1,7 @@
 /* The life of a connection, and the ways in which it ends. */
 #include "layer.h"
 
-/* How long a closed QUIC stream waits for a silent peer to end its half, if a receive is pending and if not. */
+/* How long a close waits for a silent QUIC peer's end, or for the framer: if a receive is pending, and if not. */
 enum { TICK_MS = 100, WAIT_FOR_ANSWER_MS = 30000, WAIT_FOR_END_MS = 5000 };
 
 ct_connection_t *connection_new(struct group *group, struct taps_flow *native)
@@ -75,12 +75,19 @@ void ct_connection_free(ct_connection_t *connection)
     connection_release(connection);
 }
 
+static void start_ticking(ct_connection_t *connection);
+
 void connection_close_now(ct_connection_t *connection)
 {
     if (connection->state == CT_CONN_STATE_ESTABLISHED)
         connection->state = CT_CONN_STATE_CLOSING;
     if (!connection->native || connection->is_ending)
         return;
+    if (connection->encoding && connection->quiet_ms < WAIT_FOR_END_MS) {
+        connection->after_encoding = connection_close_now;
+        start_ticking(connection);
+        return;
+    }
     connection->is_ending = true;
     stop_timer(connection);
     taps_close(library.host.taps, connection->native);
@@ -98,7 +105,7 @@ static void tick(struct taps_ctx *ctx, void *argument)
         connection_close_now(connection);
 }
 
-static void watch_other_half(ct_connection_t *connection)
+static void start_ticking(ct_connection_t *connection)
 {
     if (!connection->timer && connection->native && !connection->is_ending)
         taps_start_timer(library.host.taps, TICK_MS, TICK_MS, tick, connection, &connection->timer);
@@ -108,24 +115,31 @@ void connection_meet_end(ct_connection_t *connection)
 {
     bool may_answer = connection->protocol == CT_PROTOCOL_QUIC && ct_connection_can_send(connection);
     if (may_answer)
-        watch_other_half(connection);
+        start_ticking(connection);
     else
         connection_close_now(connection);
+}
+
+static void end_sending(ct_connection_t *connection)
+{
+    bool has_stream = connection->has_sent || host_number(&library.host, connection->native, "quic.streamId") >= 0;
+    if (connection->protocol != CT_PROTOCOL_QUIC || !has_stream || !ct_connection_can_receive(connection))
+        connection_close_now(connection);
+    else
+        taps_shutdown(library.host.taps, connection->native);
 }
 
 void ct_connection_close(ct_connection_t *connection)
 {
     if (!connection || connection->state != CT_CONN_STATE_ESTABLISHED)
         return;
-    bool has_stream = connection->has_sent || host_number(&library.host, connection->native, "quic.streamId") >= 0;
-    if (connection->protocol != CT_PROTOCOL_QUIC || !has_stream || !ct_connection_can_receive(connection)) {
-        connection_close_now(connection);
-        return;
-    }
     connection->state = CT_CONN_STATE_CLOSING;
     connection->quiet_ms = 0;
-    taps_shutdown(library.host.taps, connection->native);
-    watch_other_half(connection);
+    if (connection->encoding)
+        connection->after_encoding = end_sending;
+    else
+        end_sending(connection);
+    start_ticking(connection);
 }
 
 void connection_abort(ct_connection_t *connection)

@@ -41,6 +41,8 @@ static void finish(ct_connection_t *connection)
     connection->state = CT_CONN_STATE_CLOSED;
     if (connection->failure != TAPS_OK && connection->failure != TAPS_ERROR_CLOSED)
         receiving_fail(connection);
+    if (connection->failure == TAPS_ERROR_TIMED_OUT && connection->is_announced && connection->is_live)
+        CALL(callbacks->expired, connection);
     if (!connection->is_live)
         return;
     connection_retire(connection);

@@ -31,7 +31,7 @@ GETTER(const ct_connection_properties_t *, get_connection_properties, NULL, (con
 
 bool ct_connection_can_send(const ct_connection_t *connection)
 {
-    return ct_connection_is_established(connection) && !connection->has_sent_final &&
+    return ct_connection_is_established(connection) && !connection->is_sealed &&
            connection->direction != CT_DIRECTION_UNIDIRECTIONAL_RECV;
 }
 

@@ -84,7 +84,10 @@ struct ct_connection_s {
     int next_number;
     /* Messages that the framer has, and has handed back. */
     size_t encoding, encoded;
-    bool has_sent, has_sent_final;
+    /* The rest of a close that waits for the framer. */
+    void (*after_encoding)(ct_connection_t *connection);
+    /* A final message may still be with the framer when `is_sealed` is set. */
+    bool has_sent, has_sent_final, is_sealed;
 
     struct inbox inbox;
     STAILQ_HEAD(, arrival) arrivals;
@@ -97,7 +100,7 @@ struct ct_connection_s {
 
     /* The native flow has had taps_close or taps_abort. */
     bool is_ending;
-    /* While one direction of a QUIC stream has ended. */
+    /* While one direction of a QUIC stream has ended, or a close waits for the framer. */
     uint64_t timer;
     uint32_t quiet_ms;
 };
@@ -129,7 +132,7 @@ int errno_of(taps_error_code status);
 
 /* selection.c */
 /* Adds the native `transport`, and says whether any protocol fits and which is the best. */
-ct_protocol_enum_t selection_add(struct text *json, const ct_preconnection_t *preconnection);
+ct_protocol_enum_t selection_add(struct text *json, const ct_preconnection_t *preconnection, bool is_listener);
 
 /* translate.c */
 /* Gives `flow` the properties and identities, and sets `*best` as selection_add does. It logs a failure. */

@@ -15,20 +15,24 @@ int errno_of(taps_error_code status)
     case TAPS_ERROR_REMOTE: return -ECONNRESET;
     case TAPS_ERROR_TIMED_OUT: return -ETIMEDOUT;
     case TAPS_ERROR_CLOSED: return -EPIPE;
-    default: return -EIO;
+    default: return strstr(taps_last_error(library.host.taps), "already in use") ? -EADDRINUSE : -EIO;
     }
 }
 
-static void let_go_of_all(struct host *host)
+static void wind_up_all(struct host *host)
 {
     ct_listener_t *listener;
     LIST_FOREACH(listener, &library.listeners, link) {
-        host_let_go(host, &listener->native);
+        host_wind_up(host, &listener->native);
         listener->is_closed = listener->is_finished = true;
     }
     library.open_listeners = 0;
-    while (!TAILQ_EMPTY(&library.live))
-        connection_retire(TAILQ_FIRST(&library.live));
+    for (ct_connection_t *connection; (connection = TAILQ_FIRST(&library.live));) {
+        if (connection->state == CT_CONN_STATE_CLOSING)
+            connection_close_now(connection);
+        host_wind_up(host, &connection->native);
+        connection_retire(connection);
+    }
 }
 
 int ct_initialize(void)
@@ -38,7 +42,7 @@ int ct_initialize(void)
     TAILQ_INIT(&library.live);
     TAILQ_INIT(&library.ready);
     TAILQ_INIT(&library.connecting);
-    return host_open(&library.host, let_go_of_all) ? 0 : -EMFILE;
+    return host_open(&library.host, wind_up_all) ? 0 : -EMFILE;
 }
 
 void ct_start_event_loop(void)
@@ -52,7 +56,7 @@ void ct_start_event_loop(void)
         dispatch_ready_connections();
         listeners_report_closed();
         has_news = !TAILQ_EMPTY(&library.ready);
-    } while ((!TAILQ_EMPTY(&library.live) || library.open_listeners || library.host.delivering) &&
+    } while ((!TAILQ_EMPTY(&library.live) || library.open_listeners || !LIST_EMPTY(&library.host.deliveries)) &&
              host_pass(&library.host, has_news ? TAPS_RUN_NOWAIT : TAPS_RUN_ONCE) == TAPS_OK);
 }
 

@@ -86,9 +86,10 @@ int ct_preconnection_listen(const ct_preconnection_t *preconnection, const ct_li
     taps_error_code status =
         listener->properties ? listen_natively(preconnection, listener) : TAPS_ERROR_OUT_OF_MEMORY;
     if (status != TAPS_OK) {
+        int error = errno_of(status);
         host_let_go(&library.host, &listener->native);
         listener_release(listener);
-        CALL(callbacks->establishment_error, NULL, errno_of(status));
+        CALL(callbacks->establishment_error, NULL, error);
         return 0;
     }
     listener->holds++;

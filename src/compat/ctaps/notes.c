@@ -168,10 +168,10 @@ static void not_sent(struct taps_flow_operations *ops, int number, const unsigne
 static taps_error_code ended(struct taps_flow_operations *ops)
 {
     ct_connection_t *connection = woken(ops);
-    while (connection->is_up && !connection->is_ending && inbox_fetch(&connection->inbox, ops->ctx, ops->flow))
-        continue;
     if (connection->failure == TAPS_OK)
         connection->failure = host_check(&library.host, ops->status);
+    while (connection->is_up && !connection->is_ending && inbox_fetch(&connection->inbox, ops->ctx, ops->flow))
+        continue;
     connection->native = NULL;
     notes_set_connecting(connection, false);
     return TAPS_OK;

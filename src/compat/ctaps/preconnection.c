@@ -59,6 +59,9 @@ static taps_error_code open_natively(const ct_preconnection_t *preconnection, ct
     if (status != TAPS_OK)
         return status;
     const char *host = remote->name ? remote->name : remote->address;
+    /* Plain UDP never gets to a second address, and a listener of CTaps is on this one. */
+    if (connection->protocol == CT_PROTOCOL_UDP && !preconnection->security && !strcmp(host, "localhost"))
+        host = "127.0.0.1";
     return host_check(&library.host, taps_open(library.host.taps, connection->native, host, (uint16_t)port, NULL, 0));
 }
 

@@ -41,7 +41,7 @@ static int score(const ct_transport_properties_t *wishes, int protocol)
     return total;
 }
 
-ct_protocol_enum_t selection_add(struct text *json, const ct_preconnection_t *preconnection)
+ct_protocol_enum_t selection_add(struct text *json, const ct_preconnection_t *preconnection, bool is_listener)
 {
     int scores[PROTOCOLS];
     for (int i = 0; i < PROTOCOLS; i++) {
@@ -51,7 +51,7 @@ ct_protocol_enum_t selection_add(struct text *json, const ct_preconnection_t *pr
     ct_protocol_enum_t first = CT_PROTOCOL_ERROR;
     /* At precedence 1, policy may choose another. */
     text_add(json, "\"transport\": {\"precedence\": 1, \"value\": [");
-    for (int round = 0; round < PROTOCOLS; round++) {
+    for (int round = 0; round < (is_listener ? 1 : PROTOCOLS); round++) {
         int best = 0;
         for (int i = 1; i < PROTOCOLS; i++)
             best = scores[i] > scores[best] ? i : best;

@@ -76,7 +76,8 @@ static int take_encoded(ct_connection_t *connection, ct_message_t *message, ct_m
     ct_message_context_free(context);
     connection->encoded++;
     if (connection->encoding) {
-        connection->encoding--;
+        if (--connection->encoding == 0 && connection->after_encoding)
+            connection->after_encoding(connection);
         connection_release(connection);
     }
     return result;
@@ -88,8 +89,8 @@ static int encode(ct_connection_t *connection, const ct_message_t *message, ct_m
     ct_message_context_t *context = ct_message_context_new();
     size_t encoded = connection->encoded;
     int result = -ENOMEM;
-    /* One hold is for this call, and one for the framer, which may answer later. */
-    connection->holds += 2;
+    /* The framer may answer later. */
+    connection->holds++;
     connection->encoding++;
     if (copy && context) {
         context->properties = properties;
@@ -101,13 +102,17 @@ static int encode(ct_connection_t *connection, const ct_message_t *message, ct_m
         ct_message_free(copy);
         take_encoded(connection, NULL, context);
     }
-    connection_release(connection);
     return result < 0 ? result : 0;
 }
 
 int sending_send(ct_connection_t *connection, const ct_message_t *message, const ct_message_context_t *context)
 {
-    return (connection->framer.encode_message ? encode : transmit)(connection, message, properties_of(context));
+    ct_message_properties_t properties = properties_of(context);
+    connection->holds++;
+    int result = (connection->framer.encode_message ? encode : transmit)(connection, message, properties);
+    connection->is_sealed |= properties.final && !result;
+    connection_release(connection);
+    return result;
 }
 
 int ct_send_message_full(ct_connection_t *connection, const ct_message_t *message, const ct_message_context_t *context)
@@ -144,8 +149,6 @@ void sending_report(ct_connection_t *connection)
         free(departure);
         if (!error)
             CALL(callbacks->sent, connection, &context);
-        else if (error == -ETIME && callbacks->expired)
-            CALL(callbacks->expired, connection);
         else
             CALL(callbacks->send_error, connection, &context, error);
     }

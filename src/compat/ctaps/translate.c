@@ -56,6 +56,12 @@ static void add_named_preferences(struct text *json, const struct named_preferen
         add_preference(json, list->name, list->preference);
 }
 
+/* 0 for none, which a program may also say. */
+static uint32_t timeout(uint32_t ms)
+{
+    return ms == CT_CONN_TIMEOUT_DISABLED ? 0 : ms;
+}
+
 /* Those that act on the connection; selection.c has dealt with the ones that only choose. */
 static void add_properties(struct text *json, const ct_transport_properties_t *from)
 {
@@ -74,8 +80,8 @@ static void add_properties(struct text *json, const ct_transport_properties_t *f
     add_flag(json, "isolateSession", from->isolate_session);
     add_number(json, "recvChecksumLen", from->recv_checksum_len, CT_CONN_CHECKSUM_FULL_COVERAGE);
     add_number(json, "connPriority", from->conn_priority, CT_CONNECTION_DEFAULT_PRIORITY);
-    add_number(json, "connTimeout", from->conn_timeout, CT_CONN_TIMEOUT_DISABLED);
-    add_number(json, "keepAliveTimeout", from->keep_alive_timeout, CT_CONN_TIMEOUT_DISABLED);
+    add_number(json, "connTimeout", timeout(from->conn_timeout), 0);
+    add_number(json, "keepAliveTimeout", timeout(from->keep_alive_timeout), 0);
     add_number(json, "minSendRate", from->min_send_rate, CT_CONN_RATE_UNLIMITED);
     add_number(json, "minRecvRate", from->min_recv_rate, CT_CONN_RATE_UNLIMITED);
     add_number(json, "maxSendRate", from->max_send_rate, CT_CONN_RATE_UNLIMITED);
@@ -91,9 +97,8 @@ static void add_idleness(struct text *json, const ct_preconnection_t *from)
 {
     const ct_transport_properties_t *properties = from->properties;
     /* To CTaps, this is also QUIC's idle timeout, which pings would defeat. */
-    bool idles_out = from->security && properties->conn_timeout != CT_CONN_TIMEOUT_DISABLED;
-    bool asks_for_pings =
-        properties->keep_alive != NO_PREFERENCE || properties->keep_alive_timeout != CT_CONN_TIMEOUT_DISABLED;
+    bool idles_out = from->security && timeout(properties->conn_timeout);
+    bool asks_for_pings = properties->keep_alive != NO_PREFERENCE || timeout(properties->keep_alive_timeout);
     if (idles_out)
         add_number(json, "quic.idleTimeout", properties->conn_timeout, 0);
     add_preference(json, "keepAlive", idles_out && !asks_for_pings ? AVOID : properties->keep_alive);
@@ -207,7 +212,7 @@ taps_error_code translate(const ct_preconnection_t *from, bool is_listener, stru
     bool takes_early_data = is_listener && security && security->ticket_key && zero_rtt == NO_PREFERENCE;
     struct text json = {0};
     text_add(&json, "{\"allowHalfClose\": true, \"sendQueueLimit\": \"unlimited\", ");
-    *best = selection_add(&json, from);
+    *best = selection_add(&json, from, is_listener);
     add_properties(&json, from->properties);
     add_preference(&json, "zeroRttMsg", takes_early_data ? PREFER : zero_rtt);
     add_idleness(&json, from);

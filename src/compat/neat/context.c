@@ -40,11 +40,11 @@ static void beat(uv_timer_t *handle)
     (void)handle;
 }
 
-static void let_go_of_all(struct host *host)
+static void wind_up_all(struct host *host)
 {
     struct neat_flow *flow;
     TAILQ_FOREACH(flow, &((struct neat_ctx *)host)->flows, link)
-        host_let_go(host, &flow->native);
+        host_wind_up(host, &flow->native);
 }
 
 static void close_handle(uv_handle_t *handle, void *unused)
@@ -77,7 +77,7 @@ struct neat_ctx *neat_init_ctx(void)
     struct flows *lists[] = {&ctx->flows, &ctx->closed, &ctx->closed_earlier, &ctx->ready, &ctx->connecting};
     for (size_t i = 0; i < sizeof lists / sizeof *lists; i++)
         TAILQ_INIT(lists[i]);
-    if (!host_open(&ctx->host, let_go_of_all) || uv_async_init(&ctx->loop, &ctx->stopper, NULL) ||
+    if (!host_open(&ctx->host, wind_up_all) || uv_async_init(&ctx->loop, &ctx->stopper, NULL) ||
         uv_poll_init(&ctx->loop, &ctx->native_work, taps_get_backend_fd(ctx->host.taps))) {
         if (ctx->host.taps)
             host_close(&ctx->host);
@@ -93,6 +93,8 @@ struct neat_ctx *neat_init_ctx(void)
     uv_timer_start(&ctx->heartbeat, beat, HEARTBEAT_MS, HEARTBEAT_MS);
     /* Until libuv has polled once, its descriptor covers nothing. */
     uv_run(&ctx->loop, UV_RUN_NOWAIT);
+    /* Programs run each new context once, and expect that to return at once. */
+    uv_async_send(&ctx->stopper);
     return ctx;
 }
 

@@ -59,8 +59,8 @@ static void answer_from_files(struct taps_flow_operations *ops, uint64_t questio
 {
     struct neat_flow *listener = ops->userData;
     (void)server_name;
-    /* A listener that was let go of has the host there. */
-    char *pem = ops->userData == host_of(ops->ctx) ? NULL : read_identity(listener);
+    /* A listener that was let go of has no userData. */
+    char *pem = listener ? read_identity(listener) : NULL;
     if (host_check(host_of(ops->ctx), taps_answer_identity(ops->ctx, question, pem)) != TAPS_OK)
         taps_answer_identity(ops->ctx, question, NULL);
     free(pem);

@@ -148,6 +148,7 @@ struct transports {
 struct transports transports_choose(const struct neat_flow *flow, bool is_listener);
 taps_error_code transports_apply(const struct neat_flow *flow, struct taps_flow *native,
                                  const struct transports *transports);
+bool transports_has(const struct transports *list, const char *name);
 neat_protocol_stack_type transports_stack(const char *name);
 
 /* identity.c */

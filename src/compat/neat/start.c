@@ -120,7 +120,10 @@ static taps_error_code connect_natively(struct neat_flow *flow, const struct tra
         status = transports_apply(flow, flow->native, transports);
     if (status != TAPS_OK)
         return status;
-    return taps_open(flow->ctx->host.taps, flow->native, hosts, flow->port, TAPS_OPTARGS, TAPS_OPTARGS_COUNT);
+    /* Plain UDP never gets to a second address, and NEAT listens on IPv4 only. */
+    bool is_blind = !strncmp(transports->names[0], "UDP", 3) && !is_secure(flow);
+    const char *host = is_blind && !strcmp(hosts, "localhost") ? "127.0.0.1" : hosts;
+    return taps_open(flow->ctx->host.taps, flow->native, host, flow->port, TAPS_OPTARGS, TAPS_OPTARGS_COUNT);
 }
 
 /* Has on_error called from the loop. */
@@ -185,14 +188,17 @@ static struct transports those_that_bind(struct neat_flow *flow, const struct tr
         if (bind_natively(flow, probe, &(struct transports){{all->names[i]}, 1}, local_name) == TAPS_OK)
             bound.names[bound.count++] = all->names[i];
         host_let_go(host, &probe);
+        host_pass(host, TAPS_RUN_NOWAIT);
     }
     return bound;
 }
 
-static taps_error_code configure_listener(struct neat_flow *flow)
+static taps_error_code configure_listener(struct neat_flow *flow, const struct transports *transports)
 {
     struct text json = common_properties(flow);
-    add_default(&json, flow, "reusePort", "true");
+    /* Listeners for SCTP/UDP have one UDP port, and would get each other's packets. */
+    if (!transports_has(transports, "SCTP/UDP"))
+        add_default(&json, flow, "reusePort", "true");
     if (!property_get(flow, "idleTimeout").start)
         text_add(&json, ", \"idleTimeout\": \"disabled\"");
     if (kind_of(flow, "tproxy") == 't')
@@ -216,7 +222,7 @@ neat_error_code neat_accept(struct neat_ctx *ctx, struct neat_flow *flow, uint16
     if (!transports.count)
         return NEAT_ERROR_UNABLE;
     flow->port = port;
-    taps_error_code status = configure_listener(flow);
+    taps_error_code status = configure_listener(flow, &transports);
     if (status == TAPS_OK)
         status = bind_natively(flow, flow->native, &transports, local_name);
     if (flow_result(flow, status) == NEAT_ERROR_BAD_ARGUMENT)

@@ -27,7 +27,7 @@ neat_protocol_stack_type transports_stack(const char *name)
     return NEAT_STACK_TCP;
 }
 
-static bool has(const struct transports *list, const char *name)
+bool transports_has(const struct transports *list, const char *name)
 {
     for (int i = 0; i < list->count; i++)
         if (!strcmp(list->names[i], name))
@@ -37,7 +37,7 @@ static bool has(const struct transports *list, const char *name)
 
 static void add(struct transports *list, const char *name)
 {
-    if (!has(list, name))
+    if (!transports_has(list, name))
         list->names[list->count++] = name;
 }
 
@@ -79,7 +79,7 @@ struct transports transports_choose(const struct neat_flow *flow, bool is_listen
     }
 
     for (int i = 0; is_listener && i < KNOWN; i++)
-        if (has(&named, known[i].native))
+        if (transports_has(&named, known[i].native))
             add(&chosen, known[i].native);
     for (int i = 0; !is_listener && i < named.count; i++) {
         neat_protocol_stack_type stack = transports_stack(named.names[i]);
@@ -88,7 +88,7 @@ struct transports transports_choose(const struct neat_flow *flow, bool is_listen
             add(&chosen, named.names[i]);
     }
     /* NEAT on Linux could not connect with it, so programs that list it first expect what follows. */
-    if (has(&named, "SCTP/UDP"))
+    if (transports_has(&named, "SCTP/UDP"))
         add(&chosen, "SCTP/UDP");
     if (!chosen.count)
         log_say(TAPS_LOG_WARNING, "no transport is available for %.*s", property.length, property.start);
@@ -117,7 +117,7 @@ taps_error_code transports_apply(const struct neat_flow *flow, struct taps_flow 
     }
     text_add(&json, "], \"precedence\": %d}", precedence(property_get(flow, "transport")));
     /* On QUIC, both ends would have to agree on the count. */
-    if ((has(transports, "SCTP") || has(transports, "SCTP/UDP")) && !has(transports, "QUIC"))
+    if ((transports_has(transports, "SCTP") || transports_has(transports, "SCTP/UDP")) && !transports_has(transports, "QUIC"))
         text_add(&json, ", \"streamCount\": {\"value\": %d, \"precedence\": 0}", SCTP_STREAMS);
     return host_set(&flow->ctx->host, native, &json);
 }

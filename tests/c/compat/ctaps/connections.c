@@ -233,9 +233,9 @@ TEST(an_icmp_error_is_soft, "UDP")
     SAME(trace, "RSUZ");
 }
 
-static void on_expired(ct_connection_t *connection)
+static void abort_if_stale(ct_connection_t *connection, ct_message_context_t *context, int reason)
 {
-    note(connection, 'L');
+    note(connection, reason == -ETIME && ct_message_context_get_lifetime(context) ? 'L' : 'F');
     ct_connection_abort(connection);
 }
 
@@ -257,7 +257,7 @@ TEST(a_message_expires_behind_a_peer_that_does_not_read, "TCP")
 {
     set_scene();
     raw_listener(SOCK_STREAM);
-    scene.on_ready = overfill, scene.callbacks.expired = on_expired;
+    scene.on_ready = overfill, scene.callbacks.send_error = abort_if_stale;
     initiate();
     ct_start_event_loop();
     SAME(trace, "RLFE");
@@ -273,7 +273,7 @@ static void give_up(ct_connection_t *connection)
 TEST(unclaimed_data_is_bounded_so_that_the_sender_times_out, "TCP")
 {
     set_scene();
-    scene.on_ready = overfill, scene.callbacks.connection_error = give_up;
+    scene.on_ready = overfill, scene.callbacks.expired = give_up;
     ct_transport_properties_set_conn_timeout(scene.properties, 1000);
     play();
     SAME(only("SE"), "E");

@@ -97,3 +97,19 @@ TEST(a_framer_may_answer_later, "TCP")
     play_with((ct_framer_impl_t){keep_for_later, drop_first_byte});
     SAME(heard, "go|delayed|");
 }
+
+static void say_close_and_release(ct_connection_t *connection)
+{
+    OK(say_with(connection, "late", ct_message_context_set_final));
+    EQUAL(say(connection, "later"), -EPIPE);
+    ct_connection_close(connection);
+    OK(kept.done(connection, kept.message, kept.context));
+}
+
+TEST(a_close_waits_for_the_framer, "TCP UDP QUIC")
+{
+    set_scene();
+    scene.on_ready = say_close_and_release, scene.on_received = hear, scene.on_message = ct_connection_close;
+    play_with((ct_framer_impl_t){keep_for_later, NULL});
+    SAME(heard, "late|");
+}

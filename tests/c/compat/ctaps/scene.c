@@ -74,7 +74,7 @@ static void listener_closed(ct_listener_t *closed_one)
 
 static void listener_error(ct_listener_t *none, int error)
 {
-    CHECK(!none && error < 0);
+    CHECK(!none && (error == -EADDRINUSE || error == -ENOTSUP));
     mark('n');
 }
 

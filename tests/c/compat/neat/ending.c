@@ -1,4 +1,6 @@
 /* When on_close fires, and when it does not. */
+#include <sys/wait.h>
+
 #include "scene.h"
 
 TEST(close_calls_back_at_once_and_still_delivers, "TCP MPTCP QUIC tls")
@@ -209,4 +211,50 @@ TEST(a_callback_may_free_the_context, "TCP")
         CHECK(!ctx && marks('z') == 1);
         server = (struct side){0};
     }
+}
+
+TEST(a_child_keeps_its_connection_when_its_parent_exits, "TCP")
+{
+    int door = raw_listener(SOCK_STREAM), status;
+
+    if (fork() == 0) {
+        open_client("");
+        UNTIL(marks('C'));
+        pid_t parent = getpid();
+        if (fork() == 0) {
+            while (getppid() == parent)
+                usleep(1000);
+            _exit((int)say(&client, "child"));
+        }
+        exit(0);
+    }
+    int peer = accept(door, NULL, NULL);
+    EQUAL(read(peer, trace, 5), 5);
+    CHECK(wait(&status) > 0 && status == 0);
+}
+
+TEST(freeing_a_context_delivers_to_another_in_the_same_thread, "TCP QUIC SCTP/UDP")
+{
+    start_listener("");
+    struct neat_ctx *servers = ctx;
+    ctx = NULL;
+    open_client("");
+    OK(say(&client, "across"));
+    OK(neat_close(ctx, client.flow));
+    free_context();
+    ctx = servers;
+    client.flow = NULL;
+    UNTIL(marks('z'));
+    SAME(server.text, "across");
+}
+
+TEST(what_the_kernel_holds_is_left_to_it, "TCP")
+{
+    static unsigned char much[500000];
+    int peer = connect_to_raw();
+
+    OK(neat_write(ctx, client.flow, much, sizeof much, NULL, 0));
+    free_context();
+    EQUAL(recv(peer, much, sizeof much, MSG_WAITALL), sizeof much);
+    EQUAL(read(peer, much, 1), 0);
 }
