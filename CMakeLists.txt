@@ -5,8 +5,12 @@ string(REGEX MATCH "[0-9.]+" taps_version "${taps_version}")
 project(taps VERSION ${taps_version} LANGUAGES C)
 
 include(GNUInstallDirs)
-include(cmake/package.cmake)
+include(cmake/findable.cmake)
 
+option(TAPS_BORINGSSL "Build QUIC and DTLS, which need a C++ compiler and libclang" ON)
+if(NOT TAPS_BORINGSSL)
+  set(cargo_features --no-default-features)
+endif()
 set(TAPS_CARGO_TARGET_DIR "${PROJECT_SOURCE_DIR}/target" CACHE PATH "Where cargo builds")
 find_program(TAPS_CARGO cargo HINTS "$ENV{HOME}/.cargo/bin" REQUIRED)
 if(NOT CMAKE_BUILD_TYPE AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
@@ -17,7 +21,7 @@ endif()
 set(soname libtaps.so.0)
 set(library "${PROJECT_BINARY_DIR}/libtaps.so.${PROJECT_VERSION}")
 add_custom_target(taps-cargo ALL
-  COMMAND "${TAPS_CARGO}" build --release --locked --target-dir "${TAPS_CARGO_TARGET_DIR}"
+  COMMAND "${TAPS_CARGO}" build --release --locked ${cargo_features} --target-dir "${TAPS_CARGO_TARGET_DIR}"
   COMMAND "${CMAKE_COMMAND}" -E copy_if_different
           "${TAPS_CARGO_TARGET_DIR}/release/libtaps.so" "${library}"
   COMMAND "${CMAKE_COMMAND}" -E create_symlink
@@ -48,3 +52,10 @@ install(PROGRAMS "${library}" "${PROJECT_BINARY_DIR}/${soname}" "${PROJECT_BINAR
   TYPE LIB)
 install(FILES include/taps.h TYPE INCLUDE)
 taps_install_package(taps taps)
+install(FILES docs/tapscat.1 DESTINATION "${CMAKE_INSTALL_MANDIR}/man1")
+install(DIRECTORY docs TYPE DOC FILES_MATCHING PATTERN *.md PATTERN *.svg)
+install(FILES README.md LICENSE TYPE DOC)
+
+if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
+  include(cmake/packages.cmake)
+endif()

@@ -115,7 +115,7 @@ struct taps_flow_operations;
 #define TAPS_PEM_TEXT 256
 
 /**
- * The methods of partial reliability, with the numbers of Linux's SCTP_PR_SCTP_ policies.
+ * The message is never given up. The three methods have the numbers of Linux's SCTP_PR_SCTP_ policies.
  */
 #define TAPS_ABANDON_NEVER 0
 
@@ -343,7 +343,7 @@ struct taps_flow_operations {
     struct taps_flow *flow;
     /**
      * The flow is established. On a listener, it fires for each accepted flow, with that flow's ops.
-     * It also fires for each stream that a QUIC peer adds to the group, as a new flow.
+     * It also fires for each stream that the peer adds to the group, as a new flow.
      */
     taps_flow_operations_fx on_connected;
     /**
@@ -770,7 +770,7 @@ struct taps_transport {
 #define TAPS_TAG_UNORDERED 13
 
 /**
- * Integer. Read: the transport's number for an unordered message; 0 if it gives none.
+ * Integer. Read: always 0, as no transport numbers its unordered messages.
  */
 #define TAPS_TAG_UNORDERED_SEQNUM 14
 
@@ -989,9 +989,8 @@ struct taps_flow *taps_copy_flow(struct taps_ctx *ctx, struct taps_flow *flow);
 
 /**
  * Connects to `host`: a name, an IP address with or without brackets and zone, or the path of a Unix
- * domain socket. on_connected or a failure follows,
- * and writes are taken from now on. Properties that no transport meets give
- * TAPS_ERROR_UNABLE here, before any packet is sent.
+ * domain socket. on_connected or a failure follows, and writes are taken from now on. Properties that
+ * no transport meets give TAPS_ERROR_UNABLE here, before any packet is sent.
  *
  * Tags: LOCAL_NAME, SERVICE_NAME, CC_ALGORITHM, PRIORITY, FLOW_GROUP, STREAM_COUNT.
  */
@@ -1007,7 +1006,7 @@ taps_error_code taps_open(struct taps_ctx *ctx,
  * bound when this returns, unless a local name needs DNS. With port 0, read the property "port".
  * Accepted flows inherit the callbacks, userData and properties, and outlive the listener.
  *
- * Tags: as for taps_open.
+ * Tags: as for taps_open; FLOW_GROUP is ignored.
  */
 taps_error_code taps_accept(struct taps_ctx *ctx,
                             struct taps_flow *flow,
@@ -1029,7 +1028,8 @@ taps_error_code taps_close(struct taps_ctx *ctx,
                            struct taps_flow *flow);
 
 /**
- * Drops what is queued and resets the flow. on_close follows, with TAPS_ERROR_CLOSED.
+ * Drops what is queued and resets the flow. on_close follows, with TAPS_ERROR_CLOSED. On a listener
+ * or an unopened flow, it is taps_close.
  */
 taps_error_code taps_abort(struct taps_ctx *ctx, struct taps_flow *flow);
 
@@ -1070,8 +1070,8 @@ taps_error_code taps_framer_fail(struct taps_framing *framing, const char *reaso
 
 /**
  * Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
- * of the same connection on a connected QUIC flow, and a new connection to the same peer otherwise. on_connected or a
- * failure follows. Returns NULL on failure.
+ * of the same connection on QUIC, and on SCTP with "sctp.cloneStreams"; otherwise a new connection to
+ * the same peer, from any port. on_connected or a failure follows. Returns NULL on failure.
  *
  * `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
  * and "direction".
@@ -1167,7 +1167,7 @@ taps_error_code taps_remove_endpoint(struct taps_ctx *ctx,
  * on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
  * failure follows, and writes are taken from now on.
  *
- * The flow is QUIC, for which each end needs an identity and "pinnedCertificates"; or with the
+ * The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate"; or with the
  * transport UDP, it is DTLS or plain UDP. Both ends must choose alike.
  */
 taps_error_code taps_rendezvous(struct taps_ctx *ctx,

@@ -4,6 +4,9 @@
 //! `policy`, `properties`, `reactor`, `sys`. Each imports only from those after it. The remaining modules
 //! are leaves that any layer may use.
 
+// What serves only QUIC and DTLS is left to the linker to drop, which spares a condition on each part.
+#![cfg_attr(not(feature = "boringssl"), allow(dead_code, unused_imports))]
+
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("libtaps needs 64-bit Linux");
 

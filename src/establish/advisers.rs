@@ -4,9 +4,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::dossier::Ranker;
-use super::explain::{Candidate, Fate, Record};
 use super::manager::{self, Exchange};
 use super::measures::Figures;
+use super::record::{Candidate, Fate, Record};
 use super::steer::{Request, effect, weakens_security};
 use super::{Config, Environment, Stack};
 use crate::error::{Code, Error, Result};

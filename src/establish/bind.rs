@@ -42,25 +42,28 @@ pub struct Binder {
 }
 
 impl Binder {
-    pub fn new(
-        environment: &Rc<Environment>,
-        Config { properties, credentials, .. }: &Config,
-        port: u16,
-        service: Option<&str>,
-        owner: &Waker,
-        now: Instant,
-    ) -> Result<Self> {
-        if !properties.list(Id::RemoteEndpoints).is_empty() {
-            fail!(Unable, "a listener cannot act on \"remoteEndpoints\"");
-        }
-        let port = match (port, service, properties.number(Id::LocalPort)) {
+    /// The port that the call, its service or the properties name; 0 for any.
+    pub fn port(properties: &PropertySet, port: u16, service: Option<&str>) -> Result<u16> {
+        Ok(match (port, service, properties.number(Id::LocalPort)) {
             (0, Some(service), _) => service_port(service)?,
             (0, None, Some(local)) => local as u16,
             (_, _, Some(local)) if local != u64::from(port) => {
                 fail!(BadArgument, "\"localPort\" names one port and the call another, {port}")
             }
             _ => port,
-        };
+        })
+    }
+
+    pub fn new(
+        environment: &Rc<Environment>,
+        Config { properties, credentials, .. }: &Config,
+        port: u16,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Self> {
+        if !properties.list(Id::RemoteEndpoints).is_empty() {
+            fail!(Unable, "a listener cannot act on \"remoteEndpoints\"");
+        }
         let devices = match properties.restricts_links() {
             true => allowed_links(environment, properties)?
                 .into_iter()

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::destination::Destination;
-use super::explain::{Candidate, Fate, Record, no_answer};
+use super::explain::no_answer;
 use super::field::Field;
 use super::measures::Gauge;
 use super::opener::Opener;
 use super::race::Step;
+use super::record::{Candidate, Fate, Record};
 use super::resolve::Resolver;
 use super::select::{Selection, Stack, keep_for_multicast};
 use super::{Config, Environment};
@@ -19,7 +20,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::text::quoted;
-use crate::transport::{self, Channel, Setup};
+use crate::transport::{Channel, Setup};
 
 pub struct Connector {
     properties: Rc<PropertySet>,
@@ -145,10 +146,7 @@ impl Connector {
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
             early_data: &self.early_data,
         };
-        let secure = |channel| match setup.agent.filter(|_| candidate.stack.is_layered()) {
-            Some(agent) => transport::secure(channel, agent, &setup),
-            None => Ok(channel),
-        };
+        let secure = |channel| candidate.stack.secure_if_layered(channel, &setup);
         match candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure) {
             Ok(channel) => self.attempts.push((index, channel)),
             Err(error) => self.fail(index, error, now),

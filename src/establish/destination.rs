@@ -70,7 +70,7 @@ impl Destination {
 
     pub fn is_same_place(&self, other: &Self) -> bool {
         (&self.endpoint, &self.service) == (&other.endpoint, &other.service)
-            && (self.objection.is_none() || self.text == other.text)
+            && (self.objection.is_none() && other.objection.is_none() || self.text == other.text)
     }
 }
 

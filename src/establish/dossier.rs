@@ -2,8 +2,8 @@
 
 use serde_json::{Value as Json, json};
 
-use super::explain::Candidate;
 use super::measures::Figures;
+use super::record::Candidate;
 use super::steer::Request;
 use crate::policy::Key;
 use crate::policy::neat::{Property, Set};

@@ -57,6 +57,12 @@ impl Guest {
             self.undecided_until = None;
         }
         if let Some((agent, properties)) = self.security.take() {
+            // A closed flow's last datagrams come here, and must not each hold a place for a handshake.
+            let channel = &mut *self.arrival.channel;
+            if channel.max_message().is_some() && transport::begins_securely(channel) == Some(false)
+            {
+                return Progress::Failed;
+            }
             match transport::secure(self.arrival.channel, &agent, &Setup::new(owner, &properties)) {
                 Ok(channel) => self.arrival.channel = channel,
                 Err(error) => return fail(error),

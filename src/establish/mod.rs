@@ -17,6 +17,7 @@ mod opener;
 mod outcomes;
 mod race;
 mod rank;
+mod record;
 mod rendezvous;
 mod resolve;
 mod roaming;
@@ -34,10 +35,11 @@ pub use connector::Connector;
 pub use destination::Destination;
 pub use dossier::Ranker;
 pub use environment::Environment;
-pub use explain::{Candidate, Record, explain};
+pub use explain::explain;
 pub use lobby::{Arrival, Lobby};
 pub use measures::Figures;
 pub use opener::Opener;
+pub use record::{Candidate, Record};
 pub use rendezvous::{Rendezvous, places};
 pub use roaming::Roaming;
 pub use select::{SELECTION, Stack};
@@ -78,7 +80,11 @@ impl Config {
         if self.properties.is_set(Id::TransportAddress)
             && self.properties.list(Id::Transport).is_empty()
         {
-            Rc::make_mut(&mut self.properties).set(Id::Transport, Value::List(vec!["UNIX".into()]));
+            Rc::make_mut(&mut self.properties).impose(
+                Id::Transport,
+                Value::List(vec!["UNIX".into()]),
+                2,
+            );
         }
     }
 }

@@ -4,9 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::explain::Record;
 use super::gather::{Paths, allowed_links};
 use super::opener::Opener;
+use super::record::Record;
 use super::resolve::Resolver;
 use super::select::Selection;
 use super::{Config, Destination, Environment, Stack};
@@ -18,7 +18,7 @@ use crate::security::Agent;
 use crate::sys::interfaces;
 use crate::text;
 use crate::transport::ice::{Meeting, Place};
-use crate::transport::{self, Channel, Setup};
+use crate::transport::{Channel, Setup};
 
 const STUN_PORT: u16 = 3478;
 const MAX_PLACES: usize = 16;
@@ -174,10 +174,7 @@ impl Rendezvous {
         );
         let channel =
             stack.transport.meet(self.meeting.channel(), self.meeting.is_controlling(), &setup)?;
-        match setup.agent.filter(|_| stack.is_layered()) {
-            Some(agent) => transport::secure(channel, agent, &setup),
-            None => Ok(channel),
-        }
+        stack.secure_if_layered(channel, &setup)
     }
 
     fn advance(&mut self, now: Instant) -> Result<bool> {

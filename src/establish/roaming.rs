@@ -5,8 +5,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::advisers::Advisers;
-use super::explain::{Candidate, Fate, Record};
 use super::gather::Paths;
+use super::record::{Candidate, Fate, Record};
 use super::steer::Request;
 use super::{Config, Destination, Environment, Stack};
 use crate::error::{Result, fail};

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use crate::error::{Result, fail};
 use crate::properties::{Id, Preference, PropertySet};
-use crate::transport::{Capabilities, Transport};
+use crate::transport::{self, Capabilities, Channel, Setup, Transport};
 
 const UNLISTED: &str = "is not in the transport list";
 
@@ -52,6 +52,17 @@ impl Stack {
     /// Whether TLS or DTLS is put on top.
     pub fn is_layered(&self) -> bool {
         self.secure && !self.capabilities().has_own_security()
+    }
+
+    pub fn secure_if_layered(
+        &self,
+        channel: Box<dyn Channel>,
+        setup: &Setup<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        match setup.agent.filter(|_| self.is_layered()) {
+            Some(agent) => transport::secure(channel, agent, setup),
+            None => Ok(channel),
+        }
     }
 
     /// Whether connecting shows that someone is there.

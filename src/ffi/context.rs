@@ -149,7 +149,7 @@ pub(super) unsafe fn give_json(out: *mut *mut c_char, json: &serde_json::Value) 
         let text = CString::new(format!("{json:#}")).unwrap_or_default();
         let copy = libc::strdup(text.as_ptr());
         if copy.is_null() {
-            return Err(Error::new(Code::OutOfMemory, "cannot allocate the statistics"));
+            return Err(Error::new(Code::OutOfMemory, "cannot allocate the JSON text"));
         }
         *out = copy;
         Ok(())

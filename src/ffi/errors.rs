@@ -59,6 +59,7 @@ pub(super) fn status(code: Code) -> taps_error_code {
 /// For a status from the application's hooks.
 pub(super) fn code(given: taps_error_code) -> Code {
     use Code::*;
+    // Not WouldBlock, which the callers have dealt with.
     let all = [
         BadArgument,
         Dns,

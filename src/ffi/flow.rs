@@ -31,9 +31,8 @@ pub unsafe extern "C" fn taps_copy_flow(
 }
 
 /// Connects to `host`: a name, an IP address with or without brackets and zone, or the path of a Unix
-/// domain socket. on_connected or a failure follows,
-/// and writes are taken from now on. Properties that no transport meets give
-/// TAPS_ERROR_UNABLE here, before any packet is sent.
+/// domain socket. on_connected or a failure follows, and writes are taken from now on. Properties that
+/// no transport meets give TAPS_ERROR_UNABLE here, before any packet is sent.
 ///
 /// Tags: LOCAL_NAME, SERVICE_NAME, CC_ALGORITHM, PRIORITY, FLOW_GROUP, STREAM_COUNT.
 #[unsafe(no_mangle)]
@@ -62,7 +61,7 @@ pub unsafe extern "C" fn taps_open(
 /// bound when this returns, unless a local name needs DNS. With port 0, read the property "port".
 /// Accepted flows inherit the callbacks, userData and properties, and outlive the listener.
 ///
-/// Tags: as for taps_open.
+/// Tags: as for taps_open; FLOW_GROUP is ignored.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_accept(
     ctx: *mut taps_ctx,
@@ -96,7 +95,8 @@ pub unsafe extern "C" fn taps_close(ctx: *mut taps_ctx, flow: *mut taps_flow) ->
     unsafe { call(ctx, |context| context.close(flow as u64)) }
 }
 
-/// Drops what is queued and resets the flow. on_close follows, with TAPS_ERROR_CLOSED.
+/// Drops what is queued and resets the flow. on_close follows, with TAPS_ERROR_CLOSED. On a listener
+/// or an unopened flow, it is taps_close.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_abort(ctx: *mut taps_ctx, flow: *mut taps_flow) -> taps_error_code {
     unsafe { call(ctx, |context| context.abort(flow as u64)) }

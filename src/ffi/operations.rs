@@ -53,7 +53,7 @@ pub struct taps_flow_operations {
     /// The flow. The library sets it.
     pub flow: *mut taps_flow,
     /// The flow is established. On a listener, it fires for each accepted flow, with that flow's ops.
-    /// It also fires for each stream that a QUIC peer adds to the group, as a new flow.
+    /// It also fires for each stream that the peer adds to the group, as a new flow.
     pub on_connected: taps_flow_operations_fx,
     /// The flow failed, and on_close follows. It also stands in for a NULL on_aborted or on_timeout.
     pub on_error: taps_flow_operations_fx,

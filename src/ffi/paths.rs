@@ -180,7 +180,7 @@ pub unsafe extern "C" fn taps_remove_endpoint(
 /// on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
 /// failure follows, and writes are taken from now on.
 ///
-/// The flow is QUIC, for which each end needs an identity and "pinnedCertificates"; or with the
+/// The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate"; or with the
 /// transport UDP, it is DTLS or plain UDP. Both ends must choose alike.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_rendezvous(

@@ -30,7 +30,7 @@ pub const TAPS_TAG_CONTEXT: taps_tlv_tag = 8;
 pub const TAPS_TAG_PARTIAL_RELIABILITY_METHOD: taps_tlv_tag = 9;
 /// Integer. Write: the limit for that method. The two come together.
 pub const TAPS_TAG_PARTIAL_RELIABILITY_VALUE: taps_tlv_tag = 10;
-/// The methods of partial reliability, with the numbers of Linux's SCTP_PR_SCTP_ policies.
+/// The message is never given up. The three methods have the numbers of Linux's SCTP_PR_SCTP_ policies.
 pub const TAPS_ABANDON_NEVER: c_int = 0;
 /// The value is a lifetime in milliseconds.
 pub const TAPS_ABANDON_AFTER_MS: c_int = 16;
@@ -42,7 +42,7 @@ pub const TAPS_TAG_PARTIAL_MESSAGE_RECEIVED: taps_tlv_tag = 11;
 pub const TAPS_TAG_PARTIAL_SEQNUM: taps_tlv_tag = 12;
 /// Integer. Write: the opposite of "msgOrdered". Read: 1 if the message may have overtaken others.
 pub const TAPS_TAG_UNORDERED: taps_tlv_tag = 13;
-/// Integer. Read: the transport's number for an unordered message; 0 if it gives none.
+/// Integer. Read: always 0, as no transport numbers its unordered messages.
 pub const TAPS_TAG_UNORDERED_SEQNUM: taps_tlv_tag = 14;
 /// String. Write: the address of the peer to send to. Any but its own gives TAPS_ERROR_UNABLE.
 /// Read: the local address that the data came to.

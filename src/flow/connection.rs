@@ -200,7 +200,10 @@ impl Connection {
 
     /// False if closing now would only cancel a race.
     pub fn has_purpose(&self) -> bool {
-        self.channel().is_some() || !self.queue_is_empty() || self.failure.is_some()
+        self.channel().is_some()
+            || !self.queue_is_empty()
+            || self.queued() > 0
+            || self.failure.is_some()
     }
 
     pub fn note(&mut self, error: Error) {

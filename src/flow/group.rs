@@ -1,7 +1,7 @@
 //! Connection groups (RFC 9622 section 7.4).
 
 use std::any::Any;
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Instant;
@@ -10,7 +10,8 @@ use super::connection::{Connection, Link};
 use super::{Flow, Handler, Role};
 use crate::error::{Result, fail};
 use crate::establish::{Config, Connector, Destination, Environment, Roaming};
-use crate::properties::{Change, Id, PropertySet};
+use crate::properties::endpoint::Endpoint;
+use crate::properties::{Change, Id, PropertySet, Value};
 use crate::transport::framing;
 
 pub struct Group {
@@ -19,9 +20,9 @@ pub struct Group {
     /// The handles of the members that have not closed.
     members: RefCell<BTreeSet<u64>>,
     pub total: Cell<u64>,
-    /// What a flow that the peer opens starts with: the first flow's callbacks as they were before
-    /// its `on_connected`, which for an accepted flow are its listener's.
-    pub template: RefCell<Option<Rc<dyn Handler>>>,
+    /// What a flow that the peer opens starts with: the first flow's callbacks and own properties as
+    /// they were before its `on_connected`, which for an accepted flow are its listener's.
+    template: OnceCell<(Rc<dyn Handler>, Rc<PropertySet>)>,
     /// Set if it is a connection that can move.
     pub roaming: RefCell<Option<Roaming>>,
 }
@@ -48,6 +49,19 @@ impl Drop for Membership {
     }
 }
 
+/// A second connection between the same addresses needs a local port of its own.
+fn with_any_port(config: &Config) -> Config {
+    let mut properties = PropertySet::clone(&config.properties);
+    let host =
+        |text: &String| Endpoint::parse(text).map_or(text.clone(), |local| local.host.to_string());
+    let hosts: Vec<_> = properties.list(Id::LocalIps).iter().map(host).collect();
+    properties.copy_from(&PropertySet::default(), Id::LocalPort);
+    if !hosts.is_empty() {
+        properties.set(Id::LocalIps, Value::List(hosts));
+    }
+    Config { properties: Rc::new(properties), ..config.clone() }
+}
+
 impl Flow {
     pub fn join(&mut self, group: Rc<Group>) {
         group.members.borrow_mut().insert(self.handle);
@@ -64,11 +78,28 @@ impl Flow {
             id: self.handle,
             members: RefCell::default(),
             total: Cell::new(0),
-            template: RefCell::new(None),
+            template: OnceCell::new(),
             roaming: RefCell::new(None),
         });
         self.join(group.clone());
         group
+    }
+
+    /// The callbacks and the configuration for a flow that this one brings about.
+    pub fn template(&self) -> (Rc<dyn Handler>, Config) {
+        let mut config = self.config.clone();
+        let Some((handler, first)) =
+            self.membership.as_ref().and_then(|own| own.group.template.get())
+        else {
+            return (self.handler.clone(), config);
+        };
+        let differs = |&&id: &&Id| {
+            id.may_differ_in_group() && first.get(id) != self.config.properties.get(id)
+        };
+        for &id in Id::ALL.iter().filter(differs) {
+            Rc::make_mut(&mut config.properties).copy_from(first, id);
+        }
+        (handler.clone(), config)
     }
 
     /// The handles of its group, itself included.
@@ -88,7 +119,9 @@ impl Flow {
             Some(_) => {}
             None => {
                 let group = self.group();
-                group.template.borrow_mut().get_or_insert_with(|| self.handler.inherit(0));
+                group
+                    .template
+                    .get_or_init(|| (self.handler.inherit(0), self.config.properties.clone()));
                 slot.replace(Some(group as Rc<dyn Any>));
             }
         }
@@ -126,7 +159,7 @@ impl Flow {
         let mut properties = PropertySet::clone(&self.config.properties);
         properties.follow_advice(&parent.config.properties);
         let mut properties = properties.merged(change, false)?;
-        properties.set(Id::StreamCount, crate::properties::Value::Int(1));
+        properties.set(Id::StreamCount, Value::Int(1));
         let config = Config { properties: Rc::new(properties), ..self.config.clone() };
         let stream = match &connection.link {
             Link::Up(stack, channel) | Link::Joining(stack, channel) => channel
@@ -146,7 +179,13 @@ impl Flow {
                 )
             }
             (None, Some(destination)) => Connection::racing(
-                Box::new(Connector::new(environment, &config, destination, &self.task, now)?),
+                Box::new(Connector::new(
+                    environment,
+                    &with_any_port(&config),
+                    destination,
+                    &self.task,
+                    now,
+                )?),
                 now,
             ),
             (None, None) => fail!(

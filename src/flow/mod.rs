@@ -133,8 +133,11 @@ impl Flow {
     ) -> Result<()> {
         let mut config = self.starting(tags)?;
         if destination.is_path() && !config.properties.is_set(Id::TransportAddress) {
-            Rc::make_mut(&mut config.properties)
-                .set(Id::TransportAddress, Value::Text(destination.text.to_string()));
+            Rc::make_mut(&mut config.properties).impose(
+                Id::TransportAddress,
+                Value::Text(destination.text.to_string()),
+                2,
+            );
         }
         config.steer(environment, || Request::to(&destination))?;
         let connector = Connector::new(environment, &config, destination, &self.task, now)
@@ -163,8 +166,10 @@ impl Flow {
         now: Instant,
     ) -> Result<()> {
         let mut config = self.starting(tags)?;
+        let port = Binder::port(&config.properties, port, service)?;
         config.steer(environment, || Request::listener(port))?;
-        let listener = Binder::new(environment, &config, port, service, &self.task, now)
+        let port = Binder::port(&config.properties, port, None)?;
+        let listener = Binder::new(environment, &config, port, &self.task, now)
             .and_then(|binder| Listener::new(binder, &config.properties, &self.task, now))
             .map_err(|error| config.blame(error))?;
         (self.role, self.config) = (Role::Listener(Box::new(listener)), config);
@@ -224,14 +229,6 @@ impl Flow {
     fn only_receive(&mut self) {
         Rc::make_mut(&mut self.config.properties)
             .set(Id::Direction, Value::Word("unidirectional receive"));
-    }
-
-    /// The callbacks for a flow that this one brings about.
-    pub fn template(&self) -> Rc<dyn Handler> {
-        self.membership
-            .as_ref()
-            .and_then(|membership| membership.group.template.borrow().clone())
-            .unwrap_or(self.handler.clone())
     }
 
     pub fn set_properties(&mut self, change: &Change, now: Instant) -> Result<()> {

@@ -204,8 +204,12 @@ impl SendQueue {
     /// Checks the writes that were made before the transport was known. One that cannot go is
     /// reported on its own if it is tracked; otherwise the whole flow has to fail.
     pub fn fit_all(&mut self, mut fit: impl FnMut(&mut Label, usize) -> Result<()>) -> Result<()> {
-        let mut outcome = Ok(());
+        let (mut outcome, mut has_begun) = (Ok(()), self.offset > 0);
         self.chunks.retain_mut(|Chunk { data, label, .. }| {
+            // One that has partly left as early data cannot be taken back.
+            if std::mem::take(&mut has_begun) {
+                return true;
+            }
             match (fit(label, data.len()), label.context) {
                 (Err(cause), Some(context)) => {
                     self.bytes -= data.len();

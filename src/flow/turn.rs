@@ -187,7 +187,11 @@ fn due(
                     return Some(Due::Call(event));
                 }
                 turn.go(Step::Notices);
-                let Link::Up(stack, channel) = &connection.link else { return None };
+                let Link::Up(stack, channel) = &connection.link else {
+                    // A write can expire during the race.
+                    turn.go(Step::Signals);
+                    return connection.queue.as_mut()?.pop_report().map(Due::Call);
+                };
                 if !std::mem::replace(&mut connection.is_announced, true) {
                     log::info!(
                         "connected: {stack} with {}",

@@ -85,7 +85,7 @@ impl PropertySet {
         self.advice.as_ref().map_or(&[], |advice| &advice.notes)
     }
 
-    /// Sets a value on policy's behalf, unchecked.
+    /// Sets a value that the application did not ask for, unchecked. A copy of the flow lacks it.
     pub fn impose(&mut self, id: Id, value: Value, precedence: u8) {
         self.advice();
         self.put(id, value, precedence);

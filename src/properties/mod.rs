@@ -1,7 +1,9 @@
 //! Properties: the table that defines them, the parser, and a flow's set of them.
 
 mod advice;
+mod checks;
 mod convert;
+mod effective;
 pub mod endpoint;
 mod parse;
 #[cfg(test)]
@@ -13,7 +15,8 @@ mod value;
 
 pub use advice::{Force, Note, closed_to_policy};
 pub use convert::convert;
+pub use effective::profile_dscp;
 pub use parse::{Change, MAX_SIZE, Names, Setting, parse, parse_node};
-pub use set::{PropertySet, profile_dscp};
+pub use set::PropertySet;
 pub use table::{Id, When};
 pub use value::{Preference, Value};

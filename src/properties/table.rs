@@ -1,9 +1,10 @@
 //! The one table of properties. Parsing, reading back and docs/properties.md all come from it.
 
+use super::checks::{address, any, folder, key, key_name, password, protocol_name};
 use super::endpoint;
 use super::value::Preference::{Ignore, Prefer, Require};
 use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
-use crate::error::{Result, fail};
+use crate::error::Result;
 use crate::text;
 
 /// Checks one string of a property's value.
@@ -172,10 +173,6 @@ const SCHEDULERS: Kind = Choice(&[
     "weighted fair queueing",
 ]);
 
-fn any(_: &str) -> Result<()> {
-    Ok(())
-}
-
 const CIPHER_SUITES: &[&str] = &[
     "TLS_AES_128_GCM_SHA256",
     "TLS_AES_256_GCM_SHA384",
@@ -199,42 +196,6 @@ const SIGNATURE_ALGORITHMS: &[&str] = &[
     "rsa_pkcs1_sha384",
     "rsa_pkcs1_sha512",
 ];
-
-fn at_most(text: &str, most: usize) -> Result<()> {
-    if text.len() > most {
-        fail!(BadArgument, "{} is longer than {most} bytes", text::quoted(text));
-    }
-    Ok(())
-}
-
-fn folder(path: &str) -> Result<()> {
-    if !std::path::Path::new(path).is_dir() {
-        fail!(BadArgument, "{} is not a folder", text::quoted(path));
-    }
-    Ok(())
-}
-
-fn address(text: &str) -> Result<()> {
-    if text.is_empty() {
-        fail!(BadArgument, "an address cannot be empty");
-    }
-    Ok(())
-}
-
-fn protocol_name(text: &str) -> Result<()> {
-    at_most(text, 255)
-}
-
-fn key_name(text: &str) -> Result<()> {
-    at_most(text, 127)
-}
-
-fn key(text: &str) -> Result<()> {
-    if text::from_hex(text).is_none_or(|key| !(16..=64).contains(&key.len())) {
-        fail!(BadArgument, "a key is 16 to 64 bytes, in hexadecimal");
-    }
-    Ok(())
-}
 
 table! {
     ["Choosing a transport"]
@@ -329,7 +290,7 @@ table! {
         "Relays, in the same form, for when no direct path works. They serve for STUN too.";
     TurnUsername "ice.turnUsername", Text(key_name), Unset, Before,
         "The account on those relays.";
-    TurnPassword "ice.turnPassword", Secrets(protocol_name), EMPTY, Before,
+    TurnPassword "ice.turnPassword", Secrets(password), EMPTY, Before,
         "Its password.";
     IceRelayOnly "ice.relayOnly", Flag, Bool(false), Before,
         "Use only relays, so that the peer learns no address of this host. Once connected, `ice.pair` tells the path.";

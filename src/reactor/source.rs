@@ -116,6 +116,11 @@ impl Source {
         was
     }
 
+    pub fn wake_owner(&self) {
+        let owner = self.with(|(task, _)| *task);
+        self.reactor.tables.borrow_mut().wake(owner);
+    }
+
     pub fn reactor(&self) -> &Rc<Reactor> {
         &self.reactor
     }

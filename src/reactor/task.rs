@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::{Reactor, TaskState};
 
-/// Work that belongs to no single flow, such as a shared socket. It never calls the application.
+/// Work that belongs to no single flow, such as a shared socket. It makes no callbacks, though it may call hooks.
 pub trait Driver {
     fn drive(self: Rc<Self>, now: Instant);
 }

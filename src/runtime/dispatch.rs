@@ -155,7 +155,7 @@ impl Context {
     /// `parent` is a listener, or a member of the group that the peer has added a stream to.
     fn admit(&self, core: &mut Core, parent: u32, arrival: Arrival, now: Instant) {
         let Some(parent) = core.flows.at(parent) else { return };
-        let (handler, config) = (parent.template(), parent.config.clone());
+        let (handler, config) = parent.template();
         let inserted = core.flows.insert(|handle| {
             let task = Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle)));
             task.wake();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustls::pki_types::ServerName;
 
 use super::identity::Credentials;
-use super::profile::{Profile, Role, role};
+use super::profile::{Profile, Role, judges, role};
 use super::question::{Question, Subject};
 use super::{Protocol, Store, failure};
 use crate::error::{Result, fail};
@@ -31,6 +31,18 @@ pub struct Agent {
     unasked: RefCell<VecDeque<Weak<Question>>>,
     checked_at: Cell<Instant>,
     grace: Cell<(f64, Instant)>,
+}
+
+fn check_fallback(profile: &Profile, properties: &PropertySet) -> Result<()> {
+    if matches!(profile.role, Role::Server { insists: true, .. })
+        && properties.security() != Preference::Require
+    {
+        fail!(
+            Unable,
+            "a listener cannot require client certificates and also serve peers in the clear"
+        );
+    }
+    Ok(())
 }
 
 impl Agent {
@@ -56,14 +68,7 @@ impl Agent {
             credentials,
             role(properties, credentials, host.is_none()),
         )?;
-        if matches!(profile.role, Role::Server { insists: true, .. })
-            && properties.security() != Preference::Require
-        {
-            fail!(
-                Unable,
-                "a listener cannot require client certificates and also serve peers in the clear"
-            );
-        }
+        check_fallback(&profile, properties)?;
         if let Some(why) = Protocol::Tls.versions(properties, true).err().filter(|_| {
             profile.needs_boring_for_tls() && Protocol::Tls.versions(properties, false).is_ok()
         }) {
@@ -82,12 +87,26 @@ impl Agent {
 
     /// Applies to the handshakes that begin from now on.
     pub fn update(&self, properties: &Rc<PropertySet>, credentials: &Credentials) -> Result<()> {
+        let old = self.profile.borrow().clone();
         // Taking away the last pin must not open the door to everyone.
-        let role = match self.profile.borrow().role {
-            old @ Role::Server { asks: true, .. } => old,
+        let role = match old.role {
+            Role::Server { asks: true, .. }
+                if judges(&old.properties, &old.credentials)
+                    && !judges(properties, credentials) =>
+            {
+                fail!(
+                    Security,
+                    "to verify clients, a listener needs trustAnchors, a pin or a trust callback"
+                )
+            }
+            Role::Server { asks: true, .. } => old.role,
             _ => role(properties, credentials, self.peer.is_none()),
         };
-        self.profile.replace(self.store.profile(properties, credentials, role)?);
+        let profile = self.store.profile(properties, credentials, role)?;
+        if role != old.role {
+            check_fallback(&profile, properties)?;
+        }
+        self.profile.replace(profile);
         Ok(())
     }
 

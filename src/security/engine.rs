@@ -51,7 +51,7 @@ pub trait Engine {
 
 pub fn new(negotiation: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
     Ok(match negotiation.profile.needs_boring_for_tls() {
-        true => Box::new(boring::Session::new(negotiation.clone())?),
+        true => boring::engine(negotiation)?,
         false => Box::new(rustls::Session::new(negotiation.clone())?),
     })
 }

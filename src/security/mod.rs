@@ -2,6 +2,7 @@
 //! on each.
 
 mod agent;
+#[cfg_attr(not(feature = "boringssl"), path = "boring/absent.rs")]
 pub mod boring;
 pub mod engine;
 mod identity;
@@ -33,6 +34,9 @@ pub use tickets::Tickets;
 
 /// The most that is sent, or taken over TLS, as early data.
 pub const MAX_EARLY_DATA: usize = 14 * 1024;
+
+/// The plaintext of one record (RFC 8446 section 5.1).
+pub const MAX_DTLS_MESSAGE: usize = 16 * 1024;
 
 /// What a context keeps, so that nothing is parsed twice.
 #[derive(Default)]

@@ -26,6 +26,7 @@ pub struct Negotiation {
     pub(super) protocol: Protocol,
     /// Where a client keeps its sessions; `None` if it keeps none.
     pub(super) session_key: Option<String>,
+    pub(super) sessions_kept: Cell<usize>,
     pub(super) has_early_data: bool,
     /// Whether the client has a cipher suite for an RSA key, and one for the others.
     key_types: Cell<(bool, bool)>,
@@ -62,6 +63,7 @@ impl Negotiation {
             agent: agent.clone(),
             profile,
             has_early_data,
+            sessions_kept: Cell::new(0),
             key_types: Cell::new((true, true)),
             protocol,
             session_key: peer.map(|name| format!("{protocol:?} {} {port}", name.to_str())),
@@ -100,11 +102,7 @@ impl Negotiation {
         if self.profile.credentials.identities.len() < 2 {
             return;
         }
-        let names: Vec<_> = offered
-            .map(|suite| {
-                format!("{:?}", rustls::CipherSuite::from(suite)).replace("TLS13_", "TLS_")
-            })
-            .collect();
+        let names: Vec<_> = offered.map(|suite| settings::suite_name(suite.into())).collect();
         let usable = || {
             names.iter().filter(|name| {
                 Id::Ciphersuite.choices().contains(&name.as_str())

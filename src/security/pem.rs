@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use base64ct::{Base64, Encoding};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -93,7 +94,7 @@ impl Pem {
 
 pub fn encode(chain: &[CertificateDer<'_>]) -> String {
     let block = |certificate: &CertificateDer<'_>| {
-        let digits: Vec<char> = ::boring::base64::encode_block(certificate).chars().collect();
+        let digits: Vec<char> = Base64::encode_string(certificate).chars().collect();
         let lines: String = digits.chunks(64).flat_map(|line| line.iter().chain(&['\n'])).collect();
         format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
     };

@@ -1,6 +1,6 @@
 //! Security properties and credentials, made ready once for all the flows that share them.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::OnceCell;
 use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -57,12 +57,11 @@ pub struct Profile {
     pub tickets: Arc<Tickets>,
     pub key_log: Option<Arc<KeyLog>>,
     pub for_rustls: OnceCell<rustls::Config>,
-    pub for_boring: [OnceCell<::boring::ssl::SslContext>; 2],
-    pub for_quic: RefCell<Option<quiche::Config>>,
+    pub for_boring: boring::Contexts,
 }
 
 /// Whether the application has said which peers to trust.
-fn judges(properties: &PropertySet, credentials: &Credentials) -> bool {
+pub fn judges(properties: &PropertySet, credentials: &Credentials) -> bool {
     properties.text(Id::TrustAnchors).is_some()
         || !properties.list(Id::PinnedServerCertificate).is_empty()
         || credentials.asks_trust
@@ -118,7 +117,7 @@ impl Profile {
             _ => {}
         }
         let verifies = !has_key && !matches!(role, Role::Server { asks: false, .. });
-        let verifier = Verifier::new(store, properties, verifies)?;
+        let verifier = Verifier::new(store, properties, verifies, role == Role::Client)?;
         let lifetime =
             Duration::from_secs(properties.number(Id::CachedSessionLifetimeSeconds).unwrap_or(1));
         // A stored session may only be offered by a client that trusts, and is, the same.
@@ -138,7 +137,6 @@ impl Profile {
             key_log: properties.text(Id::KeyLogFile).map(KeyLog::open).transpose()?,
             for_rustls: OnceCell::new(),
             for_boring: Default::default(),
-            for_quic: RefCell::new(None),
         })
     }
 
@@ -146,16 +144,6 @@ impl Profile {
     pub fn needs_boring_for_tls(&self) -> bool {
         self.role == Role::Client
             && (self.properties.text(Id::TicketStore).is_some() || self.credentials.asks_identity)
-    }
-
-    pub fn boring_context(&self, protocol: super::Protocol) -> Result<&::boring::ssl::SslContext> {
-        let cell = &self.for_boring[protocol as usize];
-        match cell.get() {
-            Some(context) => Ok(context),
-            None => {
-                boring::context(self, protocol).map(|builder| cell.get_or_init(|| builder.build()))
-            }
-        }
     }
 }
 

@@ -74,8 +74,16 @@ impl Protocol {
 
     /// Why the properties rule this protocol out, if they do.
     pub fn objection(self, properties: &PropertySet) -> Option<&'static str> {
+        if self == Self::Dtls && !cfg!(feature = "boringssl") {
+            return Some("this build lacks");
+        }
         self.versions(properties, self != Self::Tls || properties.is_set(Id::TicketStore)).err()
     }
+}
+
+/// As IANA spells it.
+pub fn suite_name(suite: rustls::CipherSuite) -> String {
+    format!("{suite:?}").replace("TLS13_", "TLS_")
 }
 
 /// Whether a cipher suite is for version 1.3.

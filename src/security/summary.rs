@@ -38,6 +38,7 @@ impl Summary {
             Id::SupportedGroup => match self.group {
                 Some(23) => "secp256r1",
                 Some(24) => "secp384r1",
+                Some(25) => "secp521r1",
                 Some(29) => "x25519",
                 Some(0x11ec) => "X25519MLKEM768",
                 _ => "",

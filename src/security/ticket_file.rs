@@ -4,11 +4,12 @@ use std::fs::{self, OpenOptions};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
 use super::sessions::PER_SERVER;
+use super::tickets::now;
 use crate::error::{Code, Error, Result, fail};
 use crate::{sys, text};
 
@@ -25,15 +26,12 @@ struct Entry {
     session: String,
 }
 
-/// Every change reads and replaces the whole file, so that processes can share it.
+/// Every change reads and replaces the whole file, so that processes can share it. There is no lock:
+/// two that change it at once may lose a session, or offer the same one.
 pub struct TicketFile {
     path: PathBuf,
     capacity: usize,
     lifetime: Duration,
-}
-
-fn now() -> u64 {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
 impl TicketFile {
@@ -88,8 +86,15 @@ impl TicketFile {
         if !file.is_file() || file.uid() != sys::user_id() {
             fail!(Unable, "it is not a regular file of this user's");
         }
-        let json: Json =
-            serde_json::from_slice(&text::read_bytes(&self.path, MAX_SIZE)?).unwrap_or_default();
+        let bytes = text::read_bytes(&self.path, MAX_SIZE)
+            .map_err(|error| error.with_code(Code::Unable))?;
+        let start = format!("{{\"format\":\"{FORMAT}");
+        if memchr::memmem::find(&bytes, FORMAT.as_bytes()).is_none()
+            && !start.as_bytes().starts_with(&bytes)
+        {
+            fail!(Unable, "it holds something else");
+        }
+        let json: Json = serde_json::from_slice(&bytes).unwrap_or_default();
         if let Some(version) = json["version"]
             .as_u64()
             .filter(|&version| json["format"] == FORMAT && version > VERSION)

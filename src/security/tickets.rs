@@ -20,7 +20,8 @@ pub struct Tickets {
     pub lifetime: Duration,
 }
 
-fn now() -> u64 {
+/// In seconds since 1970.
+pub(super) fn now() -> u64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 

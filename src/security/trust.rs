@@ -115,7 +115,12 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    pub fn new(store: &Store, properties: &PropertySet, is_needed: bool) -> Result<Self> {
+    pub fn new(
+        store: &Store,
+        properties: &PropertySet,
+        is_needed: bool,
+        is_client: bool,
+    ) -> Result<Self> {
         let mut pins = Vec::new();
         for pin in properties.list(Id::PinnedServerCertificate) {
             match pin
@@ -143,7 +148,15 @@ impl Verifier {
         let anchors = properties.text(Id::TrustAnchors);
         let checks = properties.flag(Id::Verification)
             && (anchors.is_some() || is_needed && pins.is_empty());
-        Ok(Self { roots: checks.then(|| store.roots(anchors)).transpose()?, pins })
+        // Anyone can get a certificate under the system's roots, so they vouch for no client.
+        let roots = || {
+            if is_client || anchors.is_some() {
+                store.roots(anchors)
+            } else {
+                Ok(Arc::new(Roots::new(&[])))
+            }
+        };
+        Ok(Self { roots: checks.then(roots).transpose()?, pins })
     }
 
     /// Tells verifiers apart that could judge differently.

@@ -1,4 +1,4 @@
-//! What the loop needs beside mio: a timer descriptor, and level-triggered registrations.
+//! What the loop needs beside mio: a timer, a bell for other threads, and level-triggered registrations.
 
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};

@@ -220,7 +220,7 @@ pub fn receive(socket: &Socket, buffer: &mut [u8]) -> io::Result<Input> {
     Ok(match (length, flags & NOTIFICATION) {
         (0, _) => Input::End,
         (_, 0) => Input::Data(envelope, length, flags & libc::MSG_EOR != 0),
-        // The state of an association is at 8, and that of an address at 136.
+        // The state of an association is at 8.
         _ => match (field(0), field(8)) {
             (ASSOC_CHANGE, 2) => Input::Restart,
             (ASSOC_CHANGE, 3) | (SHUTDOWN_EVENT, _) => Input::Shutdown,

@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use serde_json::{Value as Json, json};
 
-use super::{Transport, dtls, quic, sctp, tcp, udp, unix};
+use super::{Transport, quic, sctp, tcp, udp, unix};
 use crate::error::{Code, Error, Result};
 use crate::properties::Id;
-use crate::security::Protocol;
+use crate::security::{MAX_DTLS_MESSAGE, Protocol};
 
 /// In order of rank, where the properties leave a tie.
 pub fn built_in() -> Vec<Rc<dyn Transport>> {
@@ -105,7 +105,7 @@ impl Capabilities {
 
     pub fn longest_message(&self, is_secure: bool) -> Option<usize> {
         self.max_message
-            .map(|longest| if is_secure { longest.min(dtls::MAX_MESSAGE) } else { longest })
+            .map(|longest| if is_secure { longest.min(MAX_DTLS_MESSAGE) } else { longest })
     }
 
     fn security_name(&self) -> Option<&'static str> {

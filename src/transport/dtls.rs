@@ -11,11 +11,11 @@ use super::{Channel, How, Notice, Received};
 use crate::error::{Code, Error, Result};
 use crate::properties::Id;
 use crate::reactor::Waker;
+use crate::security::MAX_DTLS_MESSAGE;
 use crate::security::boring::Session;
 use crate::security::engine::Engine;
 use crate::security::{Negotiation, Summary};
 
-pub const MAX_MESSAGE: usize = Session::MAX_MESSAGE;
 /// The most that any cipher suite adds to a message.
 const OVERHEAD: u64 = 65;
 const DATAGRAMS_PER_CALL: usize = 64;
@@ -210,8 +210,7 @@ impl Channel for Dtls {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         match (self.decrypt(), self.inbox.is_empty()) {
-            (true, true) => Ok(Received::end()),
-            (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
+            (has_ended, true) => Inbox::instead_of_data(has_ended, self.failure.as_ref()),
             _ => self.inbox.read(buffer, in_parts),
         }
     }
@@ -230,7 +229,7 @@ impl Channel for Dtls {
     }
 
     fn longest(&self, _: &How) -> Option<usize> {
-        Some(MAX_MESSAGE)
+        Some(MAX_DTLS_MESSAGE)
     }
 
     fn flushed(&self) -> bool {
@@ -250,7 +249,7 @@ impl Channel for Dtls {
                     .fact(id)?
                     .as_u64()?
                     .saturating_sub(OVERHEAD)
-                    .min(MAX_MESSAGE as u64)
+                    .min(MAX_DTLS_MESSAGE as u64)
                     .into(),
             ),
             _ => self.inner.fact(id),

@@ -51,6 +51,15 @@ impl Inbox {
         Some(length)
     }
 
+    /// What a channel's read gives when the inbox is empty.
+    pub fn instead_of_data(has_ended: bool, failure: Option<&Error>) -> Result<Received> {
+        if has_ended {
+            Ok(Received::end())
+        } else {
+            Err(failure.cloned().unwrap_or_else(Error::would_block))
+        }
+    }
+
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let Some(left) = self.messages.front().map(|message| message.length) else {
             return Err(Error::would_block());

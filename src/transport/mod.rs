@@ -1,36 +1,36 @@
-//! What every transport offers, and the list of transports.
+//! What every transport offers.
 
 mod catalogue;
 mod channel;
 pub mod custom;
 mod datagram_socket;
+#[cfg(feature = "boringssl")]
 mod dtls;
 pub mod framing;
 pub mod ice;
 mod inbox;
+#[cfg_attr(not(feature = "boringssl"), path = "quic/absent.rs")]
 mod quic;
 mod route;
 mod scheduler;
 mod sctp;
+mod setup;
 mod tcp;
 mod tls;
 mod udp;
 mod unix;
 
-use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use socket2::{Protocol, Socket, Type};
-
-use crate::error::{Error, Result, fail};
-use crate::properties::{Id, PropertySet};
-use crate::reactor::{Ready, Source, Waker};
+use crate::error::{Result, fail};
+use crate::properties::PropertySet;
 use crate::security::{self, Agent, Negotiation};
-use crate::sys;
 pub use catalogue::{Capabilities, built_in, describe};
 pub use channel::{Abandon, Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
 pub use route::{Edit, Route};
+pub use setup::Setup;
+use setup::{accept, local_address};
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.
 pub fn secure(
@@ -51,9 +51,12 @@ pub fn secure(
     };
     Ok(match inner.max_message() {
         None => Box::new(tls::Tls::new(inner, negotiation(security::Protocol::Tls), setup)?),
+        #[cfg(feature = "boringssl")]
         Some(_) => {
             Box::new(dtls::Dtls::new(inner, negotiation(security::Protocol::Dtls), setup.owner)?)
         }
+        #[cfg(not(feature = "boringssl"))]
+        Some(_) => fail!(Unable, "this build lacks DTLS"),
     })
 }
 
@@ -90,118 +93,4 @@ pub trait Transport {
     ) -> Result<Box<dyn Channel>> {
         fail!(Unable, "{} cannot be used for a rendezvous", self.capabilities().name)
     }
-}
-
-/// What a transport needs to make a socket.
-pub struct Setup<'a> {
-    pub owner: &'a Waker,
-    pub properties: &'a Rc<PropertySet>,
-    /// Where to connect from.
-    pub source: Option<SocketAddr>,
-    /// All the local endpoints, for a transport that can use several at once.
-    pub others: &'a [SocketAddr],
-    /// For a transport with addresses of its own.
-    pub address: Option<&'a str>,
-    pub device: Option<&'a str>,
-    /// Set if the stack is secure.
-    pub agent: Option<&'a Rc<Agent>>,
-    /// Writes that a client may send with its handshake.
-    pub early_data: &'a [u8],
-}
-
-impl<'a> Setup<'a> {
-    pub fn new(owner: &'a Waker, properties: &'a Rc<PropertySet>) -> Self {
-        Self {
-            owner,
-            properties,
-            source: None,
-            others: &[],
-            address: None,
-            device: None,
-            agent: None,
-            early_data: &[],
-        }
-    }
-
-    fn socket(&self, address: SocketAddr, kind: Type, protocol: Protocol) -> io::Result<Socket> {
-        let socket = sys::socket::open(address, kind, Some(protocol))?;
-        if let Some(device) = self.device {
-            socket.bind_device(Some(device.as_bytes()))?;
-        }
-        match (self.properties.number(Id::HopLimit).map(|hops| hops as u32), address) {
-            (None, _) => {}
-            (Some(hops), SocketAddr::V4(to)) if to.ip().is_multicast() => {
-                socket.set_multicast_ttl_v4(hops)?
-            }
-            (Some(hops), SocketAddr::V6(to)) if to.ip().is_multicast() => {
-                socket.set_multicast_hops_v6(hops)?
-            }
-            (Some(hops), SocketAddr::V4(_)) => socket.set_ttl_v4(hops)?,
-            (Some(hops), SocketAddr::V6(_)) => socket.set_unicast_hops_v6(hops)?,
-        }
-        Ok(socket)
-    }
-
-    /// A socket that is ready to connect.
-    fn client_socket(&self, remote: SocketAddr, kind: Type, protocol: Protocol) -> Result<Socket> {
-        let socket = self.socket(remote, kind, protocol)?;
-        let temporary = self.properties.preference(Id::UseTemporaryLocalAddress);
-        // MPTCP sockets lack the option.
-        if remote.is_ipv6()
-            && protocol != Protocol::MPTCP
-            && (temporary.wants() || temporary.shuns())
-        {
-            sys::socket::prefer_temporary_source(&socket, temporary.wants())?;
-        }
-        if let Some(source) = self.source {
-            // Racing candidates share a fixed port. On a datagram socket the option would let
-            // another take its traffic.
-            socket.set_reuse_address(source.port() != 0 && kind != Type::DGRAM)?;
-            if source.ip().is_unspecified() && source.is_ipv6() {
-                socket.set_only_v6(true)?;
-            }
-            let failed = |error| Error::from(error).during(format_args!("cannot bind to {source}"));
-            socket.bind(&source.into()).map_err(failed)?;
-        }
-        Ok(socket)
-    }
-
-    /// A bound socket of one address family.
-    fn server_socket(
-        &self,
-        local: SocketAddr,
-        kind: Type,
-        protocol: Protocol,
-    ) -> io::Result<Socket> {
-        let socket = self.socket(local, kind, protocol)?;
-        if local.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
-        socket.set_reuse_address(kind != Type::DGRAM || local.ip().is_multicast())?;
-        socket.set_reuse_port(self.properties.flag(Id::ReusePort))?;
-        if self.properties.flag(Id::TransparentProxy)
-            && let Err(error) = sys::socket::make_transparent(&socket, local.is_ipv6())
-        {
-            log::warn!("transparentProxy has no effect on {local}: {error}");
-        }
-        socket.bind(&local.into())?;
-        Ok(socket)
-    }
-}
-
-fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
-    socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
-}
-
-/// The next connection of a listening socket, and its peer if that has an IP address.
-fn accept(listener: &Socket, source: &Source) -> Result<Option<(Socket, Option<SocketAddr>)>> {
-    while source.is(Ready::READ) {
-        match sys::socket::accept(listener) {
-            Ok(accepted) => return Ok(Some(accepted)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => source.clear(Ready::READ),
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(None)
 }

@@ -92,3 +92,12 @@ def test_a_resumed_request_is_answered_in_one_round_trip(ctx, ca, leaf, name):
     # The relay answers TCP's own handshake at once.
     with Relay(7100, 7000, delay=0.1):
         assert [round_trips(), round_trips()] == [2, 1]
+
+
+def test_a_write_that_has_partly_left_early_is_not_taken_back(stack):
+    listener, data = stack.server(OPT_IN), bytes(range(200)) * 100
+    exchange(stack, listener)
+    flow = stack.client().callbacks(extra=["send_failure"])
+    flow.write(data, safely_replayable=1, no_segmentation=1).write(b"next")
+    stack.ctx.until(lambda: flow.data.endswith(b"next"))
+    assert flow.data == (b"" if ("send_failure", 0) in flow.events else data) + b"next"

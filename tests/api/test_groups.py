@@ -90,3 +90,45 @@ def test_what_cannot_be_cloned(ctx):
     ):
         with pytest.raises(TapsError, match=words):
             flow.clone()
+
+
+def test_a_clone_takes_a_local_port_of_its_own(pair):
+    for own in ({"localPort": 7100}, {"local_ips": "127.0.0.1:7101"}):
+        flow = pair[1]().set(own).open("127.0.0.1", 7000)
+        assert works(flow) and works(flow.clone())
+
+
+def test_a_stream_from_the_peer_does_not_take_after_a_one_way_member(ctx, ca, leaf):
+    stack = Stack("QUIC", ctx, ca, leaf)
+    listener, first = stack.server(), stack.echoed()
+    one_way = first.clone({"direction": "unidirectional send"}).write(b"x")
+    assert listener.next_accepted(2).receive(1) == b"x"
+    first.close().ended()
+    assert works(one_way.clone({"direction": "bidirectional"}))
+
+
+def test_first_come_first_served_ignores_priority(ctx, ca, leaf):
+    stack = Stack("QUIC", ctx, ca, leaf)
+    (listener := stack.server()).echo = False
+    first = stack.client({"connScheduler": "first come first served"}).write(b"x").connected()
+    urgent = first.clone({"connPriority": 0}).write(b"x")
+    early, late = listener.next_accepted(), listener.next_accepted(2)
+    ctx.run_for(0.05)
+    first.write(bytes(15_000))
+    urgent.write(bytes(15_000))
+    arrivals = early.messages = late.messages = []
+    late.on = lambda *event, on=late.on: arrivals.append(b"late") or on(*event)
+    ctx.until(lambda: b"late" in arrivals)
+    assert sum(map(len, arrivals[: arrivals.index(b"late")])) >= 13_000
+
+
+def test_the_state_and_what_a_flow_can_do_follow_its_life(pair):
+    def state():
+        return flow["connState"], flow["canSend"], flow["canReceive"]
+
+    flow = pair[1]().set({"allowHalfClose": True})
+    assert state() == ("preconnection", False, False)
+    assert flow.open("127.0.0.1", 7000) and state() == ("establishing", True, True)
+    assert works(flow) and state() == ("established", True, True)
+    assert flow.call("shutdown") and state() == ("established", False, True)
+    assert flow.close() and state() == ("closing", False, False)

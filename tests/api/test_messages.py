@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from support.network import sh, udp
+from support.network import nft, sh, udp
 from support.secure import FRAMED, Pair
 from support.taps import T, TapsError
 
@@ -178,3 +178,19 @@ def test_a_datagram_survives_sharing_a_packet_with_a_repeated_handshake(ctx, ca,
         time.sleep(0.01)
         flow.write(bytes(1000))
         assert pair.listener.next_accepted(count).receive(1000) == bytes(1000)
+
+
+def test_a_write_can_expire_during_the_race(ctx):
+    nft("drop")
+    flow = ctx.flow({"initiateTimeout": 300}).callbacks(extra=["expired"]).open("127.0.0.1", 7000)
+    assert flow.write(b"x", msg_lifetime=10, context=7).ended().events == [
+        ("expired", 7),
+        "timeout",
+        "close",
+    ]
+
+
+def test_closing_during_the_race_sends_an_unfinished_message(ctx):
+    listener = ctx.flow().listen(7000)
+    ctx.flow().open("127.0.0.1", 7000).write(b"part", end_of_message=0).close()
+    assert listener.next_accepted().ended().data == b"part"

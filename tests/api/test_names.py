@@ -213,3 +213,13 @@ def test_a_listener_skips_the_addresses_of_a_name_that_the_host_lacks(ctx):
     ]
     with pytest.raises(TapsError, match="cannot assign"):
         ctx.flow({"local_ips": ["127.0.0.1", "::1"]}).listen()
+
+
+def test_a_service_takes_its_target_and_port_from_svcb_records(ctx, dnsmasq):
+    # Priority 1, the target edge.test, and the port 7000.
+    record = "0001" + b"\x04edge\x04test\0".hex() + "0003" + "0002" + f"{7000:04x}"
+    dnsmasq(f"--dns-rr=_demo.site.test,64,{record}", "--host-record=edge.test,127.0.0.2")
+    ctx.flow().listen(7000)
+    flow = ctx.flow({"serviceBinding": True, "dnsServers": "127.0.0.1"})
+    flow.open("site.test", 1, service_name="_demo").connected()
+    assert (flow["remoteAddress"], flow["remotePort"]) == ("127.0.0.2", 7000)

@@ -369,3 +369,8 @@ def test_policy_cannot_bring_on_the_fallback_to_the_clear(ctx, policy, ca, leaf,
     assert (
         flow.settled().events[0] != "connected" if "drop" in rule else flow.connected()["security"]
     )
+
+
+def test_a_listeners_port_is_matched_however_it_was_given(ctx, policy):
+    policy({"match": {"port": 80}, "add": {"dscp": 8}})
+    assert ctx.flow().listen(service_name="http")["dscp"] == 8

@@ -206,3 +206,14 @@ def test_a_bad_file_is_named_with_the_cause(ctx, tmp_path):
     path.write_bytes('{\n"_n": "é"}'.encode("cp1252"))
     with pytest.raises(TapsError, match="p.json: byte 0xe9 on line 2 is not UTF-8"):
         ctx.flow().call("load_properties", bytes(path))
+
+
+def test_null_unsets_a_property(ctx):
+    flow = ctx.flow({"serverName": "a.test"}, {"serverName": None, "transportAddress": None})
+    assert flow.listen()["listening"][0]["transport"] == "TCP"
+
+
+def test_a_password_that_is_refused_is_not_quoted(ctx):
+    with pytest.raises(TapsError) as refusal:
+        ctx.flow({"ice.turnPassword": "secret" * 50})
+    assert "secret" not in refusal.value.message

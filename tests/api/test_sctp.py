@@ -7,6 +7,7 @@ import pytest
 
 from support import guest
 from support.network import nft, sh
+from support.relay import Relay
 from support.secure import Pair
 from support.taps import T, TapsError
 
@@ -259,3 +260,16 @@ def test_clone_streams_on_one_end_only_is_named(pair):
     pair = pair()
     pair.client(STREAMS).write(b"x", final=1)
     assert pair.server().ended().messages == [b"x"] and "cloneStreams" in pair.server().cause
+
+
+def test_stray_packets_do_not_open_a_full_window(ctx):
+    listener = ctx.flow(TUNNEL).pause().listen(7000)
+    with Relay(9900, 9899) as relay:
+        flow = ctx.flow(TUNNEL, {"sctp.udpPort": 9900}).open("127.0.0.1", 7000).connected()
+        for _ in range(100):
+            flow.write(bytes(100_000))
+        ports, (back,) = relay.seen[0][1][:4], relay.backs.values()
+        for _ in range(60):
+            back.sendto(ports + bytes(8) + bytes([14, 0, 0, 4]), ("127.0.0.1", 9899))
+            ctx.run_for(0.05)
+    assert listener.accepted and flow["bytesSent"] < 5_000_000

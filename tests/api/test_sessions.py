@@ -7,6 +7,8 @@ import time
 import pytest
 
 from support import pki
+from support import ROOT
+from support.network import tcp_listener
 from support.secure import Stack
 from support.taps import Context, T
 
@@ -123,3 +125,20 @@ def test_a_store_from_a_later_version_is_left_alone(stack, tmp_path, log):
     stack.server()
     assert not from_a_new_context(stack, path) and path.read_text() == text
     assert any("version 2" in line for _, line in log)
+
+
+def test_a_file_that_is_no_store_is_left_alone(stack, tmp_path):
+    (path := tmp_path / "tickets").write_text("a key")
+    path.chmod(0o600)
+    stack.server()
+    assert not from_a_new_context(stack, path) and path.read_text() == "a key"
+
+
+def test_a_store_of_format_version_1_opens_whole(ctx, tmp_path):
+    (path := tmp_path / "tickets").write_bytes((ROOT / "tests/data/tickets-v1.json").read_bytes())
+    path.chmod(0o600)
+    assert json.loads(path.read_text())["sessions"]
+    own = {"transport": "TCP", "ticketStore": str(path), "verification": False}
+    with tcp_listener(port=7000):
+        ctx.flow(own).open("127.0.0.1", 7000)
+        ctx.until(lambda: not json.loads(path.read_text())["sessions"])

@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from support.network import read_all, sh, tcp_listener, udp
-from support.taps import T, TapsError
+from support.taps import Flow, T, TapsError, lib
 
 UDP, LITE = {"transport": "UDP"}, {"transport": "UDP-Lite"}
 
@@ -145,3 +145,11 @@ def test_multicast_says_what_it_needs(ctx):
         ctx.flow().open("239.1.2.3", 7000)
     with pytest.raises(TapsError, match="no route"):
         ctx.flow(UDP, {"local_ips": "239.1.2.3"}).listen(7000)
+
+
+def test_a_copy_of_a_flow_to_a_path_can_go_elsewhere(ctx, tmp_path):
+    ctx.echo_server({"transportAddress": str(tmp_path / "a")})
+    ctx.echo_server(port=7000)
+    flow = ctx.flow().open(str(tmp_path / "a"), 0).connected()
+    copy = Flow(ctx, lib.taps_copy_flow(ctx.ctx, flow.handle))
+    assert copy.open("127.0.0.1", 7000).connected()["transport"] == "TCP"

@@ -186,8 +186,9 @@ def test_anchors_change_on_a_running_listener_also_for_resumed_sessions(stack):
     assert len(listener.accepted) == 1
 
 
-def test_taking_away_the_last_pin_does_not_open_a_listener(stack):
-    listener = stack.server({"pinnedCertificates": stack.leaf.cert})
+@pytest.mark.parametrize("verifies", [True, False])
+def test_taking_away_the_last_pin_does_not_open_a_listener(stack, verifies):
+    listener = stack.server({"pinnedCertificates": stack.leaf.cert, "verification": verifies})
     with pytest.raises(TapsError, match="needs trustAnchors, a pin or a trust callback"):
         listener.set({"pinnedCertificates": []})
     refused(stack.client(), "a certificate")
@@ -255,3 +256,16 @@ def test_bad_settings_fail_at_the_call(ctx, properties, words):
     with pytest.raises(TapsError, match=words) as failure:
         ctx.flow(properties).open("127.0.0.1", 7000)
     assert failure.value.code == T.SECURITY
+
+
+def test_a_listener_that_serves_the_clear_cannot_later_require_certificates(ctx, ca, leaf):
+    listener = ctx.flow({"security": "prefer"}).identity(leaf.both).listen(7000)
+    with pytest.raises(TapsError, match="also serve peers in the clear"):
+        listener.set({"trustAnchors": ca.cert})
+
+
+def test_the_systems_roots_vouch_for_no_client(stack, monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", stack.ca.cert)
+    listener = stack.unbound().ask(trust=True).listen(7000)
+    stack.client(identity=stack.leaf)
+    assert "unknown issuer" in listener.question()[2]

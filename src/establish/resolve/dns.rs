@@ -121,7 +121,7 @@ impl Dns {
 /// The names to try for `name`, last first.
 pub fn full_names(name: &str) -> Vec<String> {
     let (domains, ndots) =
-        if name.ends_with('.') { (Vec::new(), 0) } else { crate::sys::search_domains() };
+        if name.ends_with('.') { (Vec::new(), 0) } else { crate::sys::resolver::search_domains() };
     let mut names: Vec<_> = domains.iter().rev().map(|domain| format!("{name}.{domain}")).collect();
     names.insert(if name.matches('.').count() >= ndots { names.len() } else { 0 }, name.to_owned());
     names

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::Environment;
-use super::explain::Lookup;
+use super::record::Lookup;
 use crate::error::{Code, Error, Result};
 use crate::expiring::ExpiringMap;
 use crate::properties::endpoint::{Endpoint, Host};

@@ -4,18 +4,20 @@
 mod glue;
 mod session;
 
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::task::Poll;
 
 use boring::error::ErrorStack;
 use boring::pkey::{PKey, Private};
 use boring::ssl::{
-    AlpnError, NameType, SslAlert, SslContextBuilder, SslMethod, SslOptions, SslRef,
+    AlpnError, NameType, SslAlert, SslContext, SslContextBuilder, SslMethod, SslOptions, SslRef,
     SslSessionCacheMode, SslVerifyError, SslVerifyMode, SslVersion, select_next_proto,
 };
 use boring::x509::X509;
 use rustls::pki_types::ServerName;
 
+use super::engine::Engine;
 use super::negotiation::Negotiation;
 use super::profile::{Profile, Role};
 use super::trust::Alert;
@@ -32,6 +34,26 @@ const KEY_SUITES: &str = "ECDHE-PSK-CHACHA20-POLY1305:ECDHE-PSK-AES128-CBC-SHA:P
 pub struct Identity {
     chain: Vec<X509>,
     key: PKey<Private>,
+}
+
+/// What is made once for each profile.
+#[derive(Default)]
+pub struct Contexts {
+    /// For TLS and for DTLS.
+    ssl: [OnceCell<SslContext>; 2],
+    quic: RefCell<Option<quiche::Config>>,
+}
+
+fn ssl_context(profile: &Profile, protocol: Protocol) -> Result<&SslContext> {
+    let cell = &profile.for_boring.ssl[protocol as usize];
+    match cell.get() {
+        Some(context) => Ok(context),
+        None => context(profile, protocol).map(|builder| cell.get_or_init(|| builder.build())),
+    }
+}
+
+pub(super) fn engine(negotiation: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
+    Ok(Box::new(Session::new(negotiation.clone())?))
 }
 
 impl From<ErrorStack> for Error {
@@ -64,7 +86,7 @@ fn alpn_list(names: &[String]) -> Vec<u8> {
     names.iter().flat_map(|name| std::iter::once(name.len() as u8).chain(name.bytes())).collect()
 }
 
-pub(super) fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
+fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
     let (properties, is_dtls) = (&profile.properties, protocol == Protocol::Dtls);
     let mut builder =
         SslContextBuilder::new(if is_dtls { SslMethod::dtls() } else { SslMethod::tls() })?;
@@ -220,7 +242,7 @@ pub fn with_quic_config<T>(
     negotiation: &Negotiation,
     work: impl FnOnce(&mut quiche::Config) -> T,
 ) -> Result<T> {
-    let mut config = negotiation.profile.for_quic.borrow_mut();
+    let mut config = negotiation.profile.for_boring.quic.borrow_mut();
     let config = match &mut *config {
         Some(config) => config,
         none => {
@@ -248,7 +270,10 @@ pub fn attach(ssl: &mut SslRef, negotiation: &Rc<Negotiation>) -> Result<()> {
 }
 
 pub fn keep_session(negotiation: &Negotiation, bytes: &[u8]) {
-    if let Some(key) = &negotiation.session_key {
+    // Each may rewrite the ticket store, and a server can send any number.
+    let count =
+        negotiation.sessions_kept.replace(negotiation.sessions_kept.get().saturating_add(1));
+    if let Some(key) = negotiation.session_key.as_ref().filter(|_| count < sessions::PER_SERVER) {
         negotiation.profile.sessions.put(key, sessions::Session::Bytes(bytes.into()));
     }
 }

@@ -57,10 +57,8 @@ pub struct Session {
 }
 
 impl Session {
-    pub const MAX_MESSAGE: usize = MAX_RECORD;
-
     pub fn new(negotiation: Rc<Negotiation>) -> Result<Self> {
-        let mut ssl = Ssl::new(negotiation.profile.boring_context(negotiation.protocol)?)?;
+        let mut ssl = Ssl::new(super::ssl_context(&negotiation.profile, negotiation.protocol)?)?;
         super::attach(&mut ssl, &negotiation)?;
         let is_stream = negotiation.protocol != Protocol::Dtls;
         if !is_stream {

@@ -29,7 +29,7 @@ pub struct Config {
 }
 
 pub fn suite_name(suite: SupportedCipherSuite) -> String {
-    format!("{:?}", suite.suite()).replace("TLS13_", "TLS_")
+    settings::suite_name(suite.suite())
 }
 
 fn provider(profile: &Profile) -> CryptoProvider {

@@ -123,8 +123,7 @@ impl Channel for Custom {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         match (self.readable(), self.inbox.is_empty()) {
-            (true, true) => Ok(Received::end()),
-            (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
+            (has_ended, true) => Inbox::instead_of_data(has_ended, self.failure.as_ref()),
             _ if self.max_message().is_some() => self.inbox.read(buffer, in_parts),
             _ => self.inbox.read(buffer, true).map(|received| Received::bytes(received.length)),
         }
@@ -187,5 +186,9 @@ impl Channel for Custom {
 impl Drop for Custom {
     fn drop(&mut self) {
         self.take_target();
+        // Also if it fails before it has a flow, the peer must not see a clean end.
+        if self.failure.is_some() {
+            self.abort();
+        }
     }
 }

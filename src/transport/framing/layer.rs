@@ -48,6 +48,7 @@ pub struct Framed {
     /// How much the framer has sent of its own accord since `pending` was last empty.
     unasked: usize,
     soft_error: Option<Error>,
+    write_failure: Option<Error>,
 }
 
 impl Framed {
@@ -83,6 +84,7 @@ impl Framed {
             offset: 0,
             unasked: 0,
             soft_error: None,
+            write_failure: None,
         }
     }
 
@@ -122,6 +124,7 @@ impl Framed {
     }
 
     fn flush(&mut self) -> Result<()> {
+        self.write_failure.clone().map_or(Ok(()), Err)?;
         while let Some((bytes, how)) = self.pending.front().filter(|_| self.inner.writable()) {
             if let Some(longest) = self.inner.longest(how).filter(|&longest| bytes.len() > longest)
             {
@@ -131,7 +134,11 @@ impl Framed {
                     bytes.len()
                 );
             }
-            let Some(taken) = self.inner.write(&[IoSlice::new(&bytes[self.offset..])], how)? else {
+            let written = self.inner.write(&[IoSlice::new(&bytes[self.offset..])], how);
+            // Some of it may have left all the same, so it must never be written again.
+            let Some(taken) =
+                written.inspect_err(|error| self.write_failure = Some(error.clone()))?
+            else {
                 break;
             };
             self.offset += taken;
@@ -310,8 +317,7 @@ impl Channel for Framed {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         match (self.readable(), self.framing.inbox.is_empty()) {
-            (true, true) => Ok(Received::end()),
-            (false, _) => Err(self.framing.failure.clone().unwrap_or_else(Error::would_block)),
+            (has_ended, true) => Inbox::instead_of_data(has_ended, self.framing.failure.as_ref()),
             _ => self.framing.inbox.read(buffer, in_parts),
         }
     }

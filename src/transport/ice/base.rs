@@ -5,9 +5,7 @@ use std::time::{Duration, Instant};
 
 use is::Candidate;
 use socket2::{Protocol, Type};
-use turn_client_proto::api::{
-    Transmit, TurnClientApi, TurnConfig, TurnEvent, TurnPollRet, TurnRecvRet,
-};
+use turn_client_proto::api::{Transmit, TurnClientApi, TurnConfig, TurnRecvRet};
 use turn_client_proto::stun::Instant as Clock;
 use turn_client_proto::stun::types::TransportType::Udp;
 use turn_client_proto::stun::types::attribute::XorMappedAddress;
@@ -15,6 +13,7 @@ use turn_client_proto::stun::types::message::Message;
 use turn_client_proto::types::{AddressFamily, TurnCredentials};
 use turn_client_proto::udp::TurnClientUdp;
 
+use super::relay::Relay;
 use crate::error::Result;
 use crate::sys::{self, datagram::Departure};
 use crate::transport::Setup;
@@ -44,16 +43,6 @@ struct Query {
     due: Option<Instant>,
 }
 
-struct Relay {
-    client: TurnClientUdp,
-    address: Option<SocketAddr>,
-    has_failed: bool,
-    /// The client would go on trying a wrong password for 40 s.
-    give_up_at: Clock,
-    /// Those for which a permission was asked.
-    permitted: Vec<IpAddr>,
-}
-
 /// What has come of asking the servers.
 #[derive(Default)]
 pub struct Harvest {
@@ -74,7 +63,7 @@ fn clock(epoch: Instant, now: Instant) -> Clock {
 }
 
 /// Returns false if the socket is full. A datagram that cannot be sent is lost like any other.
-fn emit(socket: &DatagramSocket, data: &[u8], to: SocketAddr, traffic_class: u8) -> bool {
+pub fn emit(socket: &DatagramSocket, data: &[u8], to: SocketAddr, traffic_class: u8) -> bool {
     socket
         .send_once(data, &Departure { peer: Some(to), traffic_class, ..Departure::default() })
         .unwrap_or(true)
@@ -106,19 +95,24 @@ impl Base {
         now: Instant,
     ) -> Result<()> {
         let local = self.socket.local;
-        if server.is_ipv6() != local.is_ipv6()
-            || self.queries.iter().any(|query| query.server == server)
-        {
+        if server.is_ipv6() != local.is_ipv6() {
             return Ok(());
         }
-        self.queries.push(Query {
-            server,
-            id: sys::random()?,
-            unanswered: 0,
-            is_answered: false,
-            due: Some(now),
-        });
-        if let Some(account) = account {
+        if self.queries.iter().all(|query| query.server != server) {
+            let id = sys::random()?;
+            self.queries.push(Query {
+                server,
+                id,
+                unanswered: 0,
+                is_answered: false,
+                due: Some(now),
+            });
+        }
+        // It may have been named for STUN first.
+        let is_silent =
+            |query: &Query| query.server == server && !query.is_answered && query.due.is_none();
+        let is_new = self.relays.iter().all(|relay| relay.client.remote_addr() != server);
+        if let Some(account) = account.filter(|_| is_new && !self.queries.iter().any(is_silent)) {
             let mut config = TurnConfig::new(account.clone());
             config.set_address_family(if local.is_ipv6() {
                 AddressFamily::IPV6
@@ -275,61 +269,6 @@ impl Base {
             // It may have one already.
             let _ = relay.client.bind_channel(Udp, to, clock(self.epoch, now));
         }
-    }
-}
-
-impl Relay {
-    fn flush(&mut self, socket: &DatagramSocket, time: Clock) {
-        while let Some(transmit) = self.client.poll_transmit(time) {
-            emit(socket, &transmit.data, transmit.to, 0);
-        }
-    }
-
-    fn poll(
-        &mut self,
-        socket: &DatagramSocket,
-        peers: &[IpAddr],
-        harvest: &mut Harvest,
-        time: Clock,
-    ) -> Option<Duration> {
-        self.has_failed = matches!(self.client.poll(time), TurnPollRet::Closed);
-        while let Some(event) = self.client.poll_event() {
-            match event {
-                TurnEvent::AllocationCreated(_, address) if self.address.is_none() => {
-                    self.address = Some(address);
-                    harvest.candidates.extend(Candidate::relayed(address, socket.local, "udp"));
-                }
-                TurnEvent::AllocationCreateFailed(_) => self.has_failed = true,
-                _ => {}
-            }
-        }
-        self.has_failed |= self.address.is_none() && time >= self.give_up_at;
-        if self.has_failed {
-            let cause = if self.address.is_some() {
-                "has ended its relaying"
-            } else {
-                "refused to relay; check ice.turnUsername and ice.turnPassword"
-            };
-            harvest.problems.push(format!("{} {cause}", self.client.remote_addr()));
-            return None;
-        }
-        for &peer in peers
-            .iter()
-            .filter(|peer| self.address.is_some_and(|address| address.is_ipv6() == peer.is_ipv6()))
-        {
-            if !self.permitted.contains(&peer)
-                && self.client.create_permission(Udp, peer, time).is_ok()
-            {
-                self.permitted.push(peer);
-            }
-        }
-        self.flush(socket, time);
-        let TurnPollRet::WaitUntil(until) = self.client.poll(time) else {
-            return Some(Duration::ZERO);
-        };
-        self.flush(socket, time);
-        let until = if self.address.is_none() { until.min(self.give_up_at) } else { until };
-        Some(until.saturating_duration_since(time).max(Duration::from_millis(1)))
     }
 }
 

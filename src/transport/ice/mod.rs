@@ -3,6 +3,7 @@
 mod base;
 mod channel;
 mod checks;
+mod relay;
 mod signal;
 
 use std::cell::RefCell;

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
+use super::active_path;
 use super::home::{Home, Pair};
 use super::member::{Fin, Member};
 use super::mobility::seeks_speed;
@@ -43,7 +44,7 @@ impl Stream {
     }
 
     fn path(&self) -> Option<quiche::PathStats> {
-        self.state().connection.path_stats().find(|path| path.active)
+        active_path(&self.state().connection)
     }
 
     fn addresses(&self) -> Option<Pair> {

@@ -128,10 +128,7 @@ impl Hub {
         if let Some(session) = self.routes.borrow().get(&header.dcid[..]) {
             return Ok(Some(session.clone()));
         }
-        if !is_large
-            || !self.is_listening()
-            || matches!(header.ty, Type::VersionNegotiation | Type::Short)
-        {
+        if !is_large || !self.is_listening() || header.ty == Type::VersionNegotiation {
             return Ok(None);
         }
         if !quiche::version_is_supported(header.version) {
@@ -145,7 +142,7 @@ impl Hub {
 
     fn is_under_load(&self, threshold: usize) -> bool {
         let recent = &mut *self.recent.borrow_mut();
-        if recent.len() >= threshold {
+        if recent.len() >= threshold.min(recent.capacity()) {
             recent.retain(|session| {
                 session
                     .upgrade()

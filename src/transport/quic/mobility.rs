@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use socket2::{Protocol, Type};
 
 use super::SOCKET_BUFFER;
+use super::active_path;
 use super::compass::{Compass, Motive};
 use super::home::{Outlet, Outlets, Pair};
 use super::state::State;
@@ -66,7 +67,7 @@ fn open(route: &Route, state: &State, owner: &Waker) -> Result<Outlet> {
 }
 
 fn active_rtt(state: &State) -> Option<(Duration, Duration)> {
-    state.connection.path_stats().find(|path| path.active).map(|path| (path.rtt, path.rttvar))
+    active_path(&state.connection).map(|path| (path.rtt, path.rttvar))
 }
 
 /// A count that grows with each packet that truly came over the path.
@@ -112,7 +113,7 @@ impl Mobility {
             outlets.former = None;
         }
         // quiche gives up a path by itself if that fails its validation.
-        if let Some(path) = state.connection.path_stats().find(|path| path.active) {
+        if let Some(path) = active_path(&state.connection) {
             outlets.active_pair = (path.local_addr, path.peer_addr);
         }
         let mut deadline = self.follow_probe(outlets, state, now);

@@ -4,6 +4,7 @@ mod buffer;
 mod channel;
 mod compass;
 mod config;
+mod forms;
 mod home;
 mod hub;
 mod member;
@@ -22,8 +23,8 @@ use socket2::{Protocol, Type};
 
 use super::{Acceptor, Capabilities, Channel, Setup, Transport};
 use crate::error::{Code, Error, Result};
-use crate::properties::Id;
 use crate::security::Agent;
+pub use forms::Quic;
 
 type Connection = quiche::Connection<buffer::Factory>;
 
@@ -31,56 +32,9 @@ const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 /// The application error code of a reset stream, or of a connection that was aborted.
 const ABORTED: u64 = 1;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Quic {
-    /// With DATAGRAM frames (RFC 9221) beside them, where `perMsgReliability` asks.
-    Streams,
-    /// Every message is a DATAGRAM frame. A stream carries only the end of data.
-    Datagrams,
-}
-
-const STREAMS: Capabilities = Capabilities {
-    name: "QUIC",
-    provides: &[
-        Id::Reliability,
-        Id::PreserveOrder,
-        Id::CongestionControl,
-        Id::FullChecksumSend,
-        Id::FullChecksumRecv,
-        Id::Multistreaming,
-        Id::Security,
-    ],
-    offers: &[
-        Id::KeepAlive,
-        Id::ActiveReadBeforeSend,
-        Id::ZeroRttMsg,
-        Id::SoftErrorNotify,
-        Id::PerMsgReliability,
-        Id::Multipath,
-    ],
-    is_reserve: false,
-    port_space: "UDP",
-    can_meet: true,
-    ..Capabilities::BYTE_STREAM
-};
-
-const DATAGRAMS: Capabilities = Capabilities {
-    provides: &[
-        Id::PreserveMsgBoundaries,
-        Id::CongestionControl,
-        Id::FullChecksumSend,
-        Id::FullChecksumRecv,
-        Id::Security,
-    ],
-    offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::SoftErrorNotify, Id::Multipath],
-    is_reserve: true,
-    max_message: Some(state::SAFE_DATAGRAM),
-    ..STREAMS
-};
-
 impl Transport for Quic {
     fn capabilities(&self) -> &Capabilities {
-        if *self == Self::Streams { &STREAMS } else { &DATAGRAMS }
+        self.abilities()
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
@@ -102,6 +56,10 @@ impl Transport for Quic {
         let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
         Ok(Box::new(hub::Listener::new(socket, *self, setup)?))
     }
+}
+
+fn active_path(connection: &Connection) -> Option<quiche::PathStats> {
+    connection.path_stats().find(|path| path.active)
 }
 
 fn agent<'a>(setup: &Setup<'a>) -> Result<&'a Rc<Agent>> {

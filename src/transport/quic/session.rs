@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use quiche::{ConnectionId, RecvInfo};
 
+use super::active_path;
+use super::forms::SAFE_DATAGRAM;
 use super::home::{Home, Pair, Parcel};
 use super::mobility::Mobility;
 use super::sender::Outcome;
-use super::state::SAFE_DATAGRAM;
 use super::state::{Phase, State};
 use super::streams::SHORT_QUEUE;
 use super::{ABORTED, Connection};
@@ -157,7 +158,7 @@ impl Session {
 
     pub fn flush(&self, state: &mut State, is_paced: bool) -> Result<Outcome> {
         let State { connection, streams, sender, stage_limit, .. } = state;
-        let path = connection.path_stats().find(|path| path.active);
+        let path = active_path(connection);
         *stage_limit = path.as_ref().map_or(0, |path| path.cwnd).clamp(SHORT_QUEUE, 1024 * 1024);
         // Twice the window in a round trip leaves room for slow start (RFC 9002 section 7.7).
         let rate = path
@@ -209,7 +210,7 @@ impl Session {
             state.connection.on_timeout();
         }
         let path_deadline = self.tend_paths(state, now)?;
-        if state.connection.is_established() {
+        if state.connection.is_established() && !state.is_over() {
             self.renew_ids(state)?;
         }
         if state.next_ping().is_some_and(|time| time <= now) {

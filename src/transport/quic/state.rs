@@ -5,13 +5,15 @@ use std::time::{Duration, Instant};
 
 use quiche::{ConnectionError, PathEvent};
 
+use super::active_path;
+use super::forms::SAFE_DATAGRAM;
 use super::home::Pair;
 use super::hub::Id as HubId;
 use super::member::Flight;
 use super::mobility::Mobility;
 use super::sender::Sender;
 use super::streams::Streams;
-use super::trail::{SAFE_PACKET, Trail};
+use super::trail::Trail;
 use super::{Connection, Quic, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, Preference, PropertySet};
@@ -24,8 +26,6 @@ use crate::transport::{Notice, Setup};
 const CRYPTO_ERROR: u64 = 0x100;
 /// A generous size for a packet with a FIN and an acknowledgement.
 const FIN_PACKET: u64 = 200;
-/// What a packet of the smallest size holds of a DATAGRAM frame.
-pub const SAFE_DATAGRAM: usize = SAFE_PACKET - 50;
 const MAX_ACK_DELAY: Duration = Duration::from_millis(25);
 
 pub enum Phase {
@@ -134,9 +134,8 @@ impl State {
 
     /// Each flow keeps only its latest notices, as a peer can cause any number.
     pub fn notify(&mut self, notice: impl Fn() -> Notice) {
-        for (_, member) in
-            self.streams.members.iter_mut().filter(|(_, member)| member.notices.len() < 4)
-        {
+        for (_, member) in &mut self.streams.members {
+            member.notices.drain(..member.notices.len().saturating_sub(3));
             member.notices.push_back(notice());
             member.owner.wake();
         }
@@ -273,7 +272,7 @@ impl State {
 
     /// How long it takes until a lost packet is sent again.
     pub fn repair_time(&self) -> Duration {
-        let path = self.connection.path_stats().find(|path| path.active);
+        let path = active_path(&self.connection);
         path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY
     }
 

@@ -9,6 +9,7 @@ use std::collections::{HashMap, HashSet};
 use quiche::RecvInfo;
 
 use super::Connection;
+use super::active_path;
 use super::home::Pair;
 
 /// quiche discovers the MTU of the first path only, so on others this is all that is sure to fit.
@@ -84,8 +85,7 @@ impl Trail {
 
     /// Whether a timer of the active path has fired since the last call.
     pub fn has_timed_out(&mut self, connection: &Connection) -> bool {
-        let count =
-            connection.path_stats().find(|path| path.active).map_or(0, |path| path.total_pto_count);
+        let count = active_path(connection).map_or(0, |path| path.total_pto_count);
         std::mem::replace(&mut self.timeouts, count) != count
     }
 

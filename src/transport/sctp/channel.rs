@@ -245,13 +245,15 @@ impl Channel for Stream {
             Id::PerMsgReliability | Id::KeepAlive | Id::ActiveReadBeforeSend => true.into(),
             Id::Multistreaming => (state.is_shared() || state.lanes() > 1).into(),
             Id::SocketDescriptor => association.descriptor()?.into(),
-            Id::Multihoming => association.is_multihomed().into(),
+
             Id::Multipath
                 if [true, false].iter().any(|&end| association.all_addresses(end).len() > 1) =>
             {
                 "active".into()
             }
-            Id::AdvertisesAltaddr => (association.all_addresses(true).len() > 1).into(),
+            Id::Multihoming | Id::AdvertisesAltaddr => {
+                (association.all_addresses(true).len() > 1).into()
+            }
             Id::LocalAddresses | Id::RemoteAddresses => {
                 address_list(association.all_addresses(id == Id::LocalAddresses))
             }

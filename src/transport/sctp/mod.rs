@@ -2,6 +2,7 @@
 
 mod channel;
 mod kernel;
+mod native;
 mod over_udp;
 mod packet;
 mod session;
@@ -79,7 +80,6 @@ trait Association {
     fn figures(&self) -> Option<Figures>;
     /// The local one, and the peer's primary.
     fn addresses(&self) -> Option<[SocketAddr; 2]>;
-    fn is_multihomed(&self) -> bool;
 
     /// Its socket, if the kernel holds it.
     fn descriptor(&self) -> Option<RawFd> {

@@ -17,6 +17,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::{self, sctp::Envelope};
 use crate::text;
+use crate::transport::inbox::Inbox;
 use crate::transport::{Abandon, Channel, How, Notice};
 
 /// What fits the least MTU of IPv6, and what a DATA chunk of that size holds.
@@ -125,7 +126,13 @@ impl Tunnel {
         if !self.cookies.as_ref().is_none_or(is_ours) {
             return;
         }
-        if [packet::ABORT, packet::SHUTDOWN_ACK, packet::SHUTDOWN_COMPLETE].into_iter().any(has) {
+        // These may yet prove to be stray, and repeating them must not open the window again and again.
+        let may_end =
+            [packet::ABORT, packet::SHUTDOWN_ACK, packet::SHUTDOWN_COMPLETE].into_iter().any(has);
+        if may_end
+            && self.rescued.iter().map(|message| Inbox::cost(&message.payload)).sum::<usize>()
+                < WINDOW
+        {
             self.rescued.extend(std::iter::from_fn(|| self.engine.get_next_message()));
         }
         if has(packet::DATA) && echoed.is_none() {
@@ -357,9 +364,5 @@ impl Association for Tunnel {
         let mut addresses = [self.below.local()?, self.below.remote()?];
         addresses.iter_mut().zip(self.ports).for_each(|(address, port)| address.set_port(port));
         Some(addresses)
-    }
-
-    fn is_multihomed(&self) -> bool {
-        false
     }
 }

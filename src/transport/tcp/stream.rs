@@ -37,7 +37,9 @@ pub struct Stream {
 
 impl Stream {
     fn new(socket: Socket, remote: Option<SocketAddr>, owner: &Waker) -> io::Result<Self> {
-        let source = Source::edge(&socket, owner)?;
+        // The peer must not take a connection that cannot be served for one that has ended.
+        let source = Source::edge(&socket, owner)
+            .inspect_err(|_| _ = socket.set_linger(Some(Duration::ZERO)))?;
         Ok(Self {
             socket,
             source,
@@ -114,6 +116,10 @@ impl Stream {
     }
 
     fn note(&mut self, error: &io::Error) -> Error {
+        // A shortage of memory, unlike a reset, brings no event.
+        if self.errno.is_none() {
+            self.source.wake_owner();
+        }
         failure(*self.errno.get_or_insert(error.raw_os_error().unwrap_or(libc::EIO)))
     }
 }
@@ -190,6 +196,8 @@ impl Channel for Stream {
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+        // After a failure that passes, such as ENOBUFS, the layers above no longer know what has left.
+        self.errno.map_or(Ok(()), |errno| Err(failure(errno)))?;
         let sent = match sys::socket::send(&self.socket, parts) {
             Ok(length) => Some(length),
             Err(error) if error.kind() == ErrorKind::WouldBlock => None,

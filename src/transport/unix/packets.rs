@@ -90,8 +90,7 @@ impl Channel for Packets {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         match (self.readable(), self.inbox.is_empty()) {
-            (true, true) => Ok(Received::end()),
-            (false, _) => Err(self.failure.clone().unwrap_or_else(Error::would_block)),
+            (has_ended, true) => Inbox::instead_of_data(has_ended, self.failure.as_ref()),
             _ => self.inbox.read(buffer, in_parts),
         }
     }

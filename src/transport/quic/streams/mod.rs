@@ -1,8 +1,10 @@
-//! Which stream belongs to which flow, and whose data goes to quiche next.
+//! Which stream belongs to which flow.
 //!
 //! A peer learns of a stream only from its data, and either end may speak first. So the first flow
 //! opens its stream when it first writes, and takes the peer's first stream if that brings data
 //! sooner than its own. With `streamCount` n, the same holds for each of the first n streams.
+
+mod sending;
 
 use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
@@ -11,8 +13,8 @@ use std::rc::Rc;
 use quiche::Shutdown;
 use slab::Slab;
 
-use super::buffer::{Buffer, Ledger};
-use super::member::{Confirmation, Fin, Flight, Member, Staged, is_bare};
+use super::buffer::Ledger;
+use super::member::{Confirmation, Fin, Member, is_bare};
 use super::{ABORTED, Connection};
 use crate::error::{Code, Error};
 use crate::properties::{Id, PropertySet};
@@ -291,154 +293,6 @@ impl Streams {
             Err(quiche::Error::Done) if !connection.stream_finished(id) => {}
             _ => drop(self.orphans.remove(&id)),
         }
-    }
-
-    pub fn stage(&mut self, key: usize, number: u16, data: Vec<u8>) {
-        let (member, stamp) = (&mut self.members[key], self.scheduler.stamp());
-        (member.staged, member.has_written) = (member.staged + data.len(), true);
-        let staged = Staged {
-            lane: member.lane(number),
-            buffer: Buffer::new(data, Some(&member.ledger)),
-            stamp,
-        };
-        member.outbox.push_back(staged);
-        self.scheduler.enqueue(key, &mut member.account, stamp);
-    }
-
-    pub fn count_ending(&self) -> usize {
-        self.ending.len()
-    }
-
-    pub fn end(&mut self, key: usize) {
-        self.members[key].is_ending = true;
-        self.ending.push(key);
-    }
-
-    /// Whether anything is gained by deciding late what goes next.
-    pub fn is_contested(&self) -> bool {
-        self.is_backlogged
-            && self.scheduler.next(None).is_some_and(|(ticket, _)| {
-                self.members[ticket.flow].is_kept_short
-                    || self.scheduler.next(Some(ticket)).is_some()
-            })
-    }
-
-    /// Hands quiche what the scheduler picks, while the congestion window has room. So nothing
-    /// queues below the scheduler.
-    pub fn pump(&mut self, connection: &mut Connection) {
-        self.grant_credit(connection);
-        let mut skipped = None;
-        while let Some((ticket, quantum)) = self.scheduler.next(skipped) {
-            if !self.send(connection, ticket.flow, quantum) {
-                skipped = Some(ticket);
-            }
-        }
-        self.is_backlogged = skipped.is_some();
-        for place in 0..self.ending.len() {
-            let key = self.ending[place];
-            let member = &self.members[key];
-            if member.ledger.held.get() == 0
-                && member.copies.is_none_or(|(count, _)| count == connection.stats().retrans)
-            {
-                self.send_fins(connection, key);
-            }
-        }
-    }
-
-    /// Returns whether anything was taken.
-    fn send(&mut self, connection: &mut Connection, key: usize, quantum: usize) -> bool {
-        let Some(place) = self.members[key].outbox.front().map(|staged| staged.lane) else {
-            return false;
-        };
-        let Some(id) = self.tx(connection, key, place) else { return false };
-        let member = &mut self.members[key];
-        member.copies.get_or_insert_with(|| (connection.stats().retrans, Confirmation::default()));
-        let is_last = member.is_ending && member.outbox.len() == 1 && member.lanes.len() == 1;
-        let buffer = &mut member.outbox[0].buffer;
-        let room = match self.window_spent {
-            0 => usize::MAX,
-            spent => connection.stream_capacity(id).map_or(1, |room| room.saturating_sub(spent)),
-        };
-        if room == 0 {
-            return false;
-        }
-        let length = buffer.len().min(quantum).min(room);
-        let sent = match connection.stream_send_zc(
-            id,
-            buffer.prefix(length),
-            is_last && length == buffer.len(),
-        ) {
-            Ok((sent, _)) => sent,
-            Err(quiche::Error::Done) => return false,
-            Err(error) => {
-                member.fail(member.stopped.clone().unwrap_or(error.into()));
-                self.scheduler.remove(&mut member.account);
-                return false;
-            }
-        };
-        buffer.advance(sent);
-        let is_done = buffer.len() == 0;
-        if is_done {
-            member.outbox.pop_front();
-            member.lanes[place].fin = if is_last { Fin::Done } else { Fin::Unsent };
-        }
-        // A flow that was held back must refill at once, or it would run dry and lose its share.
-        if member.staged >= SHORT_QUEUE || member.is_ending {
-            member.owner.wake();
-        }
-        member.staged -= sent;
-        self.scheduler.charge(&mut member.account, sent, is_done);
-        member
-            .outbox
-            .front()
-            .map(|next| next.stamp)
-            .inspect(|&stamp| self.scheduler.enqueue(key, &mut member.account, stamp));
-        true
-    }
-
-    fn send_fins(&mut self, connection: &mut Connection, key: usize) {
-        for place in 0..self.members[key].lanes.len() {
-            if matches!(self.members[key].lanes[place].fin, Fin::Unsent)
-                && let Some(id) = self.tx(connection, key, place)
-            {
-                // Only a stream that is over has no priority to set, and sending then fails too.
-                let _ = connection.stream_priority(id, 0, true);
-                let is_sent =
-                    connection.stream_send_zc(id, Buffer::new(Vec::new(), None), true).is_ok();
-                self.members[key].lanes[place].fin =
-                    if is_sent { Fin::Confirming(Confirmation::default()) } else { Fin::Done };
-            }
-        }
-    }
-
-    /// After the connection has sent what it can. Returns whether it now has more to send.
-    pub fn confirm(&mut self, connection: &mut Connection, flight: &Flight) -> bool {
-        let mut has_more = false;
-        self.ending.retain(|&key| {
-            let member = &mut self.members[key];
-            if member.ledger.held.get() == 0 {
-                has_more |= member.copies.take_if(|(_, wait)| wait.is_done(flight)).is_some()
-                    && member.owes_fin();
-            }
-            member.confirm_fins(connection, flight);
-            let is_delivered = !member.owes_fin() && member.ledger.held.get() == 0;
-            if is_delivered {
-                member.owner.wake();
-            }
-            !is_delivered
-        });
-        // quiche forgets a stream that was told to stop only when a frame of it is acknowledged, and
-        // until then does not renew the peer's credit. A second FIN is such a frame.
-        let before = self.orphans.len();
-        self.orphans.retain(|&id, orphan| {
-            let is_over = connection.stream_finished(id)
-                && orphan.stopping.as_mut().is_some_and(|stop| stop.is_done(flight));
-            if is_over {
-                let _ = connection.stream_send_zc(id, Buffer::new(Vec::new(), None), true);
-            }
-            !is_over
-        });
-        has_more || self.orphans.len() < before
     }
 
     /// Returns whether the flow had to be reset.

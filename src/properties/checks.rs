@@ -1,0 +1,51 @@
+//! What the table asks of texts.
+
+use crate::error::{Result, fail};
+use crate::text;
+
+pub fn any(_: &str) -> Result<()> {
+    Ok(())
+}
+
+fn at_most(text: &str, most: usize) -> Result<()> {
+    if text.len() > most {
+        fail!(BadArgument, "{} is longer than {most} bytes", text::quoted(text));
+    }
+    Ok(())
+}
+
+pub fn folder(path: &str) -> Result<()> {
+    if !std::path::Path::new(path).is_dir() {
+        fail!(BadArgument, "{} is not a folder", text::quoted(path));
+    }
+    Ok(())
+}
+
+pub fn address(text: &str) -> Result<()> {
+    if text.is_empty() {
+        fail!(BadArgument, "an address cannot be empty");
+    }
+    Ok(())
+}
+
+pub fn protocol_name(text: &str) -> Result<()> {
+    at_most(text, 255)
+}
+
+pub fn key_name(text: &str) -> Result<()> {
+    at_most(text, 127)
+}
+
+pub fn key(text: &str) -> Result<()> {
+    if text::from_hex(text).is_none_or(|key| !(16..=64).contains(&key.len())) {
+        fail!(BadArgument, "a key is 16 to 64 bytes, in hexadecimal");
+    }
+    Ok(())
+}
+
+pub fn password(text: &str) -> Result<()> {
+    if text.len() > 255 {
+        fail!(BadArgument, "a password is at most 255 bytes");
+    }
+    Ok(())
+}
