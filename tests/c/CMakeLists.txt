@@ -5,7 +5,7 @@ project(taps-c-tests C)
 find_package(taps REQUIRED)
 find_package(Threads REQUIRED)
 
-file(GLOB sources CONFIGURE_DEPENDS *.c)
+file(GLOB sources CONFIGURE_DEPENDS *.c chaos/*.c)
 foreach(name behaviour behaviour-plain)
   add_executable(${name} ${sources})
   target_compile_definitions(${name} PRIVATE _GNU_SOURCE)
@@ -31,3 +31,6 @@ endforeach()
 
 add_library(xstate SHARED guest/xstate.c)
 target_compile_definitions(xstate PRIVATE _GNU_SOURCE)
+
+add_executable(echo_server ../programs/echo_server.c)
+target_link_libraries(echo_server PRIVATE taps::taps)

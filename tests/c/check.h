@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* TEST(name, needs): `needs` lists what the transport must have. See tests/api/test_c.py. */
+/* TEST(name, needs): `needs` lists what the transport must have. See tests/support/stacks.py. */
 #define TEST(name, needs)                                                                          \
     static void name(void);                                                                        \
     __attribute__((constructor)) static void add_##name(void) { add_test(#name, needs, name); }    \

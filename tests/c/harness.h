@@ -44,6 +44,11 @@ void open_client(struct end *end, const char *extra);
 /* Opens `end`, has a greeting read, clears both logs, and returns the server's end. */
 struct end *join(struct end *end, const char *extra);
 void connect_pair(const char *client_extra, const char *server_extra);
+/* With the transport's library added, if it has one. */
+struct taps_ctx *new_context(void);
+/* A number from the environment. */
+long setting(const char *name);
+bool transport_has(const char *ability);
 void free_context(struct taps_ctx **ctx);
 
 taps_error_code say(struct end *end, const char *text);

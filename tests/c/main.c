@@ -18,25 +18,39 @@ static void check_ending(const struct end *end)
     CHECK(count(end, 'E') + count(end, 'X') + count(end, 'T') <= (end->status != TAPS_OK));
 }
 
-static void add_transports(const char *library)
+struct taps_ctx *new_context(void)
 {
-    void *loaded = dlopen(library, RTLD_NOW);
+    struct taps_ctx *ctx = taps_init_ctx();
+    const char *library = getenv("TRANSPORT_LIBRARY");
     taps_error_code (*add)(struct taps_ctx *ctx);
 
-    CHECK(loaded && (*(void **)&add = dlsym(loaded, "add_transport")));
-    OK(add(client_ctx));
-    OK(add(server_ctx));
-    pump(0);
+    CHECK(ctx);
+    if (library && *library) {
+        CHECK((*(void **)&add = dlsym(dlopen(library, RTLD_NOW), "add_transport")));
+        OK(add(ctx));
+        OK(taps_start_event_loop(ctx, TAPS_RUN_NOWAIT));
+    }
+    return ctx;
+}
+
+long setting(const char *name)
+{
+    CHECK(getenv(name));
+    return atol(getenv(name));
+}
+
+bool transport_has(const char *ability)
+{
+    CHECK(getenv("TRANSPORT_HAS"));
+    return strstr(getenv("TRANSPORT_HAS"), ability);
 }
 
 static void run(void (*test)(void))
 {
     int descriptors = open_descriptors();
-    const char *library = getenv("TRANSPORT_LIBRARY");
 
-    CHECK((client_ctx = taps_init_ctx()) && (server_ctx = taps_init_ctx()));
-    if (library && *library)
-        add_transports(library);
+    client_ctx = new_context();
+    server_ctx = new_context();
     test();
     free_context(&client_ctx);
     free_context(&server_ctx);

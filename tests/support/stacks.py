@@ -1,0 +1,87 @@
+"""Every stack, and running a test of tests/c over one."""
+
+import json
+import os
+import subprocess
+
+from . import BUILD, IN_PROCESS, SHARED_MEMORY
+from .guest import IS_GUEST
+
+SANITIZED, PLAIN = (BUILD / "c-tests" / name for name in ("behaviour", "behaviour-plain"))
+
+# What a test can need of a transport, beside "any":
+#   ip         it has IP addresses, and the port is the transport's
+#   handshake  connecting to nobody fails
+#   halves     one end can go on sending after the other's end of data
+#   resets     an abort does not look like an end of data
+#   tcp        the kernel holds the connection, and has TCP's ways
+#   ports      several listeners can run at once
+#   empty      it carries empty messages
+RELIABLE = {"any", "ip", "reliable", "handshake", "halves", "resets"}
+STREAM = RELIABLE | {"stream"}
+FRAMED = RELIABLE | {"messages", "empty"}
+DATAGRAMS = {"any", "ip", "messages", "datagrams"}
+SCTP = RELIABLE - {"halves"} | {"messages"}
+LOCAL = {"ip"}
+UNIX = {"transport": "UNIX", "transportAddress": "socket"}
+SECURE, STREAMS = {"security": True}, {"sctp.cloneStreams": True}
+
+# The properties of each stack, and the `needs` that it meets.
+STACKS = {
+    "tcp": ({}, STREAM | {"tcp", "once"}),
+    "tcp-framed": ({"framer": "length32"}, FRAMED | {"tcp"}),
+    "tls": ({"transport": "TCP"} | SECURE, STREAM | {"tcp"}),
+    "tls-1.2": ({"transport": "TCP", "allowedSecurityProtocols": "TLS 1.2"}, STREAM | {"tcp"}),
+    "tls-stored": ({"transport": "TCP", "ticketStore": "tickets"}, STREAM | {"tcp"}),
+    "tls-framed": ({"transport": "TCP", "framer": "varint"} | SECURE, FRAMED | {"tcp"}),
+    "mptcp": ({"transport": "MPTCP"}, STREAM),
+    "mptcp-tls": ({"transport": "MPTCP"} | SECURE, STREAM),
+    "quic": ({"transport": "QUIC"}, STREAM),
+    "quic-framed": ({"transport": "QUIC", "framer": "length32"}, FRAMED),
+    "quic-datagrams": (
+        {"transport": "QUIC", "reliability": "prohibit"},
+        DATAGRAMS | {"handshake", "empty"},
+    ),
+    "udp": ({"transport": "UDP"}, DATAGRAMS | {"empty"}),
+    "dtls": ({"transport": "UDP"} | SECURE, DATAGRAMS | {"handshake"}),
+    "dtls-1.2": (
+        {"transport": "UDP", "allowedSecurityProtocols": "DTLS 1.2"},
+        DATAGRAMS | {"handshake"},
+    ),
+    "udp-lite": ({"transport": "UDP-Lite"}, DATAGRAMS | {"empty"}),
+    "udp-lite-dtls": ({"transport": "UDP-Lite"} | SECURE, DATAGRAMS | {"handshake"}),
+    "sctp-kernel": ({"transport": "SCTP"}, SCTP),
+    "sctp-kernel-streams": ({"transport": "SCTP"} | STREAMS, SCTP | {"halves"}),
+    "sctp-udp": ({"transport": "SCTP/UDP"}, SCTP),
+    "sctp-udp-streams": ({"transport": "SCTP/UDP"} | STREAMS, SCTP | {"halves"}),
+    "unix": (UNIX, STREAM - LOCAL - {"resets"}),
+    "unix-tls": (UNIX | SECURE, STREAM - LOCAL - {"resets"}),
+    "unix-packets": (UNIX | {"preserveMsgBoundaries": True}, FRAMED - LOCAL - {"resets"}),
+    "shared-memory": ({"transport": "shared-memory"}, STREAM - LOCAL),
+    "shared-memory-tls": ({"transport": "shared-memory"} | SECURE, STREAM - LOCAL),
+    "in-process-framed": ({"transport": "in-process", "framer": "varint"}, FRAMED - LOCAL),
+    "in-process-tls": ({"transport": "in-process"} | SECURE, STREAM - LOCAL),
+}
+for name, (_, abilities) in STACKS.items():
+    if "ip" in abilities and "sctp-udp" not in name:
+        STACKS[name] = (STACKS[name][0], abilities | {"ports"})
+LIBRARIES = {"shared-memory": SHARED_MEMORY, "in-process": IN_PROCESS}
+
+
+def is_secure(stack):
+    return "tls" in stack or "quic" in stack
+
+
+def run(test, stack, ca, leaf, folder, program=SANITIZED, **variables):
+    properties, abilities = STACKS[stack]
+    client = properties | ({"trustAnchors": ca.cert} if is_secure(stack) else {})
+    identity = [leaf.both] if is_secure(stack) else []
+    # The sanitizers need more address space than user-mode Linux has.
+    command = [PLAIN if IS_GUEST else program, test, json.dumps(client), json.dumps(properties)]
+    variables["TRANSPORT_LIBRARY"] = LIBRARIES.get(properties.get("transport"), "")
+    variables["TRANSPORT_HAS"] = " ".join(abilities)
+    environment = os.environ | {name: str(value) for name, value in variables.items()}
+    result = subprocess.run(
+        command + identity, capture_output=True, text=True, cwd=folder, env=environment
+    )
+    assert result.returncode == 0 and not result.stderr, result.stderr
