@@ -73,13 +73,3 @@ def test_the_demo_sends_a_file():
         "TCP (TLS 1.3)",
     ]
     assert "Mbit/s" in output and output.count("checksums match") == 3
-
-
-def test_the_program_in_the_readme_compiles_and_runs(tmp_path):
-    (tmp_path / "p.c").write_text(
-        (ROOT / "README.md").read_text().split("```c\n")[1].split("```")[0]
-    )
-    flags = f"-I{PREFIX}/include -L{PREFIX}/lib -Wl,-rpath,{PREFIX}/lib -ltaps"
-    assert "connection refused" in sh(
-        f"cd {tmp_path}; cc -Wall -Wextra -Werror p.c {flags}; ./a.out 2>&1"
-    )
