@@ -6,8 +6,7 @@ import time
 
 import pytest
 
-from support import pki
-from support import ROOT
+from support import ROOT, pki
 from support.network import tcp_listener
 from support.secure import Stack
 from support.taps import Context, T
