@@ -133,6 +133,10 @@ impl Flow {
             }
             self.end(outcome, now);
         }
+        if self.is_unknown() {
+            // It was ended with its group.
+            return Next::Vanish(Ok(()));
+        }
         if let Role::Connection(Connection { link: Link::Up(stack, channel), .. }) = &mut self.role
             && let Some(channel) = channel.successor()
         {

@@ -70,13 +70,21 @@ impl Context {
         })
     }
 
+    /// Those that the application knows of.
     pub fn group_members(&self, handle: u64) -> Result<Vec<u64>> {
-        self.with_core(|core| Ok(find(&mut core.flows, handle)?.fellows()))
+        self.with_core(|core| {
+            let mut members = find(&mut core.flows, handle)?.fellows();
+            members.retain(|&member| {
+                find(&mut core.flows, member).is_ok_and(|flow| !flow.is_unknown())
+            });
+            Ok(members)
+        })
     }
 
     /// Ends each member of the group with `end`.
     pub fn end_group(&self, handle: u64, end: fn(&Self, u64) -> Result<()>) -> Result<()> {
-        self.group_members(handle)?.into_iter().try_for_each(|member| end(self, member))
+        let members = self.with_core(|core| Ok(find(&mut core.flows, handle)?.fellows()))?;
+        members.into_iter().try_for_each(|member| end(self, member))
     }
 
     /// Changes one flow, and then the entangled properties of the rest of its group.

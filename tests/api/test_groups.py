@@ -5,7 +5,7 @@ import uuid
 import pytest
 
 from support.secure import Stack
-from support.taps import T, TapsError
+from support.taps import Flow, T, TapsError
 
 
 @pytest.fixture(params=["TCP", "UDP", "TLS 1.3", "DTLS 1.3", "QUIC"])
@@ -67,6 +67,33 @@ def test_ending_a_group(pair, call, status):
     assert all(works(member) for member in members)
     members[1].call(call)
     assert [member.ended().status for member in members] == [status] * 3 and works(other)
+
+
+@pytest.mark.parametrize("transport", ["QUIC", "SCTP/UDP"])
+def test_a_stream_is_neither_listed_nor_closed_before_it_is_announced(
+    transport, ctx, ca, leaf, monkeypatch
+):
+    if transport == "QUIC":
+        stack = Stack(transport, ctx, ca, leaf)
+        listener, first = stack.server(), stack.unopened()
+    else:
+        chosen = {"transport": transport, "sctp.cloneStreams": True}
+        listener, first = ctx.echo_server(chosen, port=7000), ctx.flow(chosen)
+    assert works(first.open("127.0.0.1", 7000))
+    clones = [first.clone().write(b"x") for _ in range(3)]
+    record, listed = Flow.on, []
+
+    def abort_at_the_first_new_stream(flow, name, *rest):
+        record(flow, name, *rest)
+        if name == "connected" and flow in listener.accepted[1:] + listener.accepted[0].accepted:
+            listed.append(flow.group())
+            flow.call("abort_group")
+
+    monkeypatch.setattr(Flow, "on", abort_at_the_first_new_stream)
+    for clone in clones:
+        clone.ended()
+    assert listed and not any(None in members for members in listed)
+    assert all(flow.events[0] == "connected" for flow in ctx.flows.values() if flow.events)
 
 
 def test_the_group_tag_joins_flows_and_shares_a_quic_connection(pair):

@@ -24,14 +24,17 @@ void bury(struct actor *actor)
 }
 
 /* `rank` is the place in the order of a pass, or 0 if the callback has none. */
-static struct actor *enter(struct taps_flow_operations *ops, int rank)
+#define enter(ops, rank) enter_from(ops, rank, __func__)
+static struct actor *enter_from(struct taps_flow_operations *ops, int rank, const char *callback)
 {
     struct actor *actor = ops->userData;
 
     CHECK(!world.is_in_callback && world.running == actor->side);
     world.is_in_callback = true;
     CHECK(actor->role == CONNECTION || actor->role == LISTENER);
-    CHECK(ops->ctx == world.contexts[actor->side] && ops->flow == actor->flow);
+    CHECK(ops->ctx == world.contexts[actor->side]);
+    if (ops->flow != actor->flow)
+        fail(__FILE__, __LINE__, "on_connected comes first", callback);
     CHECK(!actor->ops || actor->ops == ops);
     CHECK(ops->status != TAPS_ERROR_INTERNAL);
     actor->ops = ops;
