@@ -5,6 +5,9 @@ string(REGEX MATCH "[0-9.]+" taps_version "${taps_version}")
 project(taps VERSION ${taps_version} LANGUAGES C)
 
 include(GNUInstallDirs)
+if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR AND CMAKE_INSTALL_DOCDIR MATCHES "/doc/taps$")
+  set(CMAKE_INSTALL_DOCDIR "${CMAKE_INSTALL_DATAROOTDIR}/doc/libtaps")
+endif()
 include(cmake/findable.cmake)
 
 option(TAPS_BORINGSSL "Build QUIC and DTLS, which need a C++ compiler and libclang" ON)
@@ -31,6 +34,14 @@ add_custom_target(taps-cargo ALL
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}"
   USES_TERMINAL VERBATIM)
 
+set(notices "${PROJECT_BINARY_DIR}/THIRD-PARTY-LICENSES")
+add_custom_command(OUTPUT "${notices}"
+  COMMAND "${CMAKE_COMMAND}" "-DCARGO=${TAPS_CARGO}" "-DFEATURES=${cargo_features}" "-DOUTPUT=${notices}"
+          -P cmake/notices.cmake
+  DEPENDS Cargo.lock cmake/notices.cmake taps-cargo
+  WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}" VERBATIM)
+add_custom_target(taps-notices ALL DEPENDS "${notices}")
+
 add_library(taps::taps SHARED IMPORTED GLOBAL)
 set_target_properties(taps::taps PROPERTIES
   IMPORTED_LOCATION "${library}"
@@ -53,8 +64,10 @@ install(PROGRAMS "${library}" "${PROJECT_BINARY_DIR}/${soname}" "${PROJECT_BINAR
 install(FILES include/taps.h TYPE INCLUDE)
 taps_install_package(taps taps)
 install(FILES docs/tapscat.1 DESTINATION "${CMAKE_INSTALL_MANDIR}/man1")
-install(DIRECTORY docs TYPE DOC FILES_MATCHING PATTERN *.md PATTERN *.svg)
-install(FILES README.md LICENSE TYPE DOC)
+# The manual links to the examples and the header.
+install(DIRECTORY docs c-examples rust-examples include TYPE DOC PATTERN target EXCLUDE PATTERN tapscat.1 EXCLUDE)
+install(FILES README.md LICENSE "${notices}" TYPE DOC)
+install(FILES LICENSE TYPE DOC RENAME copyright)
 
 if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
   include(cmake/packages.cmake)

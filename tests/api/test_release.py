@@ -42,6 +42,9 @@ def test_a_project_builds_against_a_package_and_its_own_openssl(unpacked, leaf, 
             output = sh(f"{tmp_path}/{program} {leaf.both} '{{transport: \"{transport}\"}}'")
             assert output == f"hello over {transport}\n"
     assert sh(f"{prefix}/bin/tapscat --version").startswith("tapscat")
+    notices = (prefix / "share/doc/libtaps/THIRD-PARTY-LICENSES").read_text()
+    assert all(name in notices for name in ("==== quiche", "==== rustls", "Cloudflare", "c-ares"))
+    assert (prefix / "share/doc/libtaps/c-examples/send.py").exists()
     assert "tapscat" in sh(f"man -M {prefix}/share/man tapscat")
 
 
@@ -59,6 +62,7 @@ def test_a_project_fetches_it_and_builds_without_boringssl(leaf):
         shutil.rmtree(folder, ignore_errors=True)
     origin.mkdir(parents=True)
     sources = "Cargo.* build.rs CMakeLists.txt LICENSE README.md c-examples cmake docs include src"
+    sources += " rust-examples"
     sh(f"""cd {ROOT}; cp -r {sources} {origin}; cd {origin}; git init -q -b main; git add .
         git -c user.name=test -c user.email=test@example.test commit -qm copy""")
     options = f"-DTAPS_GIT_URL=file://{origin} -DTAPS_BORINGSSL=OFF"
