@@ -23,6 +23,8 @@ class Operations(c.Structure):
 
 
 def main(host: str, port: str, text: str) -> str | None:
+    if not port.isdecimal() or int(port) > 65535:
+        return f"{port} is not a port number"
     ctx = c.c_void_p(taps.taps_init_ctx())
     flow, data = c.c_void_p(taps.taps_new_flow(ctx)), text.encode()
     failures: list[str] = []

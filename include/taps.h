@@ -1295,7 +1295,7 @@ taps_error_code taps_add_transport(struct taps_ctx *ctx, const struct taps_trans
 
 /**
  * Sets `*json` to an array with each transport's name, capabilities and status, which is "available",
- * "checking" or "unavailable". Release it with free().
+ * "checking" or "unavailable". One that has two forms is listed twice. Release it with free().
  */
 taps_error_code taps_get_transports(struct taps_ctx *ctx,
                                     char **json);

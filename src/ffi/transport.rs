@@ -255,7 +255,7 @@ pub unsafe extern "C" fn taps_add_transport(
 }
 
 /// Sets `*json` to an array with each transport's name, capabilities and status, which is "available",
-/// "checking" or "unavailable". Release it with free().
+/// "checking" or "unavailable". One that has two forms is listed twice. Release it with free().
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_get_transports(
     ctx: *mut taps_ctx,

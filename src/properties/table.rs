@@ -345,7 +345,7 @@ table! {
     MsgPriority "msgPriority", Integer(0, i32::MAX as i64, None), Int(100), Always,
         "A message overtakes those in the flow's queue with a higher number.";
     MsgOrdered "msgOrdered", Flag, Unset, Always,
-        "True keeps a message behind earlier ones for which it is also true, whatever their priority.";
+        "Set to true, it keeps a message behind earlier ones for which it is also true, whatever their priority. Unset, it reads as whether the transport keeps order.";
     SafelyReplayable "safelyReplayable", Flag, Bool(false), Always,
         "Messages may arrive more than once, and so may go as early data. If you set it to false, plain UDP refuses them.";
     Final "final", Flag, Bool(false), Always, "The next message is the last.";

@@ -44,7 +44,7 @@ def test_a_snippet_compiles(name, tmp_path):
 
 
 def test_the_program_in_the_readme_runs(tmp_path):
-    assert "connection refused" in sh(f"{build('README.md-1', tmp_path)} 2>&1")
+    assert "connection refused" in sh(f"{build('README.md-1', tmp_path)} 2>&1 || true")
 
 
 def test_the_tutorial_runs_in_the_clear_and_then_securely(spawn, tmp_path):

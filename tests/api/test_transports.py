@@ -153,3 +153,13 @@ def test_a_copy_of_a_flow_to_a_path_can_go_elsewhere(ctx, tmp_path):
     flow = ctx.flow().open(str(tmp_path / "a"), 0).connected()
     copy = Flow(ctx, lib.taps_copy_flow(ctx.ctx, flow.handle))
     assert copy.open("127.0.0.1", 7000).connected()["transport"] == "TCP"
+
+
+def test_requiring_full_checksums_overrides_the_lengths(ctx):
+    lite = {"transport": "UDP-Lite", "msgChecksumLen": 4, "recvChecksumLen": 4}
+    listener = ctx.flow(lite, {"fullChecksumRecv": "require"}).listen(7000)
+    ctx.flow(lite).open("127.0.0.1", 7000).write(b"partly covered")
+    ctx.flow(lite, {"fullChecksumSend": "require"}).open("127.0.0.1", 7000).write(b"fully covered")
+    listener.next_accepted()
+    ctx.run_for(0.05)
+    assert [flow.data for flow in listener.accepted if flow.data] == [b"fully covered"]
