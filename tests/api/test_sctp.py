@@ -2,6 +2,7 @@
 
 import socket
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -28,7 +29,9 @@ def pair(request, ctx):
 @pytest.mark.timeout(700)
 def test_the_kernels_sctp_in_user_mode_linux(tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--color=no"]
-    output = guest.run([*command, "-m", "kernel_sctp", "tests/api/test_c.py", __file__], tmp_path)
+    # Not the whole folder: collecting it runs AddressSanitizer, which cannot start there.
+    files = [path for path in Path("tests/api").glob("*.py") if "kernel_sctp" in path.read_text()]
+    output = guest.run([*command, "-m", "kernel_sctp", *files], tmp_path)
     assert "exit status 0" in output and " passed" in output, output
 
 
