@@ -38,6 +38,8 @@ def test_random_calls_keep_the_rules(stack, trouble, ca, leaf, tmp_path):
 def test_cycles_leave_memory_and_descriptors_flat(stack, ca, leaf, tmp_path):
     cycles = os.environ.get("CYCLES", 100_000 if stack in ("tcp", "udp") else 1000)
     settings = {"CYCLES": cycles, "WARM_UP": 300, "SLACK": 32 * 1024}
+    # What malloc keeps in this cache would count as in use.
+    settings["GLIBC_TUNABLES"] = "glibc.malloc.tcache_count=0"
     run("cycles_leave_memory_and_descriptors_flat", stack, ca, leaf, tmp_path, PLAIN, **settings)
 
 

@@ -147,7 +147,17 @@ static void clean_cycles(struct exchange *exchange, long count)
         OK(taps_start_event_loop(exchange->ctx, TAPS_RUN_ONCE));
 }
 
-/* The sanitizers have an allocator of their own, which mallinfo2 does not see. */
+/* A connection may outlive its flows for a moment, to take its leave of the peer.
+ * The sanitizers have an allocator of their own, which mallinfo2 does not see. */
+static long memory_at_rest(struct exchange *exchange)
+{
+    for (int i = 0; i < 100; i++) {
+        usleep(1000);
+        OK(taps_start_event_loop(exchange->ctx, TAPS_RUN_NOWAIT));
+    }
+    return (long)(mallinfo2().uordblks + mallinfo2().hblkhd);
+}
+
 TEST(cycles_leave_memory_and_descriptors_flat, "settings")
 {
     struct exchange exchange = {0};
@@ -156,11 +166,13 @@ TEST(cycles_leave_memory_and_descriptors_flat, "settings")
     begin(&exchange, "{}");
     /* By then, the caches are full. */
     clean_cycles(&exchange, setting("WARM_UP"));
-    long before = (long)(mallinfo2().uordblks + mallinfo2().hblkhd);
+    long before = memory_at_rest(&exchange);
     int descriptors = open_descriptors();
     CHECK(before > 0);
     clean_cycles(&exchange, cycles);
-    long growth = (long)(mallinfo2().uordblks + mallinfo2().hblkhd) - before;
+    long growth = memory_at_rest(&exchange) - before;
+    for (int i = 0; i < 15 && growth > setting("SLACK"); i++)
+        growth = memory_at_rest(&exchange) - before;
     EQUAL(growth > setting("SLACK") ? growth : 0, 0);
     CHECK(open_descriptors() <= descriptors + 1);
     finish(&exchange);

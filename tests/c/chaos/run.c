@@ -110,7 +110,10 @@ static void wind_down(void)
 TEST(random_calls_keep_the_rules, "settings")
 {
     state = (uint64_t)setting("SEED");
-    connect_pair("{}", "{}");
+    /* No greeting, as a datagram may be lost. */
+    start_listener("{}");
+    open_client(&client, "{}");
+    UNTIL(client.ops);
     world.is_reliable = transport_has("reliable");
     world.has_messages = transport_has("messages");
     int64_t longest = number(&client, "sendMsgMaxLen");
