@@ -120,8 +120,8 @@ impl Connection {
         now: Instant,
     ) {
         if config.properties.has_framer() {
-            let meeting = self.record().and_then(|record| record.meeting.as_ref());
-            let is_client = meeting.map_or(self.is_client, |meeting| meeting.is_controlling());
+            let is_client =
+                self.meeting().map_or(self.is_client, |meeting| meeting.is_controlling());
             let channel =
                 framing::wrap(channel, &config.properties, &config.framers, is_client, owner);
             self.active_at = now;

@@ -165,7 +165,7 @@ fn connection_fact(
     let can_receive =
         !(is_over || connection.is_closing || connection.got_final) && properties.can_receive();
     let longest = |limit: usize| connection.max_message().unwrap_or(u32::MAX as usize).min(limit);
-    let meeting = connection.record().and_then(|record| record.meeting.as_ref());
+    let meeting = connection.meeting();
     let destination =
         connection.record().filter(|_| meeting.is_none()).map(|record| &record.destination);
     Some(match (id, &connection.link) {

@@ -10,6 +10,7 @@ use crate::establish::{Record, Roaming, places};
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Change, Id};
 use crate::text::quoted;
+use crate::transport::ice::Meeting;
 use crate::transport::{Channel, Edit};
 
 impl Connection {
@@ -22,9 +23,14 @@ impl Connection {
         }
     }
 
+    /// Set for a flow that was made by a rendezvous.
+    pub fn meeting(&self) -> Option<&Meeting> {
+        self.record()?.meeting.as_deref()
+    }
+
     /// A line that a rendezvous has for the peer.
     pub fn next_signal(&self) -> Option<Event> {
-        self.record()?.meeting.as_ref()?.next_signal().map(Event::LocalCandidate)
+        self.meeting()?.next_signal().map(Event::LocalCandidate)
     }
 
     /// Adds to what is known of the path, once in a while and when the flow is over.
@@ -86,10 +92,9 @@ impl Flow {
 
     pub fn reroute(&mut self, now: Instant) {
         let routes = self.group().roaming.borrow().as_ref().map(|roaming| roaming.routes(now));
-        self.channel_mut()
-            .zip(routes)
-            .into_iter()
-            .for_each(|(channel, routes)| channel.reroute(routes));
+        if let Some((channel, routes)) = self.channel_mut().zip(routes) {
+            channel.reroute(routes);
+        }
     }
 
     /// The host's interfaces, addresses or routes have changed.
@@ -129,7 +134,7 @@ impl Flow {
             Role::Connection(_) if self.ending.is_some() => fail!(Closed, "the flow has ended"),
             Role::Connection(connection) => connection,
         };
-        if let Some(meeting) = connection.record().and_then(|record| record.meeting.as_ref()) {
+        if let Some(meeting) = connection.meeting() {
             if is_local {
                 fail!(
                     Unable,

@@ -56,16 +56,16 @@ impl Context {
                 Json::from(statistics)
             };
             Ok(json!({
-                           "flowsActive": core.started,
-                           "flowsStarted": core.totals.started,
-                           "flowsAccepted": core.totals.accepted,
-                           "flowsFailed": core.totals.failed,
-                           "handshakeFailures": handshakes,
-                           "bytesSent": sent,
-                           "bytesReceived": received,
-                           "paths": self.environment.paths_json(),
-            "flows": live().map(describe).collect::<Json>(),
-                       }))
+                "flowsActive": core.started,
+                "flowsStarted": core.totals.started,
+                "flowsAccepted": core.totals.accepted,
+                "flowsFailed": core.totals.failed,
+                "handshakeFailures": handshakes,
+                "bytesSent": sent,
+                "bytesReceived": received,
+                "paths": self.environment.paths_json(),
+                "flows": live().map(describe).collect::<Json>(),
+            }))
         })
     }
 }
