@@ -9,7 +9,7 @@ PATH=$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
 
 # Each is a Debian package, then a command or a file that shows it is there.
 # shellcheck disable=SC2034
-build_packages=(build-essential:c++ cmake:cmake git:git "libclang-dev:/usr/lib*/llvm*/lib*/libclang*.so*")
+build_packages=(build-essential:c++ cmake:cmake git:git "libclang-dev:/usr/lib*/llvm*/lib*/libclang.so*")
 
 say() { printf '\n== %s\n' "$*"; }
 
