@@ -7,13 +7,13 @@ use std::time::Instant;
 pub struct ExpiringMap<K, V> {
     capacity: usize,
     serial: u64,
-    entries: HashMap<K, (V, (Instant, u64))>,
+    entries: foldhash::HashMap<K, (V, (Instant, u64))>,
     by_expiry: BTreeMap<(Instant, u64), K>,
 }
 
 impl<K: Clone + Eq + Hash, V> ExpiringMap<K, V> {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, serial: 0, entries: HashMap::new(), by_expiry: BTreeMap::new() }
+        Self { capacity, serial: 0, entries: HashMap::default(), by_expiry: BTreeMap::new() }
     }
 
     pub fn get(&self, key: &K, now: Instant) -> Option<&V> {

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::destination::service_port;
 use super::gather::{allowed_links, unspecified};
 use super::resolve::Resolver;
-use super::select::{Selection, Stack, keep_for_multicast};
+use super::select::{Stack, keep_for_multicast};
 use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::Endpoint;
@@ -72,7 +72,7 @@ impl Binder {
             false => vec![None],
         };
 
-        let mut all = Selection::new(&environment.transports.borrow(), properties).into_stacks()?;
+        let mut all = environment.stacks(properties)?;
         if credentials.is_empty()
             && !properties.is_set(Id::PreSharedKey)
             && all.iter().any(|stack| !stack.secure)

@@ -12,7 +12,7 @@ use super::opener::Opener;
 use super::race::Step;
 use super::record::{Candidate, Fate, Record};
 use super::resolve::Resolver;
-use super::select::{Selection, Stack, keep_for_multicast};
+use super::select::{Stack, keep_for_multicast};
 use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::Endpoint;
@@ -48,7 +48,7 @@ impl Connector {
     ) -> Result<Self> {
         let mut stacks = match &destination.pinned {
             Some((stack, _)) => vec![stack.clone()],
-            None => Selection::new(&environment.transports.borrow(), properties).into_stacks()?,
+            None => environment.stacks_of_shared(properties)?,
         };
         if let Some(objection) = &destination.objection {
             stacks.retain(|stack| stack.capabilities().has_own_addresses);

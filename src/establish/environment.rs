@@ -3,7 +3,7 @@
 use std::cell::{Ref, RefCell};
 use std::net::IpAddr;
 use std::path::Path;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::Instant;
 
 use serde_json::Value as Json;
@@ -12,8 +12,10 @@ use super::measures::Measures;
 use super::network::Network;
 use super::outcomes::Outcomes;
 use super::resolve;
+use super::select::{Selection, Stack};
 use crate::error::Result;
 use crate::policy::{Folder, Policy};
+use crate::properties::PropertySet;
 use crate::reactor::Reactor;
 use crate::security::Store;
 use crate::transport::{self, Transport};
@@ -21,6 +23,8 @@ use crate::transport::{self, Transport};
 pub struct Environment {
     pub transports: RefCell<Vec<Rc<dyn Transport>>>,
     names: RefCell<Vec<&'static str>>,
+    /// While this refers to a set, an edit gives the set a new address.
+    last_selection: RefCell<(Weak<PropertySet>, Vec<Stack>)>,
     pub security: Rc<Store>,
     /// Makes the UUIDs of its flows unique.
     pub nonce: [u8; 16],
@@ -38,6 +42,7 @@ impl Environment {
             nonce: crate::sys::random()?,
             transports: RefCell::default(),
             names: RefCell::default(),
+            last_selection: RefCell::default(),
             security: Rc::default(),
             measures: RefCell::new(Measures::new(1024)),
             folder: RefCell::new(Folder::usual()),
@@ -57,11 +62,33 @@ impl Environment {
             names.push(name);
         }
         self.transports.borrow_mut().push(transport);
+        self.last_selection.take();
         self.folder.borrow_mut().expire();
     }
 
     pub fn transport_names(&self) -> Ref<'_, Vec<&'static str>> {
         self.names.borrow()
+    }
+
+    /// Those that fit, best first.
+    pub(super) fn stacks(&self, properties: &PropertySet) -> Result<Vec<Stack>> {
+        Selection::new(&self.transports.borrow(), properties).into_stacks()
+    }
+
+    /// The same, remembered for the next flow: those that a program opens are mostly copies of one.
+    pub(super) fn stacks_of_shared(&self, properties: &Rc<PropertySet>) -> Result<Vec<Stack>> {
+        if let (known, stacks) = &*self.last_selection.borrow()
+            && known.as_ptr() == Rc::as_ptr(properties)
+        {
+            return Ok(stacks.clone());
+        }
+        let selection = Selection::new(&self.transports.borrow(), properties);
+        let is_lasting = !selection.depends_on_host;
+        let stacks = selection.into_stacks()?;
+        if is_lasting {
+            self.last_selection.replace((Rc::downgrade(properties), stacks.clone()));
+        }
+        Ok(stacks)
     }
 
     /// What the files say now.

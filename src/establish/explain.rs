@@ -3,6 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::Environment;
+use super::exclusion::Reason;
 use super::outcomes::Standing;
 use super::record::{Candidate, Fate, Lookup, Record};
 use super::select::{Selection, Stack};
@@ -96,7 +97,7 @@ pub fn explain(
 ) -> Json {
     let selection = Selection::new(&environment.transports.borrow(), properties);
     let exclusion =
-        |(name, reason): &(String, String)| json!({"transport": name, "reason": reason});
+        |(name, reason): &(&str, Reason)| json!({"transport": name, "reason": reason.to_string()});
     let mut candidates: Vec<_> = record.iter().flat_map(|record| &record.candidates).collect();
     candidates.retain(|candidate| !matches!(candidate.fate, Fate::Spare));
     let notes = properties.notes().iter().chain(record.iter().flat_map(|record| &record.notes));

@@ -145,6 +145,9 @@ impl Field {
         // With one candidate there is nothing to rank or remember, so spare the system calls.
         let has_choice = !is_only || paths.len() * self.stacks.len() > 1;
         let stages = stages(&self.stacks);
+        if !has_choice {
+            self.record.candidates.reserve_exact(1);
+        }
         for path in paths {
             let network = match &path {
                 Ok(path) if has_choice => self.paths.source(remote, path).map(Some),

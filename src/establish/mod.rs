@@ -6,6 +6,7 @@ mod connector;
 mod destination;
 mod dossier;
 mod environment;
+mod exclusion;
 mod explain;
 mod field;
 mod gather;

@@ -4,11 +4,10 @@ use std::cmp::Reverse;
 use std::fmt::{self, Display};
 use std::rc::Rc;
 
+use super::exclusion::Reason;
 use crate::error::{Result, fail};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::transport::{self, Capabilities, Channel, Setup, Transport};
-
-const UNLISTED: &str = "is not in the transport list";
 
 /// The selection properties that describe a transport.
 pub const SELECTION: [Id; 13] = [
@@ -106,7 +105,9 @@ pub struct Selection {
     /// Best first.
     pub stacks: Vec<Stack>,
     /// Each transport that cannot be used, and why.
-    pub excluded: Vec<(String, String)>,
+    pub excluded: Vec<(&'static str, Reason)>,
+    /// A reserve transport was considered, and those can come and go.
+    pub depends_on_host: bool,
 }
 
 impl Selection {
@@ -135,6 +136,7 @@ impl Selection {
             {
                 continue;
             }
+            selection.depends_on_host |= is_reserve;
             let stacks = levels.iter().map(|&secure| Stack {
                 transport: transport.clone(),
                 secure,
@@ -143,25 +145,11 @@ impl Selection {
             for stack in stacks.filter(|stack| {
                 stack.secure || !stack.capabilities().has_own_security() || levels.len() == 1
             }) {
-                let protocol = stack.capabilities().security();
-                let insecure = protocol.objection(properties).filter(|_| stack.secure);
                 let objection = match place(stack.name()) {
-                    None if !listed.is_empty() => Some(UNLISTED.into()),
-                    _ if !stack.secure && stack.capabilities().has_own_security() => {
-                        Some("is always secure, and security is off".into())
-                    }
-                    _ if stack.secure && stack.capabilities().has_reliable_messages() => {
-                        Some("cannot be secured".into())
-                    }
-                    _ => conflicts(&stack, properties)
-                        .or(insecure.map(|why| format!("needs {}, which {why}", protocol.name())))
-                        .or_else(|| transport.objection(properties))
-                        .or_else(|| {
-                            let error = transport.status().err().filter(|e| !e.is_would_block())?;
-                            Some(format!("is not available on this host: {error}"))
-                        }),
+                    None if !listed.is_empty() => Some(Reason::Unlisted),
+                    _ => Reason::against(&stack, properties),
                 };
-                match objection.map(|reason| (stack.name().to_owned(), reason)) {
+                match objection.map(|reason| (stack.name(), reason)) {
                     Some(exclusion)
                         if selection.excluded.iter().any(|(name, _)| *name == exclusion.0) => {}
                     Some(exclusion) => selection.excluded.push(exclusion),
@@ -193,14 +181,17 @@ impl Selection {
             )
         });
         // Of a transport's several forms, the best stands for all.
-        let mut seen = Vec::new();
-        selection.stacks.retain(|stack| {
-            !seen.contains(&(stack.name(), stack.secure)) && {
-                seen.push((stack.name(), stack.secure));
-                true
+        for place in (1..selection.stacks.len()).rev() {
+            let form = |stack: &Stack| (stack.name(), stack.secure);
+            if selection.stacks[..place]
+                .iter()
+                .map(form)
+                .any(|better| better == form(&selection.stacks[place]))
+            {
+                selection.stacks.remove(place);
             }
-        });
-        let Self { stacks, excluded } = &mut selection;
+        }
+        let Self { stacks, excluded, .. } = &mut selection;
         let is_other_form =
             |name: &str| stacks.iter().any(|s| s.name() == name && s.secure == levels[0]);
         excluded.retain(|(name, _)| !is_other_form(name));
@@ -212,38 +203,13 @@ impl Selection {
             let reasons: Vec<_> = self
                 .excluded
                 .iter()
-                .filter(|(_, reason)| reason != UNLISTED)
+                .filter(|(_, reason)| !matches!(reason, Reason::Unlisted))
                 .map(|(name, reason)| format!("{name} {reason}"))
                 .collect();
             fail!(Unable, "no transport fits the properties: {}", reasons.join("; "));
         }
         Ok(self.stacks)
     }
-}
-
-fn conflicts(stack: &Stack, properties: &PropertySet) -> Option<String> {
-    let listed = !properties.list(Id::Transport).is_empty();
-    let mut found: Vec<(&str, &str, Vec<&str>)> = vec![
-        ("lacks", "required", Vec::new()),
-        ("has", "prohibited", Vec::new()),
-        ("lacks", "required by default", Vec::new()),
-        ("has", "prohibited by default", Vec::new()),
-    ];
-    for id in SELECTION.into_iter().filter(|&id| !listed || properties.is_explicit(id)) {
-        let kind = match properties.preference(id) {
-            Preference::Require if !stack.can_have(id) => 0,
-            Preference::Prohibit if stack.must_have(id) => 1,
-            _ => continue,
-        };
-        found[kind + if properties.is_explicit(id) { 0 } else { 2 }].2.push(id.name());
-    }
-    found.retain(|(_, _, names)| !names.is_empty());
-    let clauses: Vec<_> = found
-        .iter()
-        .map(|(verb, why, names)| format!("{verb} {} ({why})", names.join(", ")))
-        .collect();
-    let subject = if listed { "is in the transport list but " } else { "" };
-    (!clauses.is_empty()).then(|| format!("{subject}{}", clauses.join(" and ")))
 }
 
 /// A group has no peer to shake hands with.
@@ -299,7 +265,7 @@ mod tests {
             let usual = transports.iter().map(|t| t.capabilities()).filter(|c| !c.is_reserve);
             for name in usual.map(|capabilities| capabilities.name) {
                 let used = selection.stacks.iter().any(|stack| stack.name() == name);
-                assert!(used || selection.excluded.iter().any(|(n, _)| n == name), "seed {seed}");
+                assert!(used || selection.excluded.iter().any(|(n, _)| *n == name), "seed {seed}");
             }
         }
         assert!(chosen > 1000);

@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 
 use super::Environment;
 use super::destination::Destination;
-use super::select::{Selection, Stack};
+use super::select::Stack;
 use crate::error::{Result, fail};
 use crate::policy::Key;
 use crate::properties::{Force, Id, Preference, PropertySet, Setting, Value};
@@ -56,10 +56,6 @@ impl Request {
 }
 
 impl Environment {
-    fn stacks(&self, properties: &PropertySet) -> Result<Vec<Stack>> {
-        Selection::new(&self.transports.borrow(), properties).into_stacks()
-    }
-
     /// Fixes what a change of `transport` would otherwise change with it.
     fn pin(&self, properties: &mut PropertySet) {
         let stacks = self.stacks(properties).unwrap_or_default();

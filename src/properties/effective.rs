@@ -49,7 +49,7 @@ impl PropertySet {
 
     /// The value in force, for a property whose default depends on others.
     pub fn effective(&self, id: Id) -> Value {
-        let profile = self.text(Id::ConnCapacityProfile).unwrap_or_default();
+        let profile = || self.text(Id::ConnCapacityProfile).unwrap_or_default();
         match id {
             Id::TcpUserTimeoutChangeable if self.number(Id::ConnTimeout).is_some() => {
                 Value::Bool(false)
@@ -59,8 +59,8 @@ impl PropertySet {
             }
             _ if self.is_set(id) => self.get(id).clone(),
             Id::Security => Value::Pref(self.security()),
-            Id::Dscp => Value::Int(profile_dscp(profile).into()),
-            Id::TcpNoDelay => Value::Bool(!matches!(profile, "scavenger" | "capacity-seeking")),
+            Id::Dscp => Value::Int(profile_dscp(profile()).into()),
+            Id::TcpNoDelay => Value::Bool(!matches!(profile(), "scavenger" | "capacity-seeking")),
             Id::TcpUserTimeoutEnabled => Value::Bool(self.is_set(Id::TcpUserTimeoutValue)),
             _ => self.get(id).clone(),
         }

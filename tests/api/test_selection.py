@@ -3,7 +3,7 @@
 import pytest
 
 from support.network import counted, nft, tcp_listener
-from support.taps import T, TapsError
+from support.taps import Flow, T, TapsError, lib
 
 LOOSE = dict.fromkeys(["reliability", "preserveOrder", "congestionControl"], "ignore")
 
@@ -78,3 +78,16 @@ def test_a_connectionless_candidate_waits_until_those_above_it_have_failed(ctx):
     flow = ctx.flow({"transport": ["TCP", "UDP"], "raceDelay": 10, "initiateTimeout": 200})
     flow.open("127.0.0.1", listener["port"]).ended()
     assert [c["state"] for c in flow.explanation["candidates"]] == ["failed", "untried"]
+
+
+@pytest.mark.parametrize("edit", ["property", "identity"])
+def test_a_copy_is_selected_for_anew_once_its_original_has_changed(ctx, leaf, edit):
+    def eligible():
+        copy = Flow(ctx, lib.taps_copy_flow(ctx.ctx, model.handle)).open("127.0.0.1", 7000)
+        tried = copy.ended().explanation["candidates"]
+        return {candidate["stack"] for candidate in tried}
+
+    model = ctx.flow({"initiateTimeout": 2000})
+    assert eligible() == eligible() == {"TCP"}
+    model.set({"security": True}) if edit == "property" else model.identity(leaf.both)
+    assert eligible() == {"QUIC", "TLS/TCP"}

@@ -1,0 +1,89 @@
+//! Why a stack does not fit a flow's properties. Every flow rules some out, and few are asked why, so
+//! the usual reasons become text only when they are shown.
+
+use std::fmt::{self, Display};
+
+use super::select::{SELECTION, Stack};
+use crate::properties::{Id, Preference, PropertySet};
+
+/// The ways in which a selection property can conflict with a stack.
+const CONFLICTS: [(&str, &str); 4] = [
+    ("lacks", "required"),
+    ("has", "prohibited"),
+    ("lacks", "required by default"),
+    ("has", "prohibited by default"),
+];
+
+pub enum Reason {
+    Unlisted,
+    AlwaysSecure,
+    NeverSecure,
+    /// For each of `SELECTION`, its place in `CONFLICTS`.
+    Conflicts {
+        is_listed: bool,
+        kinds: [Option<u8>; SELECTION.len()],
+    },
+    Other(String),
+}
+
+impl Reason {
+    pub fn against(stack: &Stack, properties: &PropertySet) -> Option<Self> {
+        let capabilities = stack.capabilities();
+        if !stack.secure && capabilities.has_own_security() {
+            return Some(Self::AlwaysSecure);
+        }
+        if stack.secure && capabilities.has_reliable_messages() {
+            return Some(Self::NeverSecure);
+        }
+        let insecure = || {
+            let protocol = stack.secure.then(|| capabilities.security())?;
+            Some(format!("needs {}, which {}", protocol.name(), protocol.objection(properties)?))
+        };
+        let unavailable = || {
+            let error = stack.transport.status().err().filter(|error| !error.is_would_block())?;
+            Some(format!("is not available on this host: {error}"))
+        };
+        Self::conflicts(stack, properties).or_else(|| {
+            insecure()
+                .or_else(|| stack.transport.objection(properties))
+                .or_else(unavailable)
+                .map(Self::Other)
+        })
+    }
+
+    fn conflicts(stack: &Stack, properties: &PropertySet) -> Option<Self> {
+        let is_listed = !properties.list(Id::Transport).is_empty();
+        let kinds = SELECTION.map(|id| {
+            let by_default = if properties.is_explicit(id) { 0 } else { 2 };
+            match properties.preference(id) {
+                _ if is_listed && !properties.is_explicit(id) => None,
+                Preference::Require if !stack.can_have(id) => Some(by_default),
+                Preference::Prohibit if stack.must_have(id) => Some(by_default + 1),
+                _ => None,
+            }
+        });
+        kinds.iter().any(Option::is_some).then_some(Self::Conflicts { is_listed, kinds })
+    }
+}
+
+impl Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unlisted => f.write_str("is not in the transport list"),
+            Self::AlwaysSecure => f.write_str("is always secure, and security is off"),
+            Self::NeverSecure => f.write_str("cannot be secured"),
+            Self::Other(text) => f.write_str(text),
+            Self::Conflicts { is_listed, kinds } => {
+                let clause = |(kind, (verb, why))| {
+                    let ids =
+                        SELECTION.iter().zip(kinds).filter(|(_, found)| **found == Some(kind));
+                    let names: Vec<_> = ids.map(|(id, _)| id.name()).collect();
+                    (!names.is_empty()).then(|| format!("{verb} {} ({why})", names.join(", ")))
+                };
+                let clauses: Vec<_> = (0..).zip(CONFLICTS).filter_map(clause).collect();
+                let subject = if *is_listed { "is in the transport list but " } else { "" };
+                write!(f, "{subject}{}", clauses.join(" and "))
+            }
+        }
+    }
+}
