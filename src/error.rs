@@ -42,6 +42,9 @@ macro_rules! fail {
 pub(crate) use fail;
 
 impl Error {
+    /// Being cold, it moves every path that fails out of the way of those that do not.
+    #[cold]
+    #[inline(never)]
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
         Self { code, message: message.into(), is_certificate: false, is_truncation: false }
     }
@@ -73,6 +76,7 @@ impl Display for Error {
 }
 
 impl From<io::Error> for Error {
+    #[cold]
     fn from(error: io::Error) -> Self {
         let code = match error.raw_os_error() {
             Some(libc::ECONNREFUSED) => Code::Refused,

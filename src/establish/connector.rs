@@ -241,7 +241,7 @@ impl Opener for Connector {
         loop {
             while let Some((index, channel)) = self.attempts.get_mut(next) {
                 let index = *index;
-                match channel.drive(now) {
+                match channel.drive() {
                     Ok(false) => next += 1,
                     Ok(true) => return Ok(Some(self.crown(next, now))),
                     Err(error) => {

@@ -68,7 +68,7 @@ impl Guest {
                 Err(error) => return fail(error),
             }
         }
-        match self.arrival.channel.drive(now) {
+        match self.arrival.channel.drive() {
             Ok(false) => Progress::Waiting(self),
             Ok(true) => Progress::Ready(self.arrival),
             // The flow reports the failure, after what came before it.

@@ -192,7 +192,7 @@ impl Rendezvous {
             self.handshake_until =
                 self.properties.time(Id::HandshakeTimeout).map(|timeout| now + timeout);
         }
-        if self.channel.as_mut().map_or(Ok(false), |channel| channel.drive(now))? {
+        if self.channel.as_mut().map_or(Ok(false), |channel| channel.drive())? {
             return Ok(true);
         }
         if self.give_up_at().is_some_and(|deadline| deadline <= now) {

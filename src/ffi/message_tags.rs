@@ -14,6 +14,7 @@ use crate::runtime::Context;
 use crate::text::quoted;
 use crate::transport::{Abandon, Received};
 
+#[inline(never)]
 pub unsafe fn write_options(optional: *const taps_tlv, count: c_uint) -> Result<WriteOptions> {
     let (mut options, mut method, mut limit) = (WriteOptions::default(), None, None);
     for tlv in unsafe { slice(optional, count as usize, "optional") }? {
@@ -107,6 +108,7 @@ fn number(tag: taps_tlv_tag, received: &Received) -> Option<c_int> {
 }
 
 impl ReadTags<'_> {
+    #[inline(never)]
     pub unsafe fn parse(optional: *mut taps_tlv, count: c_uint) -> Result<Self> {
         let tags = unsafe { slice_mut(optional, count as usize, "optional") }?;
         for tlv in &*tags {
@@ -123,6 +125,7 @@ impl ReadTags<'_> {
         Ok(Self { in_parts: tags.iter().any(|tlv| tlv.tag == TAPS_TAG_END_OF_MESSAGE), tags })
     }
 
+    #[inline(never)]
     pub fn fill(self, received: &Received, context: &Context, flow: u64) {
         let mut strings = Vec::new();
         for tlv in self.tags {

@@ -98,10 +98,12 @@ pub struct taps_flow_operations {
 }
 
 /// C writes to `ops` whenever it likes, so Rust holds no reference into it across a call.
+/// The order of the fields keeps what each callback needs in few cache lines.
+#[repr(C)]
 pub(super) struct Callbacks {
-    ops: UnsafeCell<taps_flow_operations>,
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
+    ops: UnsafeCell<taps_flow_operations>,
     pub security: Cell<(taps_trust_fx, taps_identity_fx)>,
 }
 
@@ -148,11 +150,14 @@ impl Handler for Callbacks {
             readable: ops.on_readable.is_some(),
             writable: ops.on_writable.is_some(),
             all_written: ops.on_all_written.is_some(),
-            reports: ops.on_sent.is_some()
-                || ops.on_expired.is_some()
-                || ops.on_send_failure.is_some(),
             rates: ops.on_slowdown.is_some() || ops.on_rate_hint.is_some(),
         }
+    }
+
+    fn wants_reports(&self) -> bool {
+        // SAFETY: as above.
+        let ops = unsafe { &*self.ops.get() };
+        ops.on_sent.is_some() || ops.on_expired.is_some() || ops.on_send_failure.is_some()
     }
 
     fn watches_network(&self) -> bool {

@@ -33,19 +33,26 @@ pub unsafe extern "C" fn taps_read(
     opt_count: c_uint,
 ) -> taps_error_code {
     unsafe {
-        call(ctx, |context| {
-            let actual = present(actual.as_mut(), "actual")?;
-            *actual = 0;
-            let tags = ReadTags::parse(optional, opt_count)?;
-            let received = context.read(
-                flow as u64,
-                slice_mut(buffer, amount as usize, "buffer")?,
-                tags.in_parts,
-            )?;
-            *actual = received.length as u32;
-            tags.fill(&received, context, flow as u64);
-            Ok(())
-        })
+        call(
+            ctx,
+            #[inline(always)]
+            |context| {
+                let actual = present(actual.as_mut(), "actual")?;
+                *actual = 0;
+                let tags =
+                    if opt_count > 0 { Some(ReadTags::parse(optional, opt_count)?) } else { None };
+                let received = context.read(
+                    flow as u64,
+                    slice_mut(buffer, amount as usize, "buffer")?,
+                    tags.as_ref().is_some_and(|tags| tags.in_parts),
+                )?;
+                *actual = received.length as u32;
+                if let Some(tags) = tags {
+                    tags.fill(&received, context, flow as u64);
+                }
+                Ok(())
+            },
+        )
     }
 }
 
@@ -66,10 +73,18 @@ pub unsafe extern "C" fn taps_write(
     opt_count: c_uint,
 ) -> taps_error_code {
     unsafe {
-        call(ctx, |context| {
-            let options =
-                (opt_count > 0).then(|| write_options(optional, opt_count)).transpose()?;
-            context.write(flow as u64, slice(buffer, amount as usize, "buffer")?, options.as_ref())
-        })
+        call(
+            ctx,
+            #[inline(always)]
+            |context| {
+                let data = slice(buffer, amount as usize, "buffer")?;
+                match opt_count {
+                    0 => context.write(flow as u64, data, None),
+                    _ => {
+                        context.write(flow as u64, data, Some(&write_options(optional, opt_count)?))
+                    }
+                }
+            },
+        )
     }
 }

@@ -10,6 +10,9 @@ const LINGER: Duration = Duration::from_secs(5);
 /// Acknowledgements of data raise no event, so they are looked for.
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
 
+/// Most peers answer our end of data with theirs sooner, which spares asking what is outstanding.
+const FIRST_LOOK: Duration = Duration::from_millis(50);
+
 pub struct Sighting {
     /// The bytes that are queued or unacknowledged.
     pub outstanding: u64,
@@ -27,6 +30,7 @@ pub enum Verdict {
 }
 
 pub struct Closer {
+    began: Instant,
     outstanding: u64,
     progress_at: Instant,
     heard_at: Instant,
@@ -34,7 +38,13 @@ pub struct Closer {
 
 impl Closer {
     pub fn new(now: Instant) -> Self {
-        Self { outstanding: u64::MAX, progress_at: now, heard_at: now }
+        Self { began: now, outstanding: u64::MAX, progress_at: now, heard_at: now }
+    }
+
+    /// When to call `assess` for the first time, on a flow that must linger. `None` once that has come.
+    pub fn first_look(&self, timeout: Option<Duration>, now: Instant) -> Option<Instant> {
+        let delay = timeout.map_or(FIRST_LOOK, |timeout| FIRST_LOOK.min(timeout / 8));
+        Some(self.began + delay).filter(|&time| now < time)
     }
 
     pub fn assess(
@@ -91,6 +101,15 @@ mod tests {
     fn a_silent_peer_stalls_the_close_at_the_timeout() {
         let stuck = |_| Sighting { outstanding: 5, must_linger: true, heard: true };
         assert_eq!(run(stuck), (Verdict::Stalled, 30_000));
+    }
+
+    #[test]
+    fn the_first_look_takes_little_of_the_timeout() {
+        let (zero, ms) = (Instant::now(), Duration::from_millis);
+        let closer = Closer::new(zero);
+        assert_eq!(closer.first_look(None, zero), Some(zero + ms(50)));
+        assert_eq!(closer.first_look(Some(ms(80)), zero + ms(9)), Some(zero + ms(10)));
+        assert_eq!(closer.first_look(Some(ms(80)), zero + ms(10)), None);
     }
 
     #[test]

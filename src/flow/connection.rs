@@ -9,8 +9,8 @@ use super::queue::SendQueue;
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Config, Destination, Opener, Record, Stack};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::Waker;
-use crate::transport::{Channel, GroupSlot, Received, framing};
+use crate::reactor::{Clock, Waker};
+use crate::transport::{Channel, GroupSlot, Received, StreamSocket, framing};
 
 pub enum Link {
     Racing(Box<dyn Opener>),
@@ -182,6 +182,11 @@ impl Connection {
         if let Link::Up(_, channel) = &mut self.link { Some(&mut **channel) } else { None }
     }
 
+    #[inline]
+    pub fn socket(&mut self) -> Option<&mut StreamSocket> {
+        self.channel_mut()?.as_socket()
+    }
+
     pub fn queued(&self) -> usize {
         self.queue.as_ref().map_or(0, |queue| queue.bytes())
     }
@@ -206,6 +211,7 @@ impl Connection {
             || self.failure.is_some()
     }
 
+    #[cold]
     pub fn note(&mut self, error: Error) {
         self.failure.get_or_insert_with(|| Box::new(error));
     }
@@ -249,18 +255,19 @@ impl Connection {
 
     /// Lets the race or the transport act on its events and timers.
     #[inline]
-    pub fn drive(&mut self, config: &Config, owner: &Waker, now: Instant) {
+    pub fn drive(&mut self, config: &Config, owner: &Waker, clock: &Clock) {
         if self.channel().is_none()
-            && let Err(error) = self.establish(config, owner, now)
+            && let Err(error) = self.establish(config, owner, clock.now())
         {
-            self.give_up(now);
+            self.give_up(clock.now());
             self.note(error);
         }
-        if let Some(Err(error)) = self.channel_mut().map(|channel| channel.drive(now)) {
+        if let Some(Err(error)) = self.channel_mut().map(|channel| channel.drive()) {
             self.note(error);
         }
     }
 
+    #[inline(never)]
     fn establish(&mut self, config: &Config, owner: &Waker, now: Instant) -> Result<()> {
         let properties = &config.properties;
         if let Link::Racing(opener) = &mut self.link {
@@ -276,7 +283,7 @@ impl Connection {
         }
         let Link::Joining(_, channel) = &mut self.link else { return Ok(()) };
         // A failure after the start is reported when what came before it has been read.
-        if channel.drive(now).or_else(|error| channel.has_started().then_some(true).ok_or(error))? {
+        if channel.drive().or_else(|error| channel.has_started().then_some(true).ok_or(error))? {
             if let Link::Joining(stack, channel) = std::mem::replace(&mut self.link, Link::Down) {
                 self.come_up(stack, channel, properties, now);
             }
@@ -291,6 +298,7 @@ impl Connection {
         Ok(())
     }
 
+    #[inline(always)]
     pub fn read(
         &mut self,
         properties: &PropertySet,
@@ -309,7 +317,7 @@ impl Connection {
             Link::Up(_, channel)
                 if allowance == usize::MAX || allowance > 0 && channel.max_message().is_some() =>
             {
-                channel.read(buffer, in_parts)
+                channel.read_inline(buffer, in_parts)
             }
             Link::Up(_, channel) if allowance > 0 => {
                 let room = buffer.len().min(allowance);

@@ -40,8 +40,7 @@ pub struct Wants {
     pub readable: bool,
     pub writable: bool,
     pub all_written: bool,
-    /// Any of those that report the fate of a single message.
-    pub reports: bool,
+
     /// Either of those that advise on the rate.
     pub rates: bool,
 }
@@ -49,6 +48,9 @@ pub struct Wants {
 /// A flow's callbacks. The application may change them at any time.
 pub trait Handler: Any {
     fn wants(&self) -> Wants;
+
+    /// Whether any of those is set that report the fate of a single message.
+    fn wants_reports(&self) -> bool;
 
     fn watches_network(&self) -> bool;
     /// A copy for the flow with the given handle.

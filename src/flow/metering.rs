@@ -7,6 +7,7 @@ use super::event::{Event, Wants};
 use super::rates::{Advisor, Cap, Floor, Observation};
 use crate::error::{Code, Error};
 use crate::properties::{Id, PropertySet};
+use crate::reactor::Clock;
 
 const RATES: [Id; 4] = [Id::MaxSendRate, Id::MaxRecvRate, Id::MinSendRate, Id::MinRecvRate];
 
@@ -35,11 +36,11 @@ impl Connection {
     }
 
     /// A report or a piece of advice that is due.
-    pub fn meter(&mut self, wants: Wants, now: Instant) -> Option<Event> {
+    pub fn meter(&mut self, wants: Wants, clock: &Clock) -> Option<Event> {
         if self.meters.is_none() && !wants.rates {
             return None;
         }
-        let mut meters = self.meters.take().unwrap_or_default();
+        let (mut meters, now) = (self.meters.take().unwrap_or_default(), clock.now());
         let event = self
             .check_floors(&mut meters, wants, now)
             .or_else(|| self.advise(&mut meters, wants, now));

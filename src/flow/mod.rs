@@ -261,6 +261,7 @@ impl Flow {
         Ok(())
     }
 
+    #[inline(always)]
     fn connection(&mut self) -> Result<(&mut Connection, &Config)> {
         match &mut self.role {
             Role::Connection(connection) => Ok((connection, &self.config)),
@@ -272,12 +273,14 @@ impl Flow {
         }
     }
 
+    #[inline(always)]
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let (connection, config) = self.connection()?;
         connection.read(&config.properties, buffer, in_parts)
     }
 
     /// With `may_batch`, the caller promises to finish this flow's turn soon.
+    #[inline(always)]
     pub fn write(
         &mut self,
         data: &[u8],
@@ -285,7 +288,7 @@ impl Flow {
         may_batch: bool,
         spare: &mut Spare,
     ) -> Result<()> {
-        let tracked = self.handler.wants().reports;
+        let tracked = self.handler.wants_reports();
         let (connection, config) = self.connection()?;
         if options.is_none()
             && !tracked
@@ -334,7 +337,7 @@ impl Flow {
     pub fn hand_over(&mut self, now: Instant) {
         let outcome = match &mut self.role {
             Role::Connection(connection) if self.ending.is_none() => {
-                connection.hand_over(&self.config, &self.task, now)
+                connection.hand_over(&self.config, &self.task)
             }
             _ => Ok(()),
         };

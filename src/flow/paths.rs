@@ -9,6 +9,7 @@ use crate::error::{Error, Result, fail};
 use crate::establish::{Record, Roaming, places};
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Change, Id};
+use crate::reactor::Clock;
 use crate::text::quoted;
 use crate::transport::ice::Meeting;
 use crate::transport::{Channel, Edit};
@@ -33,11 +34,18 @@ impl Connection {
         self.meeting()?.next_signal().map(Event::LocalCandidate)
     }
 
-    /// Adds to what is known of the path, once in a while and when the flow is over.
-    pub fn measure(&mut self, is_last: bool, now: Instant) {
+    #[inline]
+    pub fn measure_if_due(&mut self, clock: &Clock) {
+        let gauge = self.record.as_ref().and_then(|record| record.gauge.as_ref());
+        if gauge.is_some_and(|gauge| gauge.is_due(clock.recent())) {
+            self.measure(clock.now());
+        }
+    }
+
+    /// Adds to what is known of the path.
+    pub fn measure(&mut self, now: Instant) {
         if let (Some(Record { gauge: Some(gauge), environment, .. }), Link::Up(_, channel)) =
             (self.record.as_deref_mut(), &self.link)
-            && (is_last || gauge.is_due(now))
         {
             environment.measures.borrow_mut().sample(
                 gauge,

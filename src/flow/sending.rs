@@ -9,7 +9,6 @@ use super::queue::{Joint, SendQueue, Spare};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Config;
 use crate::properties::{Id, PropertySet};
-use crate::transport::How;
 use crate::transport::framing::{BuiltIn, Framer};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
@@ -110,7 +109,7 @@ impl Connection {
 
     /// The commonest write by the shortest way: untagged bytes that a stream can take at once. Returns
     /// false, having done nothing, for any other.
-    #[inline]
+    #[inline(always)]
     pub fn write_plainly(
         &mut self,
         properties: &PropertySet,
@@ -126,12 +125,8 @@ impl Connection {
             && !Label::has_defaults(properties)
             && properties.can_send()
             && (1..=properties.limit(Id::SendQueueLimit)).contains(&data.len());
-        let Some(channel) =
-            self.channel_mut().filter(|c| is_plain && c.max_message().is_none() && c.writable())
-        else {
-            return false;
-        };
-        let taken = match channel.write(&[IoSlice::new(data)], &How::default()) {
+        let Some(channel) = self.channel_mut().filter(|_| is_plain) else { return false };
+        let taken = match channel.write_inline(data) {
             Ok(Some(taken)) => taken,
             Ok(None) => return false,
             // The data is queued, and so counts as lost when the failure is reported.
@@ -156,6 +151,7 @@ impl Connection {
         }
     }
 
+    #[inline(never)]
     pub fn write(
         &mut self,
         config: &Config,
@@ -314,6 +310,7 @@ impl Connection {
         }
     }
 
+    #[inline(never)]
     fn try_flush(&mut self) -> Result<()> {
         if let Some(queue) = self.queue.as_mut().filter(|queue| queue.next_expiry.is_some()) {
             queue.expire(Instant::now());

@@ -9,7 +9,7 @@ use super::sending::{BYTES_PER_PASS, CALLS_PER_PASS};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Config;
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Reactor, Task};
+use crate::reactor::{Clock, Reactor, Task};
 use crate::text;
 
 const CONNECTIONLESS_IDLE: Duration = Duration::from_secs(60);
@@ -57,6 +57,7 @@ impl Connection {
             && delivered
     }
 
+    #[inline]
     pub fn idle_timeout(&self, properties: &PropertySet) -> Option<Duration> {
         match &self.link {
             _ if properties.is_set(Id::IdleTimeout) => properties.time(Id::IdleTimeout),
@@ -67,19 +68,24 @@ impl Connection {
         }
     }
 
+    /// Whether it is open, with nothing to send and nothing to watch, as most are between turns.
+    #[inline(always)]
+    pub fn is_at_rest(&self, properties: &PropertySet, wants: Wants) -> bool {
+        (self.queue.is_none() && self.failure.is_none() && self.meters.is_none())
+            && (self.sending == Sending::Open && !self.got_final && !self.must_commit)
+            && !(wants.writable || wants.all_written && self.owes_all_written)
+            && (properties.can_receive() && self.idle_timeout(properties).is_none())
+    }
+
     /// Ends a turn: returns the outcome if the flow is over, or else arranges the next turn.
     pub fn settle(
         &mut self,
         properties: &PropertySet,
         wants: Wants,
         task: &Task,
-        now: Instant,
+        clock: &Clock,
     ) -> Option<Result<()>> {
-        // Most turns leave an open flow with nothing to send and nothing to watch.
-        let is_at_rest = (self.queue.is_none() && self.failure.is_none() && self.meters.is_none())
-            && (self.sending == Sending::Open && !self.got_final && !self.must_commit)
-            && !(wants.writable || wants.all_written && self.owes_all_written)
-            && (properties.can_receive() && self.idle_timeout(properties).is_none());
+        let is_at_rest = self.is_at_rest(properties, wants);
         if let Some(channel) = self.channel_mut().filter(|_| is_at_rest) {
             if wants.readable && channel.readable() {
                 task.wake();
@@ -87,6 +93,7 @@ impl Connection {
             task.wake_at(channel.deadline());
             return None;
         }
+        let now = clock.now();
         let owes_callback = |c: &Self| {
             wants.all_written && c.is_all_written()
                 || c.queue.as_ref().is_some_and(|q| q.has_reports())
@@ -154,20 +161,25 @@ impl Connection {
             && (self.bytes_sent > 0 || properties.has_framer())
             && self.channel().is_some_and(|channel| channel.lingers());
         let is_unsure = self.channel().is_some_and(|channel| channel.awaits_verdict());
+        // Waiting for our own cap is no stall.
+        let is_capped = !self.queue_is_empty() && self.send_allowance() == 0;
+        self.closer.take_if(|_| is_capped);
+        let (mut closer, timeout) = (
+            self.closer.take().unwrap_or_else(|| Box::new(Closer::new(now))),
+            properties.time(Id::CloseTimeout),
+        );
+        if let Some(time) = closer.first_look(timeout, now).filter(|_| must_linger) {
+            self.closer = Some(closer);
+            return Ok(Some(time));
+        }
         let sighting = Sighting {
             outstanding: self.outstanding(),
             must_linger: must_linger || is_unsure,
             heard: heard || is_unsure,
         };
-        // Waiting for our own cap is no stall.
-        let is_capped = !self.queue_is_empty() && self.send_allowance() == 0;
-        self.closer.take_if(|_| is_capped);
-        let timeout = properties.time(Id::CloseTimeout);
-        match self
-            .closer
-            .get_or_insert_with(|| Box::new(Closer::new(now)))
-            .assess(&sighting, timeout, now)
-        {
+        let verdict = closer.assess(&sighting, timeout, now);
+        self.closer = Some(closer);
+        match verdict {
             Verdict::Wait(until) => Ok(Some(until)),
             Verdict::Done => Err(Ok(())),
             Verdict::Stalled => {
@@ -211,10 +223,10 @@ impl Connection {
     }
 
     /// Gives the transport all that it takes without waiting.
-    pub fn hand_over(&mut self, config: &Config, task: &Task, now: Instant) -> Result<()> {
+    pub fn hand_over(&mut self, config: &Config, task: &Task) -> Result<()> {
         let (properties, reactor) = (&config.properties, task.reactor());
         if self.channel().is_some() {
-            self.drive(config, task, now);
+            self.drive(config, task, &Clock::default());
         }
         self.meters = None;
         if self.is_kept_short {
@@ -257,7 +269,7 @@ impl Connection {
     pub fn end(&mut self, outcome: &Result<()>, now: Instant) {
         self.sending = Sending::Ended;
         if outcome.is_ok() {
-            self.measure(true, now);
+            self.measure(now);
         }
         if let (Some(queue), Err(cause)) = (&mut self.queue, outcome) {
             queue.fail_all(cause);

@@ -1,6 +1,6 @@
 //! One flow's share of a pass: which callbacks are due, in which order.
 
-use std::time::Instant;
+use std::rc::Rc;
 
 use super::connection::{Connection, Link};
 use super::event::{Event, Wants};
@@ -9,8 +9,9 @@ use super::{Flow, Role};
 use crate::error::Result;
 use crate::establish::{Arrival, Config};
 use crate::properties::Id;
-use crate::reactor::Task;
-use crate::transport::Notice;
+use crate::reactor::{Clock, Task};
+use crate::sys;
+use crate::transport::{Channel, Notice};
 
 /// The most accepts, reports or messages in one turn.
 const SHARE: u8 = 128;
@@ -68,9 +69,24 @@ pub struct Ending {
 }
 
 impl Flow {
+    /// Fetches the start of what a turn will need, beyond the flow itself.
+    #[inline]
+    pub fn prefetch(&self) {
+        sys::prefetch(Rc::as_ptr(&self.handler), 192);
+        if let Role::Connection(connection) = &self.role
+            && let Some(channel) = connection.channel()
+        {
+            sys::prefetch(channel, 64);
+        }
+    }
+
     /// Anything may change between two calls, so each looks afresh.
-    pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, now: Instant) -> Next {
-        let next = self.advance(turn, spare, now);
+    #[inline(always)]
+    pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, clock: &Clock) -> Next {
+        if let Some(next) = self.next_at_rest(turn, clock) {
+            return next;
+        }
+        let next = self.advance(turn, spare, clock);
         self.unsent_length = if let Next::Call(Event::SendFailure { unsent, .. }) = &next {
             unsent.len() as u32
         } else {
@@ -79,7 +95,41 @@ impl Flow {
         next
     }
 
-    fn advance(&mut self, turn: &mut Turn, spare: &mut Spare, now: Instant) -> Next {
+    /// The commonest turn by the shortest way: a bare socket at rest has nothing to report but input.
+    /// `None` leaves the turn to `advance`, from where it stands.
+    #[inline(always)]
+    fn next_at_rest(&mut self, turn: &mut Turn, clock: &Clock) -> Option<Next> {
+        let (Role::Connection(connection), None, false) =
+            (&mut self.role, &self.ending, self.owes_network_event)
+        else {
+            return None;
+        };
+        connection.socket()?;
+        self.seen = self.handler.wants();
+        let Wants { readable: true, rates: false, .. } = self.seen else { return None };
+        if !connection.is_announced || !connection.is_at_rest(&self.config.properties, self.seen) {
+            return None;
+        }
+        match turn.step {
+            Step::Drive if connection.socket()?.has_only_input() => {
+                connection.begin_turn();
+                turn.go(Step::ReadableAgain);
+                Some(Next::Call(Event::Readable { stream: 0 }))
+            }
+            Step::ReadableAgain => {
+                connection.measure_if_due(clock);
+                if connection.socket()?.readable() {
+                    self.task.wake();
+                }
+                self.task.wake_at(None);
+                Some(Next::Done)
+            }
+            _ => None,
+        }
+    }
+
+    #[inline(never)]
+    fn advance(&mut self, turn: &mut Turn, spare: &mut Spare, clock: &Clock) -> Next {
         if self.ending.is_none() {
             if let Some((id, subject)) = self.agent().and_then(|agent| agent.next_question()) {
                 return Next::Call(Event::Question(id, subject));
@@ -95,31 +145,31 @@ impl Flow {
                     None
                 }
                 Role::Listener(listener) => {
-                    match listener.next(&self.config.properties, &self.task, now) {
+                    match listener.next(&self.config.properties, &self.task, clock.now()) {
                         Ok(Some(arrival)) => return Next::Accept(arrival),
                         Ok(None) => {
-                            self.task.wake_at(listener.deadline(now));
+                            self.task.wake_at(listener.deadline(clock.now()));
                             None
                         }
                         Err(error) => Some(Err(error)),
                     }
                 }
                 Role::Connection(connection) => {
-                    match due(connection, turn, (&self.config, &self.task), self.seen, now) {
+                    match due(connection, turn, (&self.config, &self.task), self.seen, clock) {
                         Some(Due::Call(Event::Connected)) => {
-                            self.settle_in(now);
+                            self.settle_in(clock.now());
                             return Next::Call(Event::Connected);
                         }
                         Some(Due::Call(event)) => return Next::Call(event),
                         Some(Due::Accept(arrival)) => return Next::Accept(arrival),
                         Some(Due::OnlyReceive) => {
                             self.only_receive();
-                            return self.advance(turn, spare, now);
+                            return self.advance(turn, spare, clock);
                         }
                         None => {}
                     }
                     let outcome =
-                        connection.settle(&self.config.properties, self.seen, &self.task, now);
+                        connection.settle(&self.config.properties, self.seen, &self.task, clock);
                     if let Some(mut queue) = connection.queue.take_if(|queue| queue.is_unused()) {
                         queue.trim();
                         *spare = Some(queue);
@@ -131,7 +181,7 @@ impl Flow {
             if self.is_unknown() {
                 return Next::Vanish(outcome);
             }
-            self.end(outcome, now);
+            self.end(outcome, clock.now());
         }
         if self.is_unknown() {
             // It was ended with its group.
@@ -176,13 +226,13 @@ fn due(
     turn: &mut Turn,
     (config, task): (&Config, &Task),
     wants: Wants,
-    now: Instant,
+    clock: &Clock,
 ) -> Option<Due> {
     let properties = &*config.properties;
     loop {
         match turn.step {
             Step::Drive => {
-                connection.drive(config, task, now);
+                connection.drive(config, task, clock);
                 connection.begin_turn();
                 turn.go(Step::Signals);
             }
@@ -275,8 +325,8 @@ fn due(
             }
             Step::Meters => {
                 connection.flush();
-                connection.measure(false, now);
-                match connection.meter(wants, now) {
+                connection.measure_if_due(clock);
+                match connection.meter(wants, clock) {
                     Some(event) => return Some(Due::Call(event)),
                     None => turn.go(Step::Settle),
                 }

@@ -44,6 +44,7 @@ impl PropertySet {
         (self.present & (bit(id) - 1)).count_ones() as usize
     }
 
+    #[inline]
     pub fn is_set(&self, id: Id) -> bool {
         self.present & bit(id) != 0
     }
@@ -113,7 +114,7 @@ impl PropertySet {
         Ok(merged)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, id: Id) -> &Value {
         if self.is_set(id) { &self.values[self.place(id)] } else { &id.definition().default }
     }
@@ -131,6 +132,7 @@ impl PropertySet {
     }
 
     /// `None` where a word such as "unlimited" stands.
+    #[inline]
     pub fn number(&self, id: Id) -> Option<u64> {
         match self.get(id) {
             Value::Int(number) => Some(*number as u64),
@@ -138,6 +140,7 @@ impl PropertySet {
         }
     }
 
+    #[inline]
     pub fn limit(&self, id: Id) -> usize {
         self.number(id).map_or(usize::MAX, |number| number as usize)
     }

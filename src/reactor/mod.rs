@@ -3,6 +3,7 @@
 //! A wake-up is only a hint: every task checks for itself what there is to do. So an id that
 //! outlives its task is harmless.
 
+mod clock;
 mod source;
 mod task;
 
@@ -19,6 +20,7 @@ use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
 
 use crate::sys::events::Alarm;
+pub use clock::Clock;
 pub use source::{Ready, Source};
 pub use task::{Driver, Job, Task, Waker};
 
@@ -52,6 +54,14 @@ struct Tables {
 }
 
 impl Tables {
+    #[inline(never)]
+    fn move_deadline(&mut self, id: u32, deadline: Option<Instant>) {
+        if let Some(old) = std::mem::replace(&mut self.tasks[id as usize].deadline, deadline) {
+            self.deadlines.remove(&(old, id));
+        }
+        self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
+    }
+
     fn wake(&mut self, id: u32) {
         if let Some(task) = self.tasks.get_mut(id as usize)
             && !task.queued
@@ -186,6 +196,14 @@ impl Reactor {
             return None;
         }
         task.job.clone()
+    }
+
+    /// The slot of the flow that is `place` entries from the front of the ready queue.
+    #[inline]
+    pub fn peek_flow(&self, place: usize) -> Option<u32> {
+        let tables = self.tables.borrow();
+        let id = *tables.ready[Queue::Others as usize].get(place)?;
+        if let Some(Job::Flow(slot)) = tables.tasks[id as usize].job { Some(slot) } else { None }
     }
 
     /// Lends a buffer that holds any datagram, so that no flow needs one of its own.

@@ -88,6 +88,7 @@ impl Source {
         self.reactor.poll.borrow().0.registry().deregister(&mut SourceFd(&fd))
     }
 
+    #[inline(always)]
     fn with<T>(&self, work: impl FnOnce(&mut (u32, Ready)) -> T) -> T {
         work(&mut self.reactor.tables.borrow_mut().sources[self.token as usize])
     }
@@ -97,14 +98,17 @@ impl Source {
     }
 
     /// Whether any of `wanted` is set.
+    #[inline(always)]
     pub fn is(&self, wanted: Ready) -> bool {
         self.with(|(_, ready)| ready.0 & wanted.0 != 0)
     }
 
+    #[inline(always)]
     pub fn set(&self, bits: Ready) {
         self.with(|(_, ready)| ready.0 |= bits.0);
     }
 
+    #[inline(always)]
     pub fn clear(&self, bits: Ready) {
         self.with(|(_, ready)| ready.0 &= !bits.0);
     }

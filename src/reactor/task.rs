@@ -68,14 +68,11 @@ impl Task {
     }
 
     /// Replaces the task's one deadline.
+    #[inline(always)]
     pub fn wake_at(&self, deadline: Option<Instant>) {
         let tables = &mut *self.reactor.tables.borrow_mut();
-        let old = std::mem::replace(&mut tables.tasks[self.id as usize].deadline, deadline);
-        if old != deadline {
-            if let Some(old) = old {
-                tables.deadlines.remove(&(old, self.id));
-            }
-            tables.deadlines.extend(deadline.map(|deadline| (deadline, self.id)));
+        if tables.tasks[self.id as usize].deadline != deadline {
+            tables.move_deadline(self.id, deadline);
         }
     }
 }

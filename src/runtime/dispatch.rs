@@ -7,7 +7,7 @@ use super::{Context, Core, Phase};
 use crate::error::{Result, fail};
 use crate::establish::Arrival;
 use crate::flow::{Event, Flow, Next, Turn};
-use crate::reactor::{Job, Queue, Task};
+use crate::reactor::{Clock, Job, Queue, Task};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -83,13 +83,13 @@ impl Context {
     }
 
     fn run_queue(&self, queue: Queue) {
-        // One flow's turn ends at the time when the next one's begins.
-        let mut time = None;
+        let clock = Clock::default();
         for _ in 0..self.reactor.count_ready(queue) {
-            let now = time.take();
+            clock.expire();
             match self.reactor.pop_ready(queue) {
                 Some(Job::Flow(slot)) => {
-                    time = Some(self.serve(slot, now.unwrap_or_else(Instant::now)))
+                    self.prefetch();
+                    self.serve(slot, &clock)
                 }
                 Some(Job::Timer(slot)) => {
                     let callback = self.core.borrow_mut().expire_timer(slot);
@@ -112,29 +112,43 @@ impl Context {
         }
     }
 
+    /// The kernel's work pushes a flow out of the cache between its turns, so each is fetched during the
+    /// turns before: first its entry, and then what that points to.
+    #[inline(always)]
+    fn prefetch(&self) {
+        let flows = &mut self.core.borrow_mut().flows;
+        if let Some(next) = self.reactor.peek_flow(0).and_then(|slot| flows.at(slot)) {
+            next.prefetch();
+        }
+        if let Some(slot) = self.reactor.peek_flow(1) {
+            flows.prefetch(slot);
+        }
+    }
+
     fn call(&self, callback: impl FnOnce()) {
         callback();
         self.core.borrow_mut().sweep.is_due = true;
     }
 
-    /// Gives one flow its turn, and returns the time after its last callback.
-    fn serve(&self, slot: u32, mut now: Instant) -> Instant {
+    /// Gives one flow its turn. It is inlined for the reason that `transport/shortcut.rs` gives.
+    #[inline(always)]
+    fn serve(&self, slot: u32, clock: &Clock) {
         let mut turn = Turn::default();
         while !self.is_doomed() {
             let mut guard = self.core.borrow_mut();
             let core = &mut *guard;
             let Some(flow) = core.flows.at(slot) else { break };
             core.current = Some(slot);
-            match flow.next(&mut turn, &mut core.spare, now) {
+            match flow.next(&mut turn, &mut core.spare, clock) {
                 Next::Done => break,
                 Next::Vanish(outcome) => {
-                    flow.abort(now);
+                    flow.abort(clock.now());
                     core.totals.count_failed_handshake();
                     core.retire(slot, &outcome);
                     break;
                 }
                 Next::Accept(_) if matches!(self.phase.get(), Phase::Freeing) => {}
-                Next::Accept(arrival) => self.admit(core, slot, arrival, now),
+                Next::Accept(arrival) => self.admit(core, slot, arrival, clock.now()),
                 Next::Call(event) => {
                     let handler = flow.handler.clone();
                     drop(guard);
@@ -144,12 +158,11 @@ impl Context {
                         self.core.borrow_mut().retire(slot, &outcome);
                         break;
                     }
-                    now = Instant::now();
+                    clock.expire();
                 }
             }
         }
         self.core.borrow_mut().current = None;
-        now
     }
 
     /// `parent` is a listener, or a member of the group that the peer has added a stream to.
@@ -208,7 +221,7 @@ impl Context {
         slots.sort_by_key(|&slot| {
             self.core.borrow_mut().flows.at(slot).is_some_and(|flow| flow.is_listener())
         });
-        slots.into_iter().for_each(|slot| _ = self.serve(slot, Instant::now()));
+        slots.into_iter().for_each(|slot| self.serve(slot, &Clock::default()));
         self.reactor.drop_retained();
         self.remote.wait_for_visitors();
     }

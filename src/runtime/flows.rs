@@ -23,6 +23,7 @@ pub(super) fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
 
 impl Core {
     /// Runs `work`, which is told whether it is the flow's turn, and sees that a turn follows.
+    #[inline(always)]
     pub(super) fn change<T>(
         &mut self,
         handle: u64,
@@ -142,16 +143,32 @@ impl Context {
         self.start(handle, |flow| flow.rendezvous(&self.environment, Instant::now()))
     }
 
+    #[inline(always)]
     pub fn read(&self, handle: u64, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        self.with_core(|core| core.change(handle, |flow, _, _| flow.read(buffer, in_parts)))
+        self.with_core(
+            #[inline(always)]
+            |core| {
+                core.change(
+                    handle,
+                    #[inline(always)]
+                    |flow, _, _| flow.read(buffer, in_parts),
+                )
+            },
+        )
     }
 
+    #[inline(always)]
     pub fn write(&self, handle: u64, data: &[u8], options: Option<&WriteOptions>) -> Result<()> {
-        self.with_core(|core| {
-            core.change(handle, |flow, is_current, spare| {
-                flow.write(data, options, is_current, spare)
-            })
-        })
+        self.with_core(
+            #[inline(always)]
+            |core| {
+                core.change(
+                    handle,
+                    #[inline(always)]
+                    |flow, is_current, spare| flow.write(data, options, is_current, spare),
+                )
+            },
+        )
     }
 
     pub fn shutdown(&self, handle: u64) -> Result<()> {

@@ -55,6 +55,13 @@ impl<T> Table<T> {
         self.entries.get_mut(slot as usize).map(|(_, entry)| entry)
     }
 
+    #[inline]
+    pub fn prefetch(&self, slot: u32) {
+        if let Some(entry) = self.entries.get(slot as usize) {
+            sys::prefetch(entry, size_of_val(entry));
+        }
+    }
+
     pub fn remove(&mut self, slot: u32) -> Option<T> {
         self.entries.try_remove(slot as usize).map(|(_, entry)| entry)
     }

@@ -105,6 +105,7 @@ impl Context {
     }
 
     /// Runs one call of the API.
+    #[inline(always)]
     fn with_core<T>(&self, work: impl FnOnce(&mut Core) -> Result<T>) -> Result<T> {
         let in_hook = |_| Error::new(Code::Unable, "this call is not allowed inside a hook");
         let result = work(&mut *self.core.try_borrow_mut().map_err(in_hook)?);
@@ -161,6 +162,7 @@ impl Context {
         })
     }
 
+    #[cold]
     pub fn set_last_error(&self, error: &Error) {
         let text = &mut self.last_error.borrow_mut().0;
         text.clear();

@@ -22,6 +22,7 @@ fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
 }
 
 /// Repeats a system call that a signal interrupted.
+#[inline(always)]
 pub fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
         match call() {
@@ -68,3 +69,17 @@ pub fn user_id() -> u32 {
     // SAFETY: geteuid has no preconditions.
     unsafe { libc::geteuid() }
 }
+
+/// Asks the processor to have `length` bytes in its cache soon.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn prefetch<T: ?Sized>(start: *const T, length: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    for line in 0..=length.div_ceil(64) {
+        // SAFETY: a prefetch cannot fault, and every x86-64 has SSE.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.cast::<i8>().wrapping_add(64 * line)) };
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub fn prefetch<T: ?Sized>(_: *const T, _: usize) {}

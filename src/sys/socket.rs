@@ -21,6 +21,7 @@ pub fn accept(listener: &Socket) -> io::Result<(Socket, Option<SocketAddr>)> {
     retry(|| listener.accept4(FLAGS)).map(|(socket, peer)| (socket, peer.as_socket()))
 }
 
+#[inline(always)]
 pub fn receive(socket: &Socket, buffer: &mut [u8], peek: bool) -> io::Result<usize> {
     let flags = if peek { libc::MSG_PEEK } else { 0 };
     // SAFETY: the kernel writes at most `buffer.len()` bytes.
@@ -33,9 +34,14 @@ pub fn receive(socket: &Socket, buffer: &mut [u8], peek: bool) -> io::Result<usi
 }
 
 /// Sends on a stream without raising SIGPIPE.
+#[inline(always)]
 pub fn send(socket: &Socket, parts: &[IoSlice<'_>]) -> io::Result<usize> {
     retry(|| match parts {
-        [only] => socket.send_with_flags(only, libc::MSG_NOSIGNAL),
+        // SAFETY: the kernel only reads the bytes. socket2 would add a stack frame.
+        [only] => check(unsafe {
+            libc::send(socket.as_raw_fd(), only.as_ptr().cast(), only.len(), libc::MSG_NOSIGNAL)
+        })
+        .map(|length| length as usize),
         _ => socket.send_vectored_with_flags(parts, libc::MSG_NOSIGNAL),
     })
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 
-use super::{Edit, Route};
+use super::{Edit, Route, StreamSocket};
 use crate::error::{Error, Result};
 use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
@@ -117,12 +117,17 @@ pub trait Channel {
         None
     }
 
+    /// Set if it is a stream socket and nothing more.
+    fn as_socket(&mut self) -> Option<&mut StreamSocket> {
+        None
+    }
+
     /// Changes the task that is woken.
     fn set_owner(&mut self, owner: &Waker);
 
     /// Acts on events and timers, and says whether the whole stack is up. After an error, data
     /// that had already arrived can still be read.
-    fn drive(&mut self, now: Instant) -> Result<bool>;
+    fn drive(&mut self) -> Result<bool>;
 
     /// Whether the stack came up before the error that `drive` returned.
     fn has_started(&self) -> bool {

@@ -178,8 +178,8 @@ impl Channel for Dtls {
         self.owner = owner.clone();
     }
 
-    fn drive(&mut self, now: Instant) -> Result<bool> {
-        self.inner.drive(now)?;
+    fn drive(&mut self) -> Result<bool> {
+        self.inner.drive()?;
         // A flight that still waits for credit is not queued a second time.
         let waiting = self.session.output().len();
         self.session.retransmit()?;
@@ -189,7 +189,7 @@ impl Channel for Dtls {
         if let Some(negotiation) =
             self.handshake.as_ref().map(|handshake| handshake.negotiation.clone())
         {
-            return self.shake_hands(&negotiation, now);
+            return self.shake_hands(&negotiation, Instant::now());
         }
         self.decrypt();
         self.failure.clone().map_or(Ok(true), Err)

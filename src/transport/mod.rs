@@ -15,6 +15,7 @@ mod route;
 mod scheduler;
 mod sctp;
 mod setup;
+mod shortcut;
 mod tcp;
 mod tls;
 mod udp;
@@ -31,6 +32,7 @@ pub use channel::{Abandon, Acceptor, Channel, GroupSlot, How, Notice, Received, 
 pub use route::{Edit, Route};
 pub use setup::Setup;
 use setup::{accept, local_address};
+pub use tcp::Stream as StreamSocket;
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.
 pub fn secure(

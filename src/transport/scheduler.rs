@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::properties::{Id, PropertySet};
 
 /// About what one packet carries.
-const PACKET: usize = 1200;
+pub const PACKET: usize = 1200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {

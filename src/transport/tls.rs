@@ -213,8 +213,8 @@ impl Channel for Tls {
         self.owner = owner.clone();
     }
 
-    fn drive(&mut self, now: Instant) -> Result<bool> {
-        let below = self.inner.drive(now);
+    fn drive(&mut self) -> Result<bool> {
+        let below = self.inner.drive();
         if let Some(negotiation) = self.negotiation.clone() {
             let cut_off = |error: Error| match error.code {
                 Code::Remote => error.during("the TLS handshake failed").with_code(Code::Security),
@@ -223,6 +223,7 @@ impl Channel for Tls {
             if matches!(below, Ok(false)) {
                 return Ok(false);
             }
+            let now = Instant::now();
             negotiation.begin(now);
             // An alert that came before a reset says more than the reset.
             let is_done = self.handshake(&negotiation, now).map_err(|error| match &below {

@@ -2,7 +2,6 @@
 
 use std::io::IoSlice;
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::{End, Link, Registered};
 use crate::error::{Error, Result, fail};
@@ -89,7 +88,7 @@ impl Channel for Custom {
         self.link.set_owner(owner);
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         if self.target.is_some() {
             match self.transport.status() {
                 Err(error) if error.is_would_block() => return Ok(false),
@@ -130,7 +129,7 @@ impl Channel for Custom {
     }
 
     fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
-        self.drive(Instant::now()).ok()?;
+        self.drive().ok()?;
         self.readable().then(|| self.inbox.peek(buffer).unwrap_or(0))
     }
 

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::{Framer, Framing, Parsed};
 use crate::error::{Code, Error, Result, fail};
@@ -289,8 +288,8 @@ impl Channel for Framed {
         self.owner = owner.clone();
     }
 
-    fn drive(&mut self, now: Instant) -> Result<bool> {
-        let below = self.inner.drive(now);
+    fn drive(&mut self) -> Result<bool> {
+        let below = self.inner.drive();
         if self.stage == Stage::Waiting {
             if matches!(below, Ok(false)) {
                 return below;

@@ -4,7 +4,6 @@ use std::cell::RefMut;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
 
 use serde_json::Value as Json;
 
@@ -32,7 +31,7 @@ impl Channel for Path {
         self.state().reader = owner.clone();
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         if self.state().checks.is_lost {
             fail!(TimedOut, "the peer has stopped answering ICE's keep-alives");
         }

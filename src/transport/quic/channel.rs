@@ -4,7 +4,6 @@ use std::cell::RefMut;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
@@ -96,7 +95,7 @@ impl Channel for Stream {
         self.member().owner = owner.clone();
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         let State { phase, streams, connection, .. } = &mut *self.state();
         let loss = match phase {
             Phase::Handshake => return Ok(false),

@@ -137,7 +137,7 @@ impl Session {
                 }
             }
             Home::Tunnel(channel, _) => {
-                channel.borrow_mut().drive(now)?;
+                channel.borrow_mut().drive()?;
                 if channel.borrow_mut().notice().is_some() {
                     state.notify(|| Notice::PathChanged);
                 }

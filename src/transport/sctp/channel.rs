@@ -4,7 +4,6 @@ use std::cell::RefMut;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
@@ -83,7 +82,7 @@ impl Channel for Stream {
         self.member().owner = Some(owner.clone());
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         self.failure().map_or(Ok(self.has_started()), Err)
     }
 

@@ -214,7 +214,7 @@ impl Association for Tunnel {
     }
 
     fn drive(&mut self, now: Instant) -> Result<bool> {
-        self.below.drive(now)?;
+        self.below.drive()?;
         self.tick(now);
         let reactor = self.owner.reactor().clone();
         for left in (0..PACKETS_PER_PASS).rev() {

@@ -68,8 +68,7 @@ impl Transport for Tcp {
 
     fn objection(&self, properties: &PropertySet) -> Option<String> {
         let Self::Multipath(_) = self else { return None };
-        let asks =
-            Options::of(properties).user_timeout.is_some() || properties.is_set(Id::HopLimit);
+        let asks = options::user_timeout(properties).is_some() || properties.is_set(Id::HopLimit);
         // Which addresses are announced is set for the whole host, with `ip mptcp`.
         let would_advertise = || {
             open_multipath().is_ok_and(|socket| {

@@ -27,15 +27,12 @@ impl<'a> Options<'a> {
     };
 
     pub fn of(properties: &'a PropertySet) -> Self {
-        let is_on = |id| properties.effective(id) == Value::Bool(true);
-        let tcp_timeout =
-            properties.time(Id::TcpUserTimeoutValue).filter(|_| is_on(Id::TcpUserTimeoutEnabled));
         Self {
-            no_delay: is_on(Id::TcpNoDelay),
+            no_delay: properties.effective(Id::TcpNoDelay) == Value::Bool(true),
             traffic_class: properties.traffic_class(),
             keep_alive: properties.keep_alive(),
             algorithms: properties.congestion_algorithms(),
-            user_timeout: properties.time(Id::ConnTimeout).or(tcp_timeout),
+            user_timeout: user_timeout(properties),
         }
     }
 
@@ -81,4 +78,11 @@ impl<'a> Options<'a> {
         }
         Ok(())
     }
+}
+
+pub fn user_timeout(properties: &PropertySet) -> Option<Duration> {
+    let is_enabled = |_: &_| properties.effective(Id::TcpUserTimeoutEnabled) == Value::Bool(true);
+    properties
+        .time(Id::ConnTimeout)
+        .or_else(|| properties.time(Id::TcpUserTimeoutValue).filter(is_enabled))
 }

@@ -4,12 +4,12 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 use socket2::Socket;
 
-use super::options::Options;
+use super::options::{Options, user_timeout};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
@@ -73,10 +73,25 @@ impl Stream {
         Ok(stream)
     }
 
+    /// Whether it is surely readable, and `drive` would find nothing.
+    #[inline(always)]
+    pub fn has_only_input(&self) -> bool {
+        !self.unsure
+            && self.errno.is_none()
+            && self.source.is(Ready::READ)
+            && !self.source.is(Ready::ERROR)
+    }
+
+    #[inline(never)]
+    fn can_peek(&mut self) -> bool {
+        self.receive(&mut [0], true).is_ok()
+    }
+
     fn is_ipv6(&self) -> bool {
         self.remote.is_some_and(|remote| remote.is_ipv6())
     }
 
+    #[inline(never)]
     fn finish_connecting(&mut self) -> Result<bool> {
         match self.errno {
             // The peer accepted and then reset; what it sent in between can be read.
@@ -90,14 +105,16 @@ impl Stream {
             }
             None => {}
         }
-        if let Some(properties) = self.connecting.take() {
-            let (wanted, current) = (Options::of(&properties), handshake_options(&properties));
-            wanted.apply(&self.socket, self.is_ipv6(), &current)?;
+        if let Some(timeout) =
+            self.connecting.take().and_then(|properties| user_timeout(&properties))
+        {
+            self.socket.set_tcp_user_timeout(Some(timeout))?;
         }
         Ok(true)
     }
 
     /// 0 is a clean end of data.
+    #[inline(always)]
     fn receive(&mut self, buffer: &mut [u8], peek: bool) -> Result<usize> {
         match (sys::socket::receive(&self.socket, buffer, peek), self.errno) {
             // EPIPE is a reset that came after the peer's FIN.
@@ -115,6 +132,7 @@ impl Stream {
         }
     }
 
+    #[cold]
     fn note(&mut self, error: &io::Error) -> Error {
         // A shortage of memory, unlike a reset, brings no event.
         if self.errno.is_none() {
@@ -131,6 +149,7 @@ fn handshake_options(properties: &PropertySet) -> Options<'_> {
     options
 }
 
+#[cold]
 fn failure(errno: i32) -> Error {
     match errno {
         libc::ECONNRESET | libc::EPIPE => Error::new(Code::Remote, "the peer reset the connection"),
@@ -145,11 +164,15 @@ fn failure(errno: i32) -> Error {
 }
 
 impl Channel for Stream {
+    fn as_socket(&mut self) -> Option<&mut Self> {
+        Some(self)
+    }
+
     fn set_owner(&mut self, owner: &Waker) {
         self.source.set_owner(owner);
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         if self.source.take(Ready::ERROR)
             && let Some(error) = self.socket.take_error()?
         {
@@ -161,17 +184,20 @@ impl Channel for Stream {
         self.errno.map_or(Ok(true), |errno| Err(failure(errno)))
     }
 
+    #[inline]
     fn readable(&mut self) -> bool {
         if std::mem::take(&mut self.unsure) || self.errno.is_some() {
-            return self.receive(&mut [0], true).is_ok();
+            return self.can_peek();
         }
         self.source.is(Ready::READ)
     }
 
+    #[inline(always)]
     fn read(&mut self, buffer: &mut [u8], _: bool) -> Result<Received> {
         let room = buffer.len();
-        let length =
-            if room == 0 { self.receive(&mut [0], true) } else { self.receive(buffer, false) }?;
+        // With no room, this finds out only whether the end has come.
+        let mut spare = [0];
+        let length = self.receive(if room == 0 { &mut spare } else { buffer }, room == 0)?;
         if length == 0 {
             return Ok(Received::end());
         }
@@ -195,6 +221,7 @@ impl Channel for Stream {
         self.source.is(Ready::WRITE)
     }
 
+    #[inline(always)]
     fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         // After a failure that passes, such as ENOBUFS, the layers above no longer know what has left.
         self.errno.map_or(Ok(()), |errno| Err(failure(errno)))?;

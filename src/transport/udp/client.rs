@@ -3,7 +3,6 @@
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
 
 use serde_json::Value as Json;
 
@@ -46,7 +45,7 @@ impl Channel for Client {
         self.socket.set_owner(owner);
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         self.socket.errors(|peer, error| self.soft_error = Some(soft_error(peer, error)));
         self.commit().map(|()| true)
     }

@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 use std::io::IoSlice;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
-use std::time::Instant;
 
 use serde_json::Value as Json;
 
@@ -89,7 +88,7 @@ impl Channel for Peer {
         self.mailbox.owner.replace(owner.clone());
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         self.commit().map(|()| true)
     }
 

@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::Shutdown;
-use std::time::Instant;
 
 use socket2::Socket;
 
@@ -63,7 +62,7 @@ impl Channel for Packets {
         self.owner = owner.clone();
     }
 
-    fn drive(&mut self, _: Instant) -> Result<bool> {
+    fn drive(&mut self) -> Result<bool> {
         if self.source.take(Ready::ERROR)
             && let Some(error) = self.socket.take_error()?
         {
