@@ -62,6 +62,35 @@ TEST(close_delivers_everything_although_input_is_unread, "reliable")
     EQUAL(server.received, 24 * MIB);
 }
 
+static taps_error_code answer_each_read(struct taps_flow_operations *ops)
+{
+    unsigned char buffer[1000];
+    uint32_t length;
+
+    OK(taps_read(ops->ctx, ops->flow, buffer, sizeof buffer, &length, NULL, 0));
+    server.received += length;
+    /* It fails sooner or later. */
+    taps_write(ops->ctx, ops->flow, buffer, sizeof buffer, NULL, 0);
+    return TAPS_OK;
+}
+
+TEST(writing_to_a_peer_that_has_closed_loses_nothing_that_it_sent, "reliable")
+{
+    static const unsigned char message[1000];
+
+    /* SCTP alone acknowledges more than this limit lets the flow hold. */
+    connect_pair("", transport_has("halves") ? "" : "{recvQueueLimit: 4096}");
+    for (int i = 0; i < 30; i++)
+        OK(taps_write(client_ctx, client.flow, message, sizeof message, NULL, 0));
+    OK(taps_close(client_ctx, client.flow));
+    UNTIL(client.closed);
+    OK(client.status);
+    free_context(&client_ctx);
+    server.ops->on_readable = answer_each_read;
+    UNTIL(server.closed);
+    EQUAL(server.received, 30 * sizeof message);
+}
+
 TEST(close_fails_when_the_peer_makes_no_progress, "reliable resets")
 {
     connect_pair("{closeTimeout: 200}", "");

@@ -132,7 +132,12 @@ impl Channel for Stream {
         let is_unordered = how.is_unordered && !state.is_shared();
         let envelope = Envelope { stream: self.key.max(how.stream), protocol: 0, is_unordered };
         let abandon = how.abandon.or(how.is_unreliable.then_some(Abandon::AfterRetransmissions(0)));
-        if !state.writable() || !state.association.send(&parts[0], envelope, abandon)? {
+        let sent = if state.writable() {
+            state.association.send(&parts[0], envelope, abandon)
+        } else {
+            Ok(false)
+        };
+        if !state.salvage(sent)? {
             return Ok(None);
         }
         state.written += parts[0].len() as u64;
@@ -142,7 +147,8 @@ impl Channel for Stream {
 
     fn push(&mut self) {
         let state = &mut *self.state();
-        state.send_signals().unwrap_or_else(|error| state.fail(error));
+        let result = state.send_signals();
+        state.salvage(result).unwrap_or_else(|error| state.fail(error));
     }
 
     fn longest(&self, _: &How) -> Option<usize> {
@@ -182,7 +188,8 @@ impl Channel for Stream {
             state.signal(self.key, Signal::End);
             return Ok(());
         }
-        state.association.shutdown()
+        let result = state.association.shutdown();
+        state.salvage(result)
     }
 
     fn unacknowledged(&self) -> u64 {

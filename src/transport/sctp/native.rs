@@ -68,6 +68,8 @@ impl Native {
             _ => error.into(),
         };
         if self.failure.is_none() {
+            // The event for the last input may not have been seen yet.
+            self.source.set(Ready::READ);
             self.source.wake_owner();
         }
         self.failure.get_or_insert(error).clone()

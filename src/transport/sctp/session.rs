@@ -22,6 +22,8 @@ use crate::transport::{Channel, GroupSlot, Notice, Received};
 /// "taps" in ASCII.
 const SIGNAL_PROTOCOL: u32 = 0x7461_7073;
 const MESSAGES_PER_PASS: usize = 128;
+/// More than an association holds; it stops a peer that still sends.
+const SALVAGE: usize = 64 * 1024 * 1024;
 /// How long an association without flows may take to shut down.
 const LAST_WORD: Duration = Duration::from_secs(1);
 
@@ -220,10 +222,15 @@ impl State {
         Ok(())
     }
 
-    /// Returns whether more may be waiting. What came before a failure is taken whatever the limit.
+    /// Returns whether more may be waiting. What came before a failure is taken past the limit.
     fn receive(&mut self, has_failed: bool) -> Result<bool> {
+        let most = self.properties.limit(Id::RecvQueueLimit).saturating_add(if has_failed {
+            SALVAGE
+        } else {
+            0
+        });
         for _ in 0..if has_failed { usize::MAX } else { MESSAGES_PER_PASS } {
-            if self.has_ended || !self.has_room() && !has_failed {
+            if self.has_ended || self.unread >= most {
                 return Ok(false);
             }
             match self.association.receive()? {
@@ -242,6 +249,12 @@ impl State {
             }
         }
         Ok(true)
+    }
+
+    /// For a failure in sending: takes in what has arrived, which the peer counts as delivered.
+    pub fn salvage<T>(&mut self, result: Result<T>) -> Result<T> {
+        // The first failure is the one to report.
+        result.inspect_err(|_| _ = self.is_up.then(|| self.receive(true)))
     }
 
     /// Returns when to look again.
@@ -271,11 +284,12 @@ impl State {
             task.wake();
         }
         driven?;
-        self.send_signals()?;
+        let stalls_at = self.send_signals().and_then(|()| self.check_progress(now));
+        let stalls_at = self.salvage(stalls_at)?;
         // Nothing says which of them waited for room, or for an acknowledgement.
         let is_waiting = |m: &&Member| m.has_written || m.is_ending || self.has_ended;
         self.members.values().filter(is_waiting).for_each(Member::wake);
-        let deadlines = [self.check_progress(now)?, self.association.deadline(), self.leave_by];
+        let deadlines = [stalls_at, self.association.deadline(), self.leave_by];
         Ok(deadlines.into_iter().flatten().min())
     }
 
