@@ -1,17 +1,21 @@
-"""What one round trip costs an echo server, counted and not timed."""
+"""What a round trip, a short connection and a QUIC request cost, counted and not timed."""
 
 import collections
 import json
 import os
+import random
 import socket
 import subprocess
+import time
 
 import pytest
 
 from support import BUILD
-from support.network import udp
+from support.network import counted, nft, sh, udp
+from support.secure import Stack
 
 TRIPS = 500
+TCP = {"transport": "TCP"}
 FRAMES = (b"\0\0\0\x40" + bytes(64)) * 16
 # The work, the transport, and what a client sends in one round trip.
 LOADS = {
@@ -22,12 +26,42 @@ LOADS = {
 }
 
 
+def start(spawn, work, flows, properties, *prefix, **options):
+    program = spawn(*prefix, BUILD / "bench/taps", work, flows, json.dumps(properties), **options)
+    assert program.stdout.readline() == b"ready\n"
+    return program
+
+
+def progress(client, least):
+    """Waits until the client has done that much, and returns how much it has done."""
+    while True:
+        os.write(client.stdin.fileno(), b"\n")
+        if (done := int(client.stdout.readline())) >= least:
+            return done
+        time.sleep(0.01)
+
+
+def calls_in(log):
+    return collections.Counter(line.split("(")[0] for line in log.open())
+
+
+def counting(counter):
+    """An environment in which a program counts its allocations."""
+    counter.write_bytes(bytes(8))
+    return os.environ | {
+        "LD_PRELOAD": str(BUILD / "bench/libcounters.so"),
+        "COUNTERS": str(counter),
+    }
+
+
+def count_in(counter):
+    return int.from_bytes(counter.read_bytes(), "little")
+
+
 def serve(spawn, load, *prefix, **options):
     """Returns the server, and a function that makes round trips."""
     work, transport, request = LOADS[load]
-    command = [BUILD / "bench/taps", work, 1, json.dumps({"transport": transport})]
-    server = spawn(*prefix, *command, **options)
-    assert server.stdout.readline() == b"ready\n"
+    server = start(spawn, work, 1, {"transport": transport}, *prefix, **options)
     peer = socket.socket() if transport == "TCP" else udp()
     peer.connect(("127.0.0.1", 7000))
     if transport == "UDP":
@@ -58,8 +92,7 @@ def test_system_calls(spawn, tmp_path, load, wanted):
     trips(TRIPS)
     # The server ends with its input.
     server.communicate()
-    calls = collections.Counter(line.split("(")[0] for line in log.open())
-    often = {name: round(n / TRIPS) for name, n in calls.items() if n > TRIPS / 4}
+    often = {name: round(n / TRIPS) for name, n in calls_in(log).items() if n > TRIPS / 4}
     assert often.pop("epoll_wait") <= (1 if load in ("tcp", "framed") else 2)
     assert often == wanted
 
@@ -68,14 +101,54 @@ def test_system_calls(spawn, tmp_path, load, wanted):
     ("load", "most"), [("tcp", 0), ("udp", 3), ("framed", 18), ("udp-batch", 12)]
 )
 def test_allocations(spawn, tmp_path, load, most):
-    (counter := tmp_path / "count").write_bytes(bytes(8))
-    preload = {"LD_PRELOAD": str(BUILD / "bench/libcounters.so"), "COUNTERS": str(counter)}
-    _, trips = serve(spawn, load, env=os.environ | preload)
+    _, trips = serve(spawn, load, env=counting(counter := tmp_path / "count"))
     trips(10)
-    before = int.from_bytes(counter.read_bytes(), "little")
+    before = count_in(counter)
     trips(TRIPS)
     assert before > 0
-    assert (int.from_bytes(counter.read_bytes(), "little") - before) / TRIPS <= most + 0.01
+    assert (count_in(counter) - before) / TRIPS <= most + 0.01
+
+
+def test_system_calls_of_a_short_connection(spawn, tmp_path):
+    start(spawn, "echo", 1, TCP)
+    client = start(spawn, "connect", 1, TCP, "strace", "-o", log := tmp_path / "calls")
+    progress(client, TRIPS)
+    client.communicate()
+    calls = calls_in(log)
+    each = {name: round(n / calls["connect"]) for name, n in calls.items()}
+    assert each.pop("epoll_wait") <= 6 and each.pop("timerfd_settime", 0) <= 2
+    once = "socket setsockopt connect epoll_ctl getsockname sendto shutdown ioctl close".split()
+    assert {name: n for name, n in each.items() if n} == dict.fromkeys(once, 1) | {"recvfrom": 2}
+
+
+def test_allocations_of_a_short_connection(spawn, tmp_path):
+    start(spawn, "echo", 1, TCP)
+    client = start(spawn, "connect", 1, TCP, env=counting(counter := tmp_path / "count"))
+    progress(client, 10 * TRIPS)
+    allocations = count_in(counter)
+    assert 1 < allocations / progress(client, 0) <= 21
+
+
+@pytest.mark.parametrize(
+    ("sends", "most"),
+    [("udp dport 7000", 6), ("udp sport 7000", 9), ("udp sport 7000 meta length lt 90", 0.5)],
+    ids=["requests", "answers", "lone acknowledgements"],
+)
+def test_sends_of_100_quic_requests(ctx, ca, leaf, sends, most):
+    sh("ip link set lo mtu 1500")
+    quic, chance, rounds = Stack("QUIC", ctx, ca, leaf), random.Random(1), 20
+    quic.server()
+    first = quic.echoed()
+    flows = [first] + [quic.prove(first.clone()) for _ in range(99)]
+    ctx.run_for(0.1)
+    # The rule sees a batch before the kernel cuts it up.
+    nft(f"{sends} counter", "output")
+    for turn in range(1, rounds + 1):
+        chance.shuffle(flows)
+        for flow in flows:
+            flow.write(bytes(64))
+        assert all(len(flow.receive(4 + 64 * turn)) == 4 + 64 * turn for flow in flows)
+    assert counted() / rounds <= most
 
 
 def test_the_benchmarks_run(tmp_path):

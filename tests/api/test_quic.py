@@ -461,3 +461,40 @@ def test_a_clone_that_avoids_multistreaming_gets_its_own_connection(quic):
     quic.server()
     first = quic.echoed({"multistreaming": "avoid"})
     assert quic.prove(first.clone())["localPort"] != first["localPort"]
+
+
+@pytest.mark.parametrize("crowd", [1, 3000])
+def test_resets_and_stops_are_noticed_among_any_number_of_streams(quic, crowd):
+    listener = quic.server({"quic.maxStreams": 4000})
+    first = quic.echoed()
+    idle = [first.clone().write(b"x") for _ in range(crowd)]
+    quic.ctx.until(lambda: all(flow.messages for flow in idle))
+
+    # Nothing but the reset arrives, just after other input, and the stream has unread data.
+    reset, unread = quic.prove(first.clone()), listener.accepted[-1].pause()
+    reset.write(b"unread")
+    quic.ctx.run_for(0.05)
+    first.write(b"other input")
+    quic.ctx.once()
+    reset.call("abort")
+    assert unread.ended().events == ["connected", "aborted", "close"]
+
+    # quiche drops this data when the peer stops reading, just as if it had arrived.
+    stopped = quic.prove(first.clone()).pause()
+    listener.accepted[-1].close().ended()
+    assert stopped.write(b"lost").close().ended().status == T.REMOTE
+    assert not any(flow.closed for flow in idle)
+
+
+def test_short_writes_that_leave_together_keep_their_streams_and_their_order(quic):
+    quic.server()
+    first = quic.echoed()
+    flows = {first.clone({"connPriority": n % 3}): b"" for n in range(40)}
+    chance = random.Random(1)
+    for turn in range(60):
+        for flow in chance.choices(list(flows), k=50):
+            # A write of more than a packet sends all of its pass through the scheduler.
+            data = chance.randbytes(chance.randint(1, 300 if turn % 4 else 3000))
+            flows[flow.write(data)] += data
+        quic.ctx.once()
+    assert all(flow.receive(len(data)) == data for flow, data in flows.items())

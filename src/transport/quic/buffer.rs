@@ -1,20 +1,34 @@
 //! Data that quiche sends without copying. It drops each buffer once the peer has acknowledged it,
 //! which is the only way to learn that for one stream.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fmt::{self, Debug};
 use std::ops::Range;
 use std::rc::Rc;
 
 use quiche::{BufFactory, BufSplit};
 
+/// The flows of a connection that have had a buffer dropped since this was last emptied.
+pub type Releases = Rc<RefCell<Vec<usize>>>;
+
 /// The account of one flow's buffers.
-#[derive(Default)]
 pub struct Ledger {
     pub held: Cell<u64>,
-    /// The connection's count of datagrams received, and its value when a buffer was last dropped.
-    pub clock: Rc<Cell<u64>>,
-    pub released_at: Cell<u64>,
+    /// Whether this flow is in `releases`.
+    pub has_released: Cell<bool>,
+    flow: usize,
+    releases: Releases,
+}
+
+impl Ledger {
+    pub fn new(flow: usize, releases: &Releases) -> Self {
+        Self {
+            held: Cell::new(0),
+            has_released: Cell::new(false),
+            flow,
+            releases: releases.clone(),
+        }
+    }
 }
 
 struct Chunk {
@@ -26,7 +40,9 @@ impl Drop for Chunk {
     fn drop(&mut self) {
         if let Some(ledger) = &self.ledger {
             ledger.held.set(ledger.held.get() - self.data.len() as u64);
-            ledger.released_at.set(ledger.clock.get());
+            if !ledger.has_released.replace(true) {
+                ledger.releases.borrow_mut().push(ledger.flow);
+            }
         }
     }
 }

@@ -121,6 +121,9 @@ impl Channel for Stream {
     fn next_stream(&self) -> u16 {
         let State { streams, connection, .. } = &*self.state();
         let member = &streams.members[self.key];
+        if member.lanes.len() == 1 {
+            return 0;
+        }
         member.readable_lane(connection).map_or(0, |place| member.lanes[place].number)
     }
 

@@ -55,6 +55,8 @@ pub struct Hub {
     retry_tokens: Tickets,
     reset_key: Vec<u8>,
     dropped: Cell<u64>,
+    /// It has used its share of this pass.
+    is_resting: Cell<bool>,
 }
 
 impl Hub {
@@ -238,6 +240,10 @@ impl Hub {
 
 impl Driver for Hub {
     fn drive(self: Rc<Self>, now: Instant) {
+        // Input that was read after the flows' turns would be acknowledged in a packet of its own.
+        if self.is_resting.take() {
+            return self.task.wake();
+        }
         // ICMP errors are not passed on: finding their connections would take a second table.
         self.socket.errors(|_, _| {});
         let (mut touched, mut last_id) = (Vec::<Rc<Session>>::new(), None);
@@ -264,8 +270,9 @@ impl Driver for Hub {
                 Err(error) => log::debug!("ignoring a datagram from {from}: {error}"),
             }
         });
-        touched.iter().for_each(|session| session.digest());
+        touched.iter().for_each(|session| session.digest(now));
         if more {
+            self.is_resting.set(true);
             self.task.wake();
         }
         if self.socket.writable() {
@@ -309,6 +316,7 @@ impl Listener {
             retry_tokens: Tickets::new(&[], RETRY_LIFETIME)?,
             reset_key: given_key.unwrap_or(sys::random::<32>()?.into()),
             dropped: Cell::new(0),
+            is_resting: Cell::new(false),
         });
         hub.task.assign(&hub);
         Ok(Self(hub))

@@ -70,12 +70,22 @@ pub struct Lane {
     pub has_ended: bool,
     /// The unread bytes that came as early data.
     pub early: usize,
+    /// The last read took all there was, and quiche has not reported the stream since.
+    pub is_drained: bool,
+    /// The bytes that quiche has taken.
+    pub sent: u64,
+    /// quiche has been told that the stream need not take turns with others.
+    pub is_alone: bool,
 }
 
 impl Lane {
     /// How many bytes may be read, up to `most`.
     pub fn available(&self, connection: &Connection, most: usize) -> usize {
-        let readable = |most| self.rx.map_or(0, |id| connection.stream_readable_len(id, most));
+        let readable = |most| {
+            self.rx
+                .filter(|_| !self.is_drained)
+                .map_or(0, |id| connection.stream_readable_len(id, most))
+        };
         if !self.guards_fin() {
             return readable(most);
         }
@@ -101,7 +111,7 @@ impl Lane {
 
 /// Whether a stream has ended or been reset, with nothing left to read.
 pub fn is_bare(connection: &Connection, id: u64) -> bool {
-    connection.stream_readable(id) && connection.stream_readable_len(id, 1) == 0
+    connection.stream_readable_len(id, 1) == 0 && connection.stream_readable(id)
 }
 
 pub struct Staged {
@@ -169,6 +179,18 @@ impl Member {
         })
     }
 
+    /// The parts that vary of a STREAM frame with all that is staged (RFC 9000 section 19.8).
+    pub fn frame_length(&self) -> usize {
+        let varint = |number: u64| match number {
+            ..0x40 => 1,
+            0x40..0x4000 => 2,
+            0x4000..0x4000_0000 => 4,
+            _ => 8,
+        };
+        let lane = &self.lanes[self.outbox.front().map_or(0, |staged| staged.lane)];
+        varint(lane.tx.unwrap_or(0)) + varint(lane.sent) + self.staged
+    }
+
     pub fn fail(&mut self, error: Error) {
         self.failure.get_or_insert(error);
         self.owner.wake();
@@ -180,11 +202,31 @@ impl Member {
         }
     }
 
+    /// Notes that the peer has stopped reading, if it has. That fails a flow that loses data by it.
+    pub fn check_stop(&mut self, connection: &mut Connection, has_released: bool) {
+        let stop = |id| {
+            connection
+                .stream_capacity(id)
+                .err()
+                .filter(|e| matches!(e, quiche::Error::StreamStopped(_)))
+        };
+        let stopped = self.lanes.iter().filter_map(|lane| lane.tx).find_map(stop);
+        if let Some(error) = stopped.map(Error::from).filter(|_| self.stopped.is_none()) {
+            // A reset that came with it is the better explanation.
+            self.probe(connection);
+            if has_released || self.staged > 0 {
+                self.fail(error.clone());
+            }
+            self.stopped = Some(error);
+            self.owner.wake();
+        }
+    }
+
     /// The lanes take turns.
     pub fn readable_lane(&self, connection: &Connection) -> Option<usize> {
-        let count = self.lanes.len();
-        (0..count)
-            .map(|n| (self.next_lane + n) % count)
+        let first = self.next_lane;
+        (first..self.lanes.len())
+            .chain(0..first)
             .find(|&place| self.lanes[place].available(connection, 1) > 0)
     }
 
@@ -210,6 +252,7 @@ impl Member {
             Some(id) if room > 0 => connection.stream_recv(id, &mut buffer[..room])?,
             _ => (0, false),
         };
+        lane.is_drained = length < room;
         let received =
             Received { stream: lane.number, is_early: lane.early > 0, ..Received::bytes(length) };
         (lane.early, lane.has_ended) = (lane.early.saturating_sub(length), fin);

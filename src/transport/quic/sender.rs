@@ -24,10 +24,19 @@ pub enum Outcome {
     SocketFull,
 }
 
+/// In bytes per second. Twice the window in a round trip leaves room for slow start, and a window
+/// that is no larger than the first may go as a burst (RFC 9002 section 7.7).
+pub fn pacing_rate(window: usize, packet: usize, rtt: Duration) -> Option<f64> {
+    (window > LEAST_BURST_PACKETS * packet)
+        .then(|| 2.0 * window as f64 / rtt.as_secs_f64().max(1e-6))
+}
+
 pub struct Sender {
     pub traffic_class: u8,
     /// Once there are several paths: the one to send on, and whether it is not the first.
     pub path: Option<(Pair, bool)>,
+    /// All that quiche has given so far.
+    pub bytes: usize,
     /// Packets that the socket had no room for.
     pending: Vec<(Vec<u8>, Parcel)>,
     /// When the packets sent so far would all have left at the pacing rate.
@@ -36,7 +45,7 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(traffic_class: u8, now: Instant) -> Self {
-        Self { traffic_class, path: None, pending: Vec::new(), schedule: now }
+        Self { traffic_class, path: None, bytes: 0, pending: Vec::new(), schedule: now }
     }
 
     fn emit(&mut self, home: &Home, data: &[u8], segment: usize, pair: Pair) {
@@ -73,6 +82,7 @@ impl Sender {
             let burst = rate.map_or(usize::MAX, |rate| (rate * BURST.as_secs_f64()) as usize);
             let (bytes, is_drained, release) =
                 self.batch(connection, home, buffer, burst.max(LEAST_BURST_PACKETS * packet))?;
+            self.bytes += bytes;
             // BBR paces by itself; quiche leaves it to us for the others.
             let cost =
                 rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate));
@@ -137,5 +147,17 @@ impl Sender {
         }
         path.inspect(|&path| self.emit(home, &buffer[start..end], segment, path));
         Ok((end, result?, release))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_long_round_trip_does_not_slow_a_flow_within_its_first_window() {
+        let rtt = Duration::from_millis(500);
+        assert_eq!(pacing_rate(14_720, 1472, rtt), None);
+        assert_eq!(pacing_rate(20_000, 1472, rtt), Some(80_000.0));
     }
 }

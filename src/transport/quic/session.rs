@@ -11,7 +11,7 @@ use super::active_path;
 use super::forms::SAFE_DATAGRAM;
 use super::home::{Home, Pair, Parcel};
 use super::mobility::Mobility;
-use super::sender::Outcome;
+use super::sender::{Outcome, Sender, pacing_rate};
 use super::state::{Phase, State};
 use super::streams::SHORT_QUEUE;
 use super::{ABORTED, Connection};
@@ -65,16 +65,17 @@ impl Session {
                 trail.needs_packet = connection.send_ack_eliciting().is_ok();
             }
         }
-        streams.note_interruptions(connection);
+        streams.check_releases(connection);
         if connection.is_server() && connection.is_in_early_data() {
             streams.mark_early(connection);
         }
     }
 
     /// Tells the flows what a batch of datagrams has brought, and arranges to answer it.
-    pub fn digest(&self) {
+    pub fn digest(&self, now: Instant) {
         let state = &mut *self.state.borrow_mut();
         state.streams.dispatch(&mut state.connection);
+        state.streams.take_census(&mut state.connection, now);
         state.update_phase();
         if state.connection.dgram_recv_queue_len() > 0 {
             state.wake_first();
@@ -160,20 +161,19 @@ impl Session {
         let State { connection, streams, sender, stage_limit, .. } = state;
         let path = active_path(connection);
         *stage_limit = path.as_ref().map_or(0, |path| path.cwnd).clamp(SHORT_QUEUE, 1024 * 1024);
-        // Twice the window in a round trip leaves room for slow start (RFC 9002 section 7.7).
         let rate = path
             .filter(|path| is_paced && path.min_rtt.is_some())
-            .map(|path| 2.0 * path.cwnd as f64 / path.rtt.as_secs_f64().max(1e-6));
-        let mut send = |connection: &mut Connection| {
+            .and_then(|path| pacing_rate(path.cwnd, path.pmtu, path.rtt));
+        let send = |sender: &mut Sender, connection: &mut Connection| {
             let reactor = self.task.reactor();
             reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, rate))
         };
         // quiche offers the free window without regard to what it still holds, so a queue would grow
         // below the scheduler. Where the order matters, what it holds goes first and is deducted.
         if is_paced && streams.is_contested() {
-            let before = connection.stats().sent_bytes;
-            let outcome = send(connection)?;
-            let sent = (connection.stats().sent_bytes - before) as usize;
+            let before = sender.bytes;
+            let outcome = send(sender, connection)?;
+            let sent = sender.bytes - before;
             streams.window_spent += if sent > ONLY_AN_ACK { sent } else { 0 };
             if !matches!(outcome, Outcome::Drained) {
                 return Ok(outcome);
@@ -182,7 +182,7 @@ impl Session {
         if connection.is_established() || connection.is_in_early_data() {
             streams.pump(connection);
         }
-        send(connection)
+        send(sender, connection)
     }
 
     /// Sends what can be sent at once, and then tells the peer that the connection is over.
@@ -209,6 +209,7 @@ impl Session {
         if is_due {
             state.connection.on_timeout();
         }
+        let census_at = state.streams.take_census(&mut state.connection, now);
         let path_deadline = self.tend_paths(state, now)?;
         if state.connection.is_established() && !state.is_over() {
             self.renew_ids(state)?;
@@ -240,6 +241,7 @@ impl Session {
                     hub.wake_when_writable(self);
                 }
             }
+            Outcome::Drained if !state.watches_flight() => state.progress = None,
             Outcome::Drained => {
                 let flight = state.flight(now);
                 if state.streams.confirm(&mut state.connection, &flight) {
@@ -255,6 +257,7 @@ impl Session {
         }
         let deadlines = [
             wake_at,
+            census_at,
             path_deadline,
             state.connection.timeout_instant(),
             state.next_ping(),
@@ -310,7 +313,7 @@ impl Driver for Session {
     fn drive(self: Rc<Self>, now: Instant) {
         let is_send_due = std::mem::take(&mut self.state.borrow_mut().is_send_due);
         if !is_send_due && self.read_own_input(now) {
-            return self.digest();
+            return self.digest(now);
         }
         {
             let state = &mut *self.state.borrow_mut();

@@ -276,6 +276,13 @@ impl State {
         path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY
     }
 
+    /// Whether anything depends on `flight`, whose cost grows with the streams.
+    pub fn watches_flight(&self) -> bool {
+        self.streams.awaits_confirmation()
+            || self.mobility.is_some()
+            || self.properties.time(Id::ConnTimeout).is_some()
+    }
+
     pub fn flight(&self, now: Instant) -> Flight {
         let repair = self.repair_time();
         let stats = self.connection.stats();

@@ -4,16 +4,15 @@
 //! opens its stream when it first writes, and takes the peer's first stream if that brings data
 //! sooner than its own. With `streamCount` n, the same holds for each of the first n streams.
 
+mod interruptions;
 mod sending;
 
-use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
-use std::rc::Rc;
 
 use quiche::Shutdown;
 use slab::Slab;
 
-use super::buffer::Ledger;
+use super::buffer::{Ledger, Releases};
 use super::member::{Confirmation, Fin, Member, is_bare};
 use super::{ABORTED, Connection};
 use crate::error::{Code, Error};
@@ -21,10 +20,13 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::Notice;
 use crate::transport::scheduler::{Policy, Scheduler};
+use interruptions::Census;
 
 /// The least that a flow may have waiting for the scheduler.
 pub const SHORT_QUEUE: usize = 16 * 1024;
 const UNIDIRECTIONAL: u64 = 2;
+/// quiche's default. Only a FIN that travels alone is more urgent.
+const URGENCY: u8 = 127;
 
 /// A stream whose flow has gone, or a half of one that its flow does not use.
 #[derive(Default)]
@@ -37,12 +39,13 @@ pub struct Streams {
     pub members: Slab<Member>,
     pub first: Option<usize>,
     pub scheduler: Scheduler,
-    /// The count of datagrams received.
-    pub clock: Rc<Cell<u64>>,
+    /// Members that have begun to wait since the last `pump`, and that the scheduler has yet to hear of.
+    fresh: Vec<usize>,
+    releases: Releases,
     /// Streams from the peer that have no flow yet.
     pub unannounced: VecDeque<u64>,
     /// The member and the place of the lane; `None` while unannounced.
-    routes: HashMap<u64, Option<(usize, usize)>>,
+    routes: foldhash::HashMap<u64, Option<(usize, usize)>>,
     orphans: HashMap<u64, Orphan>,
     /// Members that wait for stream credit, and those whose data or FIN is not yet confirmed.
     creditless: VecDeque<usize>,
@@ -50,8 +53,7 @@ pub struct Streams {
     lane_count: u64,
     /// The next unused index of our bidirectional, and our unidirectional, streams.
     next_index: [u64; 2],
-    /// How many RESET_STREAM and STOP_SENDING frames have been dealt with.
-    interruptions: u64,
+    census: Census,
     /// The bytes of each unannounced stream that came as early data.
     early: HashMap<u64, usize>,
     /// The first flow was reset before it heard the peer, whose first flow may yet speak.
@@ -70,15 +72,16 @@ impl Streams {
             members: Slab::new(),
             first: None,
             scheduler: Scheduler::new(Policy::of(properties)),
-            clock: Rc::new(Cell::new(1)),
+            fresh: Vec::new(),
+            releases: Releases::default(),
             unannounced: VecDeque::new(),
-            routes: HashMap::new(),
+            routes: HashMap::default(),
             orphans: HashMap::new(),
             creditless: VecDeque::new(),
             ending: Vec::new(),
             lane_count: properties.limit(Id::StreamCount) as u64,
             next_index: [0; 2],
-            interruptions: 0,
+            census: Census::default(),
             early: HashMap::new(),
             refuses_first: false,
             is_shared: false,
@@ -90,7 +93,7 @@ impl Streams {
     }
 
     fn add(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
-        let ledger = Ledger { clock: self.clock.clone(), ..Ledger::default() };
+        let ledger = Ledger::new(self.members.vacant_key(), &self.releases);
         let mut member = Member::new(owner, ledger, properties.limit(Id::ConnPriority) as u32);
         member.only_sends = !properties.can_receive();
         self.is_shared |= !self.members.is_empty();
@@ -141,7 +144,7 @@ impl Streams {
         let id = index << 2
             | if member.only_sends { UNIDIRECTIONAL } else { 0 }
             | u64::from(connection.is_server());
-        connection.stream_priority(id, 127, true).ok()?;
+        connection.stream_priority(id, URGENCY, true).ok()?;
         member.lanes[place].tx = Some(id);
         self.routes.insert(id, Some((key, place)));
         let next = &mut self.next_index[usize::from(member.only_sends)];
@@ -184,34 +187,6 @@ impl Streams {
         }
     }
 
-    /// After each datagram, because quiche drops a stopped stream's data as if it were acknowledged,
-    /// and raises no event for the reset of a stream that has unread data.
-    pub fn note_interruptions(&mut self, connection: &mut Connection) {
-        let stats = connection.stats();
-        let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
-        if std::mem::replace(&mut self.interruptions, count) != count {
-            self.dispatch(connection);
-            for (_, member) in &mut self.members {
-                let stop = |id| {
-                    connection
-                        .stream_capacity(id)
-                        .err()
-                        .filter(|e| matches!(e, quiche::Error::StreamStopped(_)))
-                };
-                let stopped = member.lanes.iter().filter_map(|lane| lane.tx).find_map(stop);
-                member.probe(connection);
-                if let Some(error) = stopped.map(Error::from).filter(|_| member.stopped.is_none()) {
-                    if member.staged > 0 || member.ledger.released_at.get() == self.clock.get() {
-                        member.fail(error.clone());
-                    }
-                    member.stopped = Some(error);
-                    member.owner.wake();
-                }
-            }
-        }
-        self.clock.set(self.clock.get() + 1);
-    }
-
     /// Finds the flow for each stream that has news.
     pub fn dispatch(&mut self, connection: &mut Connection) {
         while let Some(id) = connection.stream_readable_next() {
@@ -232,6 +207,7 @@ impl Streams {
             let Some((key, place)) = route else { continue };
             let member = &mut self.members[key];
             if *member.lanes[place].rx.get_or_insert(id) == id {
+                member.lanes[place].is_drained = false;
                 member.probe(connection);
                 member.owner.wake();
             } else if is_bare(connection, id) {
@@ -301,6 +277,7 @@ impl Streams {
         let must_reset = member.is_aborted || member.staged > 0 || !member.is_ending;
         self.creditless.retain(|&waiting| waiting != key);
         self.ending.retain(|&ending| ending != key);
+        self.fresh.retain(|&fresh| fresh != key);
         if !must_reset {
             self.send_fins(connection, key);
         } else if self.first == Some(key) && !matches!(self.members[key].lanes[0].fin, Fin::Done) {

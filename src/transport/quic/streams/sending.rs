@@ -1,10 +1,13 @@
 //! Whose data goes to quiche next, and ending streams.
 
+use std::cmp::Reverse;
+
 use crate::transport::quic::Connection;
 use crate::transport::quic::buffer::Buffer;
-use crate::transport::quic::member::{Confirmation, Fin, Flight, Staged};
+use crate::transport::quic::member::{Confirmation, Fin, Flight, Member, Staged};
+use crate::transport::scheduler::{PACKET, Policy};
 
-use super::{SHORT_QUEUE, Streams};
+use super::{SHORT_QUEUE, Streams, URGENCY};
 
 impl Streams {
     pub fn stage(&mut self, key: usize, number: u16, data: Vec<u8>) {
@@ -16,7 +19,40 @@ impl Streams {
             stamp,
         };
         member.outbox.push_back(staged);
-        self.scheduler.enqueue(key, &mut member.account, stamp);
+        if self.is_backlogged {
+            self.scheduler.enqueue(key, &mut member.account, stamp);
+        } else if member.outbox.len() == 1 {
+            self.fresh.push(key);
+        }
+    }
+
+    /// Schedules the flows that have begun to wait. If each has less than a packet, there is nothing
+    /// to share out, and they go at once in the order that suits the kernel: quiche gives each a packet of
+    /// its own, and only packets of one size can be sent in one call.
+    fn admit_fresh(&mut self, connection: &mut Connection) {
+        let mut fresh = std::mem::take(&mut self.fresh);
+        let is_brief = |&key: &usize| self.members[key].staged <= PACKET;
+        if self.scheduler.policy != Policy::FirstCome && fresh.iter().all(is_brief) {
+            fresh.sort_by_cached_key(|&key| {
+                let member = &self.members[key];
+                (member.account.priority, Reverse(member.frame_length()))
+            });
+            for &key in &fresh {
+                while self.members[key].staged > 0 && self.send(connection, key, usize::MAX) {}
+            }
+        }
+        for key in fresh.drain(..) {
+            let Member { outbox, account, .. } = &mut self.members[key];
+            if let Some(next) = outbox.front() {
+                self.scheduler.enqueue(key, account, next.stamp);
+            }
+        }
+        self.fresh = fresh;
+    }
+
+    /// Whether `confirm` has anything to do.
+    pub fn awaits_confirmation(&self) -> bool {
+        !self.ending.is_empty() || !self.orphans.is_empty()
     }
 
     pub fn count_ending(&self) -> usize {
@@ -41,6 +77,7 @@ impl Streams {
     /// queues below the scheduler.
     pub fn pump(&mut self, connection: &mut Connection) {
         self.grant_credit(connection);
+        self.admit_fresh(connection);
         let mut skipped = None;
         while let Some((ticket, quantum)) = self.scheduler.next(skipped) {
             if !self.send(connection, ticket.flow, quantum) {
@@ -52,7 +89,7 @@ impl Streams {
             let key = self.ending[place];
             let member = &self.members[key];
             if member.ledger.held.get() == 0
-                && member.copies.is_none_or(|(count, _)| count == connection.stats().retrans)
+                && member.copies.is_none_or(|(count, _)| count == retransmissions(connection))
             {
                 self.send_fins(connection, key);
             }
@@ -66,7 +103,13 @@ impl Streams {
         };
         let Some(id) = self.tx(connection, key, place) else { return false };
         let member = &mut self.members[key];
-        member.copies.get_or_insert_with(|| (connection.stats().retrans, Confirmation::default()));
+        member.copies.get_or_insert_with(|| (retransmissions(connection), Confirmation::default()));
+        // Taking turns costs quiche a few percent of each packet.
+        let is_alone = !self.is_shared && self.lane_count == 1;
+        if std::mem::replace(&mut member.lanes[place].is_alone, is_alone) != is_alone {
+            // This fails for a stream that is over, as sending then does.
+            let _ = connection.stream_priority(id, URGENCY, !is_alone);
+        }
         let is_last = member.is_ending && member.outbox.len() == 1 && member.lanes.len() == 1;
         let buffer = &mut member.outbox[0].buffer;
         let room = match self.window_spent {
@@ -91,6 +134,7 @@ impl Streams {
             }
         };
         buffer.advance(sent);
+        member.lanes[place].sent += sent as u64;
         let is_done = buffer.len() == 0;
         if is_done {
             member.outbox.pop_front();
@@ -154,4 +198,9 @@ impl Streams {
         });
         has_more || self.orphans.len() < before
     }
+}
+
+/// From the paths, because the connection's own counts take a visit to every stream.
+fn retransmissions(connection: &Connection) -> usize {
+    connection.path_stats().map(|path| path.retrans).sum()
 }

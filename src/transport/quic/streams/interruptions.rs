@@ -1,0 +1,55 @@
+//! Finds the streams that the peer has reset or stopped.
+//!
+//! quiche raises no event for a stop, nor for the reset of a stream with unread data, and it drops a
+//! stopped stream's data as if that were acknowledged. It does count both frames, but reading its
+//! counts visits every stream.
+
+use std::time::{Duration, Instant};
+
+use super::Streams;
+use crate::transport::quic::Connection;
+
+/// With more streams than this, reading the counts is rationed to about a hundredth of the time.
+const FEW: usize = 256;
+const INTERVAL_PER_STREAM: Duration = Duration::from_nanos(500);
+
+#[derive(Default)]
+pub struct Census {
+    /// The RESET_STREAM and STOP_SENDING frames that have been dealt with.
+    count: u64,
+    is_owed: bool,
+    not_before: Option<Instant>,
+}
+
+impl Streams {
+    /// After each datagram, since only then can data that was dropped be told from data that arrived.
+    pub fn check_releases(&mut self, connection: &mut Connection) {
+        self.census.is_owed = true;
+        while let Some(key) = { self.releases.borrow_mut().pop() } {
+            if let Some(member) = self.members.get_mut(key)
+                && member.ledger.has_released.take()
+            {
+                member.check_stop(connection, true);
+            }
+        }
+    }
+
+    /// Finds the interruptions that released no data. Returns when to call again, if it is too soon.
+    pub fn take_census(&mut self, connection: &mut Connection, now: Instant) -> Option<Instant> {
+        let (census, streams) = (&mut self.census, self.routes.len());
+        if !census.is_owed || census.not_before.is_some_and(|time| now < time) {
+            return census.not_before.filter(|_| census.is_owed);
+        }
+        census.is_owed = false;
+        census.not_before = (streams > FEW).then(|| now + INTERVAL_PER_STREAM * streams as u32);
+        let stats = connection.stats();
+        let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
+        if std::mem::replace(&mut census.count, count) != count {
+            for (_, member) in &mut self.members {
+                member.check_stop(connection, false);
+                member.probe(connection);
+            }
+        }
+        None
+    }
+}
