@@ -1,6 +1,8 @@
 /* The benchmarks' work on bare epoll: one wait for many sockets, then one read and one write each. */
 #include "bench.h"
 
+#include <sys/ioctl.h>
+
 static struct sockaddr_in address;
 static int epoll;
 
@@ -69,6 +71,43 @@ static void keep_asking(void)
             hear(events[i].data.fd), ask(events[i].data.fd);
 }
 
+enum stage { CONNECTING, ASKING, CLOSING };
+
+static void start_connection(void)
+{
+    int fd = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
+
+    MUST(fd >= 0 && !setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)));
+    MUST(!connect(fd, (struct sockaddr *)&address, sizeof address) || errno == EINPROGRESS);
+    watch(epoll, EPOLL_CTL_ADD, fd, EPOLLIN | EPOLLOUT | EPOLLET);
+}
+
+/* The least that a close with the promise of taps_close takes: it shuts down, awaits the peer's end of
+ * data, and checks that all was acknowledged. */
+static void keep_connecting(void)
+{
+    static enum stage stages[4096];
+    struct epoll_event events[ACTIVE];
+
+    MUST(flows <= 1000);
+    for (int i = 0; i < flows; i++)
+        start_connection();
+    for (announce("ready");;)
+        for (int ready = epoll_wait(epoll, events, ACTIVE, -1), i = 0; i < ready; i++) {
+            int fd = events[i].data.fd, left;
+            if (stages[fd] == CONNECTING) {
+                ask(fd), stages[fd] = ASKING;
+            } else if (stages[fd] == ASKING && events[i].events & EPOLLIN) {
+                hear(fd), start_connection();
+                MUST(!shutdown(fd, SHUT_WR));
+                stages[fd] = CLOSING;
+            } else if (events[i].events & EPOLLIN) {
+                MUST(!recv(fd, buffer, sizeof buffer, 0) && !ioctl(fd, TIOCOUTQ, &left) && !left);
+                close(fd), stages[fd] = CONNECTING;
+            }
+        }
+}
+
 static int compare(const void *a, const void *b)
 {
     return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
@@ -98,6 +137,8 @@ int main(int argc, char **argv)
         serve(is("echo"));
     } else if (is("ask")) {
         keep_asking();
+    } else if (is("connect")) {
+        keep_connecting();
     } else if (is("latency")) {
         time_round_trips();
     } else {

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from programs import Result, Role
+from programs import Pair, Result, Role
 
 TCP, UDP = {"transport": "TCP"}, {"transport": "UDP"}
 SUITE = {"security": True, "supportedGroup": "X25519", "maxCachedSessions": 0}
 TLS = TCP | SUITE | {"ciphersuite": "TLS_AES_128_GCM_SHA256"}
 QUIC = SUITE | {"transport": "QUIC"}
-Pair = tuple[Role, Role]
 
 
 @dataclass(frozen=True)
@@ -53,8 +52,8 @@ def echo(program: str, flows: int = 100) -> Pair:
     return Role(program, "echo", 1, TCP), Role("epoll", "ask", flows)
 
 
-def crowd(name: str, properties: dict[str, object]) -> Row:
-    many, few = (both("taps", "echo", "ask", flows, properties) for flows in (15_000, 1_500))
+def crowd(name: str, properties: dict[str, object], work: str = "ask") -> Row:
+    many, few = (both("taps", "echo", work, flows, properties) for flows in (15_000, 1_500))
     return Row(f"{name}, 15,000 flows", "1,500 flows", many, few, SERVER_CPU, 1.2, is_crowd=True)
 
 
@@ -80,6 +79,14 @@ ROWS = [
         RATE,
         None,
     ),
+    Row(
+        "Connect, exchange, close",
+        "epoll confirming delivery",
+        both("taps", "echo", "connect", 32, TCP),
+        both("epoll", "echo", "connect", 32, TCP),
+        RATE,
+        None,
+    ),
     versus("UDP, 1,200 B", "libuv", ("sink-udp", "bulk-udp", 1, UDP), DATAGRAMS, 2, 1500),
     versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1),
     versus("TLS handshakes", "openssl", ("echo", "connect", 32, TLS), RATE, 1.2),
@@ -90,4 +97,5 @@ ROWS = [
     crowd("UDP", UDP),
     crowd("TLS", TLS),
     crowd("QUIC", QUIC),
+    crowd("QUIC streams", QUIC | {"quic.maxStreams": 15_000}, "ask-streams"),
 ]

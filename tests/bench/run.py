@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import chart
-from programs import ROOT, Result, latencies, measure
+from programs import ROOT, Result, latencies, measure_in_turns, measure_without_pause
 from rows import MEMORY, ROWS, Metric, Row, echo
 
 MAKE_CERTIFICATES = """
@@ -35,11 +35,14 @@ def summary(values: list[float]) -> str:
 
 
 def interleave(row: Row, rounds: int, seconds: float) -> list[list[Result]]:
-    subprocess.run(["ip", "link", "set", "lo", "mtu", str(row.mtu)], check=True)
+    is_quic = row.own[0].properties["transport"] == "QUIC"
+    measure = measure_without_pause if is_quic else measure_in_turns
     results: list[list[Result]] = [[], []]
     for turn in range(min(rounds, 3) if row.is_crowd or row.metric is MEMORY else rounds):
-        for side in (turn % 2, 1 - turn % 2):
-            results[side].append(measure(*(row.own, row.peer)[side], seconds))
+        order = 1 if turn % 2 else -1
+        measured = measure([row.own, row.peer][::order], seconds, row.mtu)[::order]
+        for side, result in zip(results, measured, strict=True):
+            side.append(result)
     return results
 
 
@@ -69,8 +72,6 @@ def report_latency(rounds: int) -> None:
 def prepare(folder: Path) -> None:
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    # Or closed connections would use up the ports.
-    Path("/proc/sys/net/ipv4/tcp_max_tw_buckets").write_text("0")
     os.chdir(folder)
     subprocess.run(["sh", "-ec", MAKE_CERTIFICATES], check=True, capture_output=True)
 
