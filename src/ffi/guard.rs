@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::context::taps_ctx;
 use super::errors::{TAPS_ERROR_BAD_ARGUMENT, TAPS_OK, status, taps_error_code};
-use crate::error::{Code, Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::runtime::Context;
 use crate::text;
 
@@ -39,7 +39,8 @@ pub unsafe fn call(
 }
 
 pub fn present<T>(value: Option<T>, name: &str) -> Result<T> {
-    value.ok_or_else(|| Error::new(Code::BadArgument, format!("{name} is NULL")))
+    let Some(value) = value else { fail!(BadArgument, "{name} is NULL") };
+    Ok(value)
 }
 
 pub unsafe fn bytes<'a>(pointer: *const c_char, name: &str) -> Result<&'a [u8]> {

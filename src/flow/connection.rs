@@ -41,6 +41,8 @@ pub struct Connection {
     pub is_closing: bool,
     pub is_client: bool,
     pub is_announced: bool,
+    /// It was accepted, and its transport never says that the peer has gone.
+    pub ends_when_idle: bool,
     pub owes_all_written: bool,
     /// A read succeeded since this was last cleared.
     pub did_read: bool,
@@ -77,6 +79,7 @@ impl Connection {
             got_final: false,
             is_closing: false,
             is_announced: false,
+            ends_when_idle: false,
             owes_all_written: false,
             did_read: false,
             failure: None,
@@ -105,7 +108,9 @@ impl Connection {
         owner: &Waker,
         now: Instant,
     ) -> Self {
-        let mut connection = Self { is_client: false, ..Self::new(Link::Down, now) };
+        let ends_when_idle = stack.capabilities().connectionless;
+        let mut connection =
+            Self { is_client: false, ends_when_idle, ..Self::new(Link::Down, now) };
         connection.attach(stack, channel, config, owner, now);
         connection
     }

@@ -98,7 +98,7 @@ impl Connection {
         self.meters
             .as_mut()
             .and_then(|meters| meters.send_cap.as_mut())
-            .map_or(usize::MAX, |cap| cap.allowance(Instant::now()))
+            .map_or(usize::MAX, allowance_now)
     }
 
     /// What came before a failure is not held back.
@@ -108,7 +108,7 @@ impl Connection {
             .as_mut()
             .and_then(|meters| meters.receive_cap.as_mut())
             .filter(|_| self.failure.is_none());
-        cap.map_or(usize::MAX, |cap| cap.allowance(Instant::now()))
+        cap.map_or(usize::MAX, allowance_now)
     }
 
     pub fn meter_deadline(&self, now: Instant) -> Option<Instant> {
@@ -122,4 +122,9 @@ impl Connection {
             .chain(meters.advisor.deadline())
             .min()
     }
+}
+
+#[cold]
+fn allowance_now(cap: &mut Cap) -> usize {
+    cap.allowance(Instant::now())
 }

@@ -43,6 +43,7 @@ impl Connection {
     }
 
     /// Adds to what is known of the path.
+    #[cold]
     pub fn measure(&mut self, now: Instant) {
         if let (Some(Record { gauge: Some(gauge), environment, .. }), Link::Up(_, channel)) =
             (self.record.as_deref_mut(), &self.link)

@@ -41,6 +41,7 @@ impl Cap {
         if self.credit < self.burst() / 4.0 { 0 } else { self.credit as usize }
     }
 
+    #[cold]
     pub fn spend(&mut self, bytes: usize) {
         self.credit -= bytes as f64;
     }

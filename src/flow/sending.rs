@@ -135,11 +135,16 @@ impl Connection {
         self.bytes_sent += taken as u64;
         (self.owes_all_written, self.was_active, self.is_answered) = (true, true, false);
         if taken < data.len() {
-            let label = Label::new(&WriteOptions::default(), properties, false, true);
-            let pushed = self.queue(&mut None).push(&data[taken..], label, Joint::Rest);
-            pushed.unwrap_or_else(|error| self.note(error));
+            self.queue_rest(properties, &data[taken..]);
         }
         true
+    }
+
+    #[cold]
+    fn queue_rest(&mut self, properties: &PropertySet, rest: &[u8]) {
+        let label = Label::new(&WriteOptions::default(), properties, false, true);
+        let pushed = self.queue(&mut None).push(rest, label, Joint::Rest);
+        pushed.unwrap_or_else(|error| self.note(error));
     }
 
     pub fn begin_turn(&mut self) {

@@ -57,14 +57,12 @@ impl Connection {
             && delivered
     }
 
-    #[inline]
     pub fn idle_timeout(&self, properties: &PropertySet) -> Option<Duration> {
-        match &self.link {
-            _ if properties.is_set(Id::IdleTimeout) => properties.time(Id::IdleTimeout),
-            Link::Up(stack, _) if !self.is_client && stack.capabilities().connectionless => {
-                Some(CONNECTIONLESS_IDLE)
+        match properties.is_set(Id::IdleTimeout) {
+            true => properties.time(Id::IdleTimeout),
+            false => {
+                (self.ends_when_idle && self.channel().is_some()).then_some(CONNECTIONLESS_IDLE)
             }
-            _ => None,
         }
     }
 
@@ -74,7 +72,9 @@ impl Connection {
         (self.queue.is_none() && self.failure.is_none() && self.meters.is_none())
             && (self.sending == Sending::Open && !self.got_final && !self.must_commit)
             && !(wants.writable || wants.all_written && self.owes_all_written)
-            && (properties.can_receive() && self.idle_timeout(properties).is_none())
+            && (properties.can_receive()
+                && !self.ends_when_idle
+                && !properties.is_set(Id::IdleTimeout))
     }
 
     /// Ends a turn: returns the outcome if the flow is over, or else arranges the next turn.

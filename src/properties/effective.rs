@@ -39,12 +39,19 @@ impl PropertySet {
         self.is(Id::Multipath, "active")
     }
 
+    #[inline(always)]
     pub fn can_send(&self) -> bool {
-        !self.is_set(Id::Direction) || !self.is(Id::Direction, "unidirectional receive")
+        !self.is_set(Id::Direction) || !self.has_direction("unidirectional receive")
     }
 
+    #[inline(always)]
     pub fn can_receive(&self) -> bool {
-        !self.is_set(Id::Direction) || !self.is(Id::Direction, "unidirectional send")
+        !self.is_set(Id::Direction) || !self.has_direction("unidirectional send")
+    }
+
+    #[cold]
+    fn has_direction(&self, word: &str) -> bool {
+        self.is(Id::Direction, word)
     }
 
     /// The value in force, for a property whose default depends on others.

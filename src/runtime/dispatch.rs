@@ -166,6 +166,7 @@ impl Context {
     }
 
     /// `parent` is a listener, or a member of the group that the peer has added a stream to.
+    #[inline(never)]
     fn admit(&self, core: &mut Core, parent: u32, arrival: Arrival, now: Instant) {
         let Some(parent) = core.flows.at(parent) else { return };
         let (handler, config) = parent.template();

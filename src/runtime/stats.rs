@@ -32,6 +32,7 @@ impl Core {
     }
 
     /// Removes a flow after its last callback.
+    #[inline(never)]
     pub(super) fn retire(&mut self, slot: u32, outcome: &Result<()>) {
         let Some(flow) = self.flows.remove(slot) else { return };
         self.started -= 1;

@@ -15,7 +15,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 QUINN = ROOT / "target/peers/release/quinn-peer"
 WARM_UP = 0.2
-TURN = 0.05
+TURN = 0.02
 CLONE_NEWNET = 0x40000000
 
 

@@ -78,7 +78,7 @@ def prepare(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--seconds", type=float, default=0.5, help="of each measurement")
     parser.add_argument("--chart", type=Path, default=ROOT / "build/performance.svg")
     parser.add_argument("only", nargs="*", help="parts of the names of rows, or 'latency'")

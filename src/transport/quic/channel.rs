@@ -275,13 +275,12 @@ impl Channel for Stream {
     }
 
     fn notice(&mut self) -> Option<Notice> {
-        let (notice, owner) = {
-            let member = &mut *self.member();
-            (member.notices.pop_front(), member.owner.clone())
-        };
-        notice.or_else(|| {
-            Self::announce(&self.session, &owner).map(|stream| Notice::Stream(Box::new(stream)))
-        })
+        let notice = self.member().notices.pop_front();
+        if notice.is_some() || self.state().streams.unannounced.is_empty() {
+            return notice;
+        }
+        let owner = self.member().owner.clone();
+        Self::announce(&self.session, &owner).map(|stream| Notice::Stream(Box::new(stream)))
     }
 
     fn successor(&mut self) -> Option<Box<dyn Channel>> {

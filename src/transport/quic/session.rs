@@ -65,6 +65,8 @@ impl Session {
                 trail.needs_packet = connection.send_ack_eliciting().is_ok();
             }
         }
+        // quiche sorts the readable streams, which is cheap while there is just one.
+        streams.dispatch(connection);
         streams.check_releases(connection);
         if connection.is_server() && connection.is_in_early_data() {
             streams.mark_early(connection);
@@ -74,7 +76,6 @@ impl Session {
     /// Tells the flows what a batch of datagrams has brought, and arranges to answer it.
     pub fn digest(&self, now: Instant) {
         let state = &mut *self.state.borrow_mut();
-        state.streams.dispatch(&mut state.connection);
         state.streams.take_census(&mut state.connection, now);
         state.update_phase();
         if state.connection.dgram_recv_queue_len() > 0 {

@@ -217,6 +217,7 @@ impl Channel for Stream {
         self.receive(buffer, true).ok()
     }
 
+    #[inline(always)]
     fn writable(&self) -> bool {
         self.source.is(Ready::WRITE)
     }
@@ -224,7 +225,9 @@ impl Channel for Stream {
     #[inline(always)]
     fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
         // After a failure that passes, such as ENOBUFS, the layers above no longer know what has left.
-        self.errno.map_or(Ok(()), |errno| Err(failure(errno)))?;
+        if let Some(errno) = self.errno {
+            return Err(failure(errno));
+        }
         let sent = match sys::socket::send(&self.socket, parts) {
             Ok(length) => Some(length),
             Err(error) if error.kind() == ErrorKind::WouldBlock => None,

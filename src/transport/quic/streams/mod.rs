@@ -251,8 +251,7 @@ impl Streams {
     }
 
     /// Marks all that can be read now as early data.
-    pub fn mark_early(&mut self, connection: &mut Connection) {
-        self.dispatch(connection);
+    pub fn mark_early(&mut self, connection: &Connection) {
         for lane in self.members.iter_mut().flat_map(|(_, member)| &mut member.lanes) {
             lane.early = lane.available(connection, usize::MAX / 2);
         }
