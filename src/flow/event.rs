@@ -40,7 +40,6 @@ pub struct Wants {
     pub readable: bool,
     pub writable: bool,
     pub all_written: bool,
-
     /// Either of those that advise on the rate.
     pub rates: bool,
 }

@@ -3,14 +3,17 @@
 import asyncio
 import json
 import os
+import select
+import time
 
 import pytest
 from aioquic.asyncio import connect, serve
 from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
 from aioquic.quic.events import DatagramFrameReceived
 
 from support import EXAMPLES, QUINN
-from support.network import wait_for_port
+from support.network import udp, wait_for_port
 from support.secure import Stack
 from support.taps import T
 
@@ -131,6 +134,49 @@ def test_stop_sending_gives_an_error_and_not_a_hang(quic, ca, background):
         and "stopped reading (code 77)" in flow.cause
     )
     quic.ctx.wait(result)
+
+
+@pytest.mark.parametrize("written", ["before", "after"])
+@pytest.mark.parametrize("packets", [1, 2])
+def test_a_stop_that_comes_with_the_end_of_data_is_not_taken_for_delivery(
+    quic, ca, written, packets
+):
+    listener = quic.server({"allowHalfClose": True, "closeTimeout": 2000})
+    listener.echo = False
+    configuration = QuicConfiguration(
+        alpn_protocols=["taps"], cafile=ca.cert, server_name="localhost"
+    )
+    peer, wire, address = QuicConnection(configuration=configuration), udp(), ("127.0.0.1", 7000)
+
+    def send():
+        for datagram, _ in peer.datagrams_to_send(time.monotonic()):
+            wire.sendto(datagram, address)
+
+    peer.connect(address, time.monotonic())
+    peer.send_stream_data(0, b"x")
+    for _ in range(10):
+        send()
+        quic.ctx.run_for(0.02)
+        while select.select([wire], [], [], 0)[0]:
+            peer.receive_datagram(wire.recv(65536), address, time.monotonic())
+    flow = listener.next_accepted()
+    assert flow.receive(1) == b"x"
+
+    # From here on, the peer reads nothing.
+    if written == "before":
+        flow.write(b"lost")
+        quic.ctx.once()
+    peer.stop_stream(0, 77)
+    if packets == 2:
+        send()
+    peer.send_stream_data(0, b"", end_stream=True)
+    send()
+    quic.ctx.until(lambda: flow.final or flow.closed)
+    if written == "after":
+        flow.write(b"lost").close()
+    elif not flow.closed:
+        flow.close()
+    assert flow.ended().status == T.REMOTE and "stopped reading" in flow.cause
 
 
 def test_early_streams_keep_their_mark_while_they_wait(quic, ca, background):

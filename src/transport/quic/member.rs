@@ -99,13 +99,9 @@ impl Lane {
         matches!(self.fin, Fin::Confirming(_)) && self.rx == self.tx
     }
 
-    /// Consumes a FIN or a reset that has no data before it.
-    fn probe(&mut self, connection: &mut Connection) -> Result<()> {
-        if let Some(id) = self.rx.filter(|&id| !self.guards_fin() && is_bare(connection, id)) {
-            self.has_ended = true;
-            connection.stream_recv(id, &mut [0])?;
-        }
-        Ok(())
+    /// Its stream, if that has a FIN or a reset with no data before it, and that may be consumed.
+    fn bare_end(&self, connection: &Connection) -> Option<u64> {
+        self.rx.filter(|&id| !self.guards_fin() && is_bare(connection, id))
     }
 }
 
@@ -196,25 +192,40 @@ impl Member {
         self.owner.wake();
     }
 
+    /// Consumes each FIN or reset that has no data before it.
     pub fn probe(&mut self, connection: &mut Connection) {
-        if let Err(error) = self.lanes.iter_mut().try_for_each(|lane| lane.probe(connection)) {
-            self.fail(error);
+        if self.lanes.iter().any(|lane| lane.bare_end(connection).is_some()) {
+            // quiche may then forget the stream, and with it that it was stopped.
+            let stop = self.find_stop(connection);
+            self.take_ends(connection, stop);
         }
     }
 
-    /// Notes that the peer has stopped reading, if it has. That fails a flow that loses data by it.
-    pub fn check_stop(&mut self, connection: &mut Connection, has_released: bool) {
-        let stop = |id| {
-            connection
-                .stream_capacity(id)
-                .err()
-                .filter(|e| matches!(e, quiche::Error::StreamStopped(_)))
-        };
-        let stopped = self.lanes.iter().filter_map(|lane| lane.tx).find_map(stop);
-        if let Some(error) = stopped.map(Error::from).filter(|_| self.stopped.is_none()) {
-            // A reset that came with it is the better explanation.
-            self.probe(connection);
-            if has_released || self.staged > 0 {
+    /// Notes that the peer has stopped reading, if it has.
+    pub fn check_stop(&mut self, connection: &mut Connection) {
+        if let stop @ Some(_) = self.find_stop(connection) {
+            self.take_ends(connection, stop);
+        }
+    }
+
+    fn find_stop(&self, connection: &mut Connection) -> Option<Error> {
+        let is_stop = |error: &_| matches!(error, quiche::Error::StreamStopped(_));
+        let stop = |id| connection.stream_capacity(id).err().filter(is_stop);
+        self.lanes.iter().filter_map(|lane| lane.tx).find_map(stop).map(Error::from)
+    }
+
+    /// A stop fails a flow that loses data by it, but a reset is the better explanation.
+    fn take_ends(&mut self, connection: &mut Connection, stop: Option<Error>) {
+        for place in 0..self.lanes.len() {
+            if let Some(id) = self.lanes[place].bare_end(connection) {
+                self.lanes[place].has_ended = true;
+                if let Err(error) = connection.stream_recv(id, &mut [0]) {
+                    self.fail(error.into());
+                }
+            }
+        }
+        if let Some(error) = stop.filter(|_| self.stopped.is_none()) {
+            if self.ledger.has_released.get() || self.staged > 0 {
                 self.fail(error.clone());
             }
             self.stopped = Some(error);

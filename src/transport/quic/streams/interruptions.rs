@@ -27,9 +27,10 @@ impl Streams {
         self.census.is_owed = true;
         while let Some(key) = { self.releases.borrow_mut().pop() } {
             if let Some(member) = self.members.get_mut(key)
-                && member.ledger.has_released.take()
+                && member.ledger.has_released.get()
             {
-                member.check_stop(connection, true);
+                member.check_stop(connection);
+                member.ledger.has_released.set(false);
             }
         }
     }
@@ -46,7 +47,7 @@ impl Streams {
         let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
         if std::mem::replace(&mut census.count, count) != count {
             for (_, member) in &mut self.members {
-                member.check_stop(connection, false);
+                member.check_stop(connection);
                 member.probe(connection);
             }
         }

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use crate::error::{Code, Error};
 use crate::transport::quic::Connection;
 use crate::transport::quic::buffer::Buffer;
 use crate::transport::quic::member::{Confirmation, Fin, Flight, Member, Staged};
@@ -126,9 +127,16 @@ impl Streams {
             is_last && length == buffer.len(),
         ) {
             Ok((sent, _)) => sent,
-            Err(quiche::Error::Done) => return false,
+            // quiche also says this of a stream that it has forgotten.
+            Err(quiche::Error::Done) if connection.stream_capacity(id).is_ok() => return false,
             Err(error) => {
-                member.fail(member.stopped.clone().unwrap_or(error.into()));
+                let error = match error {
+                    quiche::Error::Done => {
+                        Error::new(Code::Remote, "the peer reset the stream: it stopped reading")
+                    }
+                    other => other.into(),
+                };
+                member.fail(member.stopped.clone().unwrap_or(error));
                 self.scheduler.remove(&mut member.account);
                 return false;
             }
