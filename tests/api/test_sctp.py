@@ -276,3 +276,12 @@ def test_stray_packets_do_not_open_a_full_window(ctx):
             back.sendto(ports + bytes(8) + bytes([14, 0, 0, 4]), ("127.0.0.1", 9899))
             ctx.run_for(0.05)
     assert listener.accepted and flow["bytesSent"] < 5_000_000
+
+
+def test_a_small_receive_limit_costs_no_packets_over_udp(ctx):
+    pair = Pair(TUNNEL | {"recvQueueLimit": 1000}, ctx, None, None)
+    client = pair.client().connected()
+    for _ in range(300):
+        client.write(bytes(1000))
+    assert len(pair.server().receive(300_000)) == 300_000
+    assert {socket["dropped"] for socket in pair.listener["listening"]} == {0}

@@ -49,7 +49,7 @@ impl Transport for OverUdp {
 
     fn listen(&self, mut local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
         let outer = udp_address(local, setup.properties);
-        let below = udp::listen_sorted(outer, setup, packet::ports).map_err(|error| {
+        let below = udp::listen_sorted(outer, setup, packet::ports, WINDOW).map_err(|error| {
             error.during(format_args!("UDP port {} (sctp.udpPort)", outer.port()))
         })?;
         if local.port() == 0 {

@@ -29,6 +29,8 @@ pub type Ports = fn(&[u8]) -> [u16; 2];
 
 pub struct Hub {
     ports: Ports,
+    /// What a flow may have unread whatever its `recvQueueLimit`.
+    least_room: usize,
     pub socket: DatagramSocket,
     task: Task,
     properties: RefCell<Rc<PropertySet>>,
@@ -53,9 +55,11 @@ impl Hub {
         let known = self.peers.borrow().get(&remote).and_then(|flows| {
             flows.iter().find(|flow| flow.local == local && flow.ports == ports).cloned()
         });
-        known
-            .or_else(|| self.admit(remote, local, ports))?
-            .push(datagram, arrival.traffic_class)?;
+        known.or_else(|| self.admit(remote, local, ports))?.push(
+            datagram,
+            arrival.traffic_class,
+            self.least_room,
+        )?;
         self.queued.set(queued);
         Some(())
     }
@@ -134,13 +138,19 @@ impl Driver for Hub {
 pub struct Listener(Rc<Hub>);
 
 impl Listener {
-    pub fn new(socket: Socket, setup: &Setup<'_>, ports: Ports) -> io::Result<Self> {
+    pub fn new(
+        socket: Socket,
+        setup: &Setup<'_>,
+        ports: Ports,
+        least_room: usize,
+    ) -> io::Result<Self> {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.enlarge(SOCKET_BUFFER)?;
         socket.require_coverage(setup.properties)?;
         let hub = Rc::new(Hub {
             ports,
+            least_room,
             socket,
             task,
             properties: RefCell::new(setup.properties.clone()),

@@ -85,7 +85,7 @@ impl Transport for Udp {
         if local.ip().is_multicast() {
             join(&socket, local, setup).map_err(|error| error.during("cannot join the group"))?;
         }
-        Ok(Box::new(hub::Listener::new(socket, setup, |_| [0; 2])?))
+        Ok(Box::new(hub::Listener::new(socket, setup, |_| [0; 2], 0)?))
     }
 }
 
@@ -100,14 +100,16 @@ pub fn connect_roomy(
     Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
 }
 
-/// For a protocol inside UDP, which has a flow for each pair of its own ports.
+/// For a protocol inside UDP, which has a flow for each pair of its own ports, and lets the peer
+/// send a `window` of bytes.
 pub fn listen_sorted(
     local: SocketAddr,
     setup: &Setup<'_>,
     ports: hub::Ports,
+    window: usize,
 ) -> Result<Box<dyn Acceptor>> {
     let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-    Ok(Box::new(hub::Listener::new(socket, setup, ports)?))
+    Ok(Box::new(hub::Listener::new(socket, setup, ports, window)?))
 }
 
 fn join(socket: &Socket, group: SocketAddr, setup: &Setup<'_>) -> Result<()> {

@@ -50,9 +50,16 @@ impl Mailbox {
     }
 
     /// `None` if the flow has too much unread. One datagram always fits.
-    pub fn push(&self, datagram: &[u8], traffic_class: Option<u8>) -> Option<()> {
+    pub fn push(
+        &self,
+        datagram: &[u8],
+        traffic_class: Option<u8>,
+        least_room: usize,
+    ) -> Option<()> {
         let mut inbox = self.inbox.borrow_mut();
-        if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
+        if !inbox.is_empty()
+            && inbox.size() + Inbox::cost(datagram) > self.limit.get().max(least_room)
+        {
             return None;
         }
         inbox.push(datagram, Received::datagram(traffic_class));
