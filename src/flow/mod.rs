@@ -306,6 +306,14 @@ impl Flow {
         )
     }
 
+    pub fn end_batch(&mut self) {
+        if let (Role::Connection(connection), None) = (&mut self.role, &self.ending) {
+            connection.flush();
+            // The flow's turn may have come between the write and this.
+            self.task.wake();
+        }
+    }
+
     pub fn shutdown(&mut self) -> Result<()> {
         self.connection().map(|(connection, config)| connection.shutdown(&config.properties))
     }

@@ -75,6 +75,7 @@ impl Context {
         self.run_queue(Queue::Others);
         if !self.is_doomed() {
             self.remote.take_posted(false).into_iter().for_each(|work| self.call(work));
+            self.core.borrow_mut().end_batches();
             self.run_queue(Queue::Drivers);
             self.follow_network();
             self.sweep();

@@ -22,6 +22,13 @@ pub(super) fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
 }
 
 impl Core {
+    /// As a pass ends: sends the writes that still wait for others to join them.
+    pub(super) fn end_batches(&mut self) {
+        while let Some(slot) = self.batching.pop_first() {
+            self.flows.at(slot).into_iter().for_each(Flow::end_batch);
+        }
+    }
+
     /// Runs `work`, which is told whether it is the flow's turn, and sees that a turn follows.
     #[inline(always)]
     pub(super) fn change<T>(
@@ -162,6 +169,13 @@ impl Context {
         self.with_core(
             #[inline(always)]
             |core| {
+                let slot = Table::<Flow>::slot(handle);
+                if options.is_some_and(|options| options.in_batch)
+                    && core.current != Some(slot)
+                    && core.flows.get(handle).is_some()
+                {
+                    core.batching.insert(slot);
+                }
                 core.change(
                     handle,
                     #[inline(always)]

@@ -14,7 +14,7 @@ mod transports;
 mod watches;
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::CStr;
 use std::rc::{Rc, Weak};
 use std::time::Instant;
@@ -35,6 +35,8 @@ struct Core {
     started: usize,
     /// The flow whose turn it is.
     current: Option<u32>,
+    /// The slots of flows that had a write tagged BATCH outside their turns.
+    batching: BTreeSet<u32>,
     spare: Spare,
     /// By the number given with TAPS_TAG_FLOW_GROUP.
     numbered_groups: HashMap<i32, Weak<Group>>,
@@ -82,6 +84,7 @@ impl Context {
             flows: Table::new()?,
             started: 0,
             current: None,
+            batching: BTreeSet::new(),
             spare: None,
             numbered_groups: HashMap::new(),
             timers: Table::new()?,

@@ -38,6 +38,33 @@ TEST(nowait_returns_at_once_and_once_waits, "once")
     EQUAL(taps_start_event_loop(client_ctx, 3), TAPS_ERROR_BAD_ARGUMENT);
 }
 
+static void write_in_batch(struct taps_ctx *ctx, void *unused)
+{
+    TAPS_OPTARGS_DECLARE(1);
+    TAPS_OPTARG_INT(TAPS_TAG_BATCH, 1);
+
+    (void)unused;
+    OK(taps_write(ctx, client.flow, (const unsigned char *)"word", 4, TAPS_OPTARGS, 1));
+}
+
+TEST(a_batch_leaves_before_its_pass_ends, "any")
+{
+    connect_pair("", "");
+    server.ops->on_readable = consume;
+    for (size_t round = 1; round <= 2; round++) {
+        run_for(50);
+        if (round == 1)
+            OK(taps_start_timer(client_ctx, 0, 0, write_in_batch, NULL, NULL));
+        else
+            OK(taps_post(client_ctx, write_in_batch, NULL));
+        OK(taps_start_event_loop(client_ctx, TAPS_RUN_NOWAIT));
+        for (long deadline = now_ms() + 5000; server.received < 4 * round; usleep(1000)) {
+            CHECK(now_ms() < deadline);
+            OK(taps_start_event_loop(server_ctx, TAPS_RUN_NOWAIT));
+        }
+    }
+}
+
 static void tick(struct taps_ctx *ctx, void *ticks)
 {
     if (++*(int *)ticks == 3)
