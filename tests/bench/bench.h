@@ -7,7 +7,7 @@
  *
  *   echo      a server that answers each read with one write; echo16 does so for each framed message
  *   sink      a server that counts the bytes that it reads; sink-udp takes datagrams
- *   ask       a client that has a message echoed on each flow, and goes on with the first ACTIVE
+ *   ask       a client that has a message echoed on each flow, and goes on with the last ACTIVE
  *   ask16     the same with 16 framed messages at a time, a write for each
  *   connect   a client that connects, has a message echoed, and closes, on each of FLOWS at once
  *   bulk      a client that writes BUFFER bytes at a time; bulk-udp writes datagrams */

@@ -90,6 +90,7 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         prepare(Path(folder))
+        print("Ratios are libtaps over the peer. Lower is better for µs (server CPU) and B.\n")
         print("| Work | libtaps | Peer | Ratio | Must be |\n|---|---|---|---|---|")
         for row in (row for row in ROWS if is_wanted(row.name)):
             results = interleave(row, options.rounds, options.seconds)
