@@ -57,7 +57,9 @@ class Relay(threading.Thread):
                 self.routes[self.backs[peer]] = (peer, False)
             self.forward(True, data, self.backs[peer].sendto, self.target)
         elif sock.type == socket.SOCK_DGRAM:
-            self.forward(False, sock.recv(1 << 16), self.front.sendto, self.routes[sock][0])
+            # A test may have taken the route away since the select.
+            if route := self.routes.get(sock):
+                self.forward(False, sock.recv(1 << 16), self.front.sendto, route[0])
         else:
             other, is_from_client = self.routes.pop(sock)
             if data := sock.recv(1 << 16):
