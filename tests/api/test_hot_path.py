@@ -160,4 +160,4 @@ def test_the_benchmarks_run(tmp_path):
         tmp_path / "c",
     ]
     table = subprocess.check_output(["python3", *run, "echo", "bulk", "1,200", "hand"], text=True)
-    assert table.count("\n| ") == 7 and (tmp_path / "c").read_text().count("x</text>") == 7
+    assert table.count("\n| ") == 1 + 7 and (tmp_path / "c").read_text().count("x</text>") == 7
