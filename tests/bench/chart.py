@@ -14,8 +14,9 @@ def draw(bars: list[tuple[str, list[float]]]) -> str:
 
     height = ROW * (len(bars) + 2)
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="900" height="{height}"'
-        ' font-family="sans-serif" font-size="13"><rect width="100%" height="100%" fill="white"/>',
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="940" height="{height}"'
+        f' viewBox="-40 0 940 {height}" font-family="sans-serif" font-size="13">'
+        '<rect x="-40" width="100%" height="100%" fill="white"/>',
         f'<text x="{MIDDLE - 8}" y="18" text-anchor="end">peer is better</text>',
         f'<text x="{MIDDLE + 8}" y="18">libtaps is better (log scale; lines show the range)</text>',
         f'<path d="M{MIDDLE} 6V{height - 12}" stroke="gray"/>',
