@@ -121,7 +121,8 @@ def two_links(host):
     """10.9.0.9 and 2001:db8:9::9 are behind eth1 and eth2, and routing chooses eth1."""
     host.link("eth2", 2)
     with host:
-        network.sh("ip addr add 10.9.0.9/32 dev lo; ip addr add 2001:db8:9::9/128 dev lo")
+        network.add_address("10.9.0.9/32")
+        network.add_address("2001:db8:9::9/128")
     for n in (1, 2):
         network.sh(f"ip route add 10.9.0.9 via 10.{n}.0.2 metric {n}")
         network.sh(f"ip route add 2001:db8:9::9 via 2001:db8:{n}::2 metric {n}")

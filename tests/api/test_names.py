@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from support.network import counted, nft, replaced, sh, udp
+from support.network import add_address, counted, nft, replaced, sh, udp
 from support.taps import Context, T, TapsError
 
 DNS = {"dnsServers": "127.0.0.1"}
@@ -28,7 +28,7 @@ def test_literals_and_localhost_need_no_name_server(ctx, name, address):
 @pytest.mark.parametrize("form", ["fe80::2%eth1", "[fe80::2%eth1]", "fe80::2%{index}"])
 def test_zones(ctx, host, form, transport):
     with host:
-        sh("ip addr add fe80::2/64 dev eth1 nodad")
+        add_address("fe80::2/64", "eth1")
         ctx.echo_server({"transport": transport}, port=7000)
     name = form.format(index=socket.if_nametoindex("eth1"))
     assert ctx.flow({"transport": transport}).open(name, 7000).write(b"x").receive(1) == b"x"

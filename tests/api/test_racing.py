@@ -5,7 +5,7 @@ import os
 import pytest
 
 from support import TAPSCAT
-from support.network import clear_filters, nft, replaced, sh, tcp_listener
+from support.network import add_address, clear_filters, nft, replaced, sh, tcp_listener
 from support.taps import T
 
 DELAY = 250
@@ -16,7 +16,7 @@ BOTH = "--host-record=both.test,10.1.0.2,2001:db8:1::2,60"
 def server(ctx, host, dnsmasq):
     dnsmasq(BOTH, "--host-record=both.test,2001:db8:1::3,60")
     with host:
-        sh("ip addr add 2001:db8:1::3/64 dev eth1 nodad")
+        add_address("2001:db8:1::3/64", "eth1")
         return ctx.echo_server(port=7000)
 
 
@@ -70,7 +70,7 @@ def test_outcomes_belong_to_a_network_and_isolated_flows_leave_none(ctx, host, s
     connect(ctx, {"raceDelay": 20, "isolateSession": True}).connected()
     assert states(connect(ctx, {"raceDelay": 20}).connected())[0] == ("v6", "cancelled")
     sh("ip addr flush eth1 scope global; ip addr add 10.1.0.9/24 dev eth1")
-    sh("ip addr add 2001:db8:1::9/64 dev eth1 nodad")
+    add_address("2001:db8:1::9/64", "eth1")
     assert states(connect(ctx, {"raceDelay": 20}).connected())[0] == ("v6", "cancelled")
 
 
@@ -111,7 +111,8 @@ def test_an_address_without_a_route_is_excluded(ctx, dnsmasq):
 
 
 def test_a_global_ipv4_address_goes_before_a_unique_local_one(ctx, tmp_path):
-    sh("ip addr add fd00::1/64 dev lo; ip addr add 192.0.2.1/24 dev lo")
+    add_address("fd00::1/64")
+    add_address("192.0.2.1/24")
     (tmp_path / "hosts").write_text("fd00::1 both.test\n192.0.2.1 both.test\n")
     ctx.echo_server(port=7000)
     with replaced("/etc/hosts", tmp_path / "hosts"):

@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from support.network import read_all, sh, tcp_listener, udp
+from support.network import add_address, read_all, sh, tcp_listener, udp
 from support.taps import Flow, T, TapsError, lib
 
 UDP, LITE = {"transport": "UDP"}, {"transport": "UDP-Lite"}
@@ -111,9 +111,8 @@ def test_multicast_listeners_get_a_flow_for_each_source(
         for _ in "ab"
     ]
     with host:
-        sh(
-            f"ip addr add {second} dev eth1 {'nodad' * (':' in group)}; ip route add 224.0.0.0/4 dev eth1"
-        )
+        add_address(second, "eth1")
+        sh("ip route add 224.0.0.0/4 dev eth1")
         for source in (first, second):
             udp(source).sendto(source.encode(), (group, 7000))
     wanted = [second] if is_specific else [first, second]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.network import nft, sh, udp
+from support.network import add_address, nft, sh, udp
 from support.taps import T
 
 UDP = {"transport": "UDP"}
@@ -15,7 +15,7 @@ def dropped(listener):
 
 @pytest.mark.parametrize("addresses", [("127.0.0.1", "127.0.0.2"), ("::1", "2001:db8::2")])
 def test_replies_come_from_the_address_contacted(ctx, addresses):
-    sh("ip addr add 2001:db8::2/64 dev lo nodad")
+    add_address("2001:db8::2/64")
     listener, peer = ctx.echo_server(UDP, port=7000), udp(addresses[0])
     for count, address in enumerate(addresses, 1):
         peer.sendto(b"x", (address, 7000))
