@@ -161,6 +161,18 @@ mod tests {
     }
 
     #[test]
+    fn a_thread_keeps_at_most_five_mebibytes() {
+        let sizes = (8..=LARGEST_SMALL).step_by(16).chain([1536, 65_536]);
+        for size in sizes.clone() {
+            let blocks: Vec<Vec<u8>> = (0..1000).map(|_| Vec::with_capacity(size)).collect();
+            std::hint::black_box(blocks);
+        }
+        let kept = |(shelf, size)| size * SHELVES.with(|shelves| shelves.0[shelf as usize].get().1);
+        let total: usize = (0u8..).zip(sizes).map(kept).sum();
+        assert!((4 << 20..=5 << 20).contains(&total), "{total}");
+    }
+
+    #[test]
     fn contents_survive_every_change_of_class() {
         let (mut random, mut data) = (fastrand::Rng::with_seed(1), Vec::new());
         for _ in 0..5000 {
