@@ -96,6 +96,23 @@ impl<'a> Setup<'a> {
         Ok(socket)
     }
 
+    /// A connected datagram socket.
+    pub(super) fn connected_socket(
+        &self,
+        remote: SocketAddr,
+        protocol: Protocol,
+    ) -> Result<Socket> {
+        let open = || -> Result<Socket> {
+            let socket = self.client_socket(remote, Type::DGRAM, protocol)?;
+            socket.connect(&remote.into())?;
+            Ok(socket)
+        };
+        let (socket, is_fixed) = (open()?, self.source.is_some_and(|source| source.port() != 0));
+        // With nothing listening, the kernel may hand out the very port that we send to, and the
+        // socket would then hear itself. While that one is open, the next gets another port.
+        if !is_fixed && local_address(&socket)? == remote { open() } else { Ok(socket) }
+    }
+
     /// A bound socket of one address family.
     pub(super) fn server_socket(
         &self,

@@ -172,6 +172,28 @@ TEST(a_refused_connection_gives_error_then_close, "handshake")
     HAS(client.cause, "127.0.0.1");
 }
 
+TEST(a_flow_that_is_given_the_port_it_calls_does_not_take_itself_for_the_peer, "ip")
+{
+    /* This is also where SCTP over UDP goes. */
+    port = 9899;
+    OK(system("echo 9899 9900 > /proc/sys/net/ipv4/ip_local_port_range"));
+    for (int i = 0; i < 20; i++) {
+        open_client(&client, "");
+        OK(say(&client, "x"));
+        UNTIL(client.ops);
+        if (transport_has("handshake")) {
+            SAME(client.log, "EZ");
+            EQUAL(client.status, TAPS_ERROR_REFUSED);
+            continue;
+        }
+        client.ops->on_readable = consume;
+        run_for(10);
+        EQUAL(client.received, 0);
+        OK(taps_close(client_ctx, client.flow));
+        UNTIL(client.closed);
+    }
+}
+
 TEST(an_idle_flow_times_out_and_error_stands_in, "any")
 {
     connect_pair("", "");

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use socket2::{Protocol, Type};
+use socket2::Protocol;
 
 use super::SOCKET_BUFFER;
 use super::active_path;
@@ -59,9 +59,7 @@ fn open(route: &Route, state: &State, owner: &Waker) -> Result<Outlet> {
         device: route.device.as_deref(),
         ..Setup::new(owner, &state.properties)
     };
-    let socket = setup.client_socket(route.remote, Type::DGRAM, Protocol::UDP)?;
-    socket.connect(&route.remote.into())?;
-    let socket = DatagramSocket::new(socket, owner)?;
+    let socket = DatagramSocket::new(setup.connected_socket(route.remote, Protocol::UDP)?, owner)?;
     socket.prepare_for_quic(SOCKET_BUFFER)?;
     Ok(Outlet { socket, remote: route.remote })
 }

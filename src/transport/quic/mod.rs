@@ -38,8 +38,7 @@ impl Transport for Quic {
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
-        let socket = setup.client_socket(remote, Type::DGRAM, Protocol::UDP)?;
-        socket.connect(&remote.into())?;
+        let socket = setup.connected_socket(remote, Protocol::UDP)?;
         Ok(Box::new(session::Session::connect(socket, remote, *self, setup)?))
     }
 

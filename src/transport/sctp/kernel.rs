@@ -2,13 +2,14 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
+use std::time::Duration;
 
 use socket2::{Protocol, Socket, Type};
 
 use super::native::Native;
 use super::session::Session;
 use super::{COMMON, streams_wanted};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, sctp};
@@ -101,6 +102,11 @@ impl Transport for Kernel {
         let socket = setup.client_socket(remote, Type::STREAM, Protocol::SCTP)?;
         prepare(&socket, setup)?;
         sys::socket::connect_with(&socket, remote, &[])?;
+        // With nothing listening, a port in the ephemeral range can connect to itself.
+        if local_address(&socket)? == remote {
+            socket.set_linger(Some(Duration::ZERO))?;
+            fail!(Refused, "connection refused");
+        }
         let association = Native::new(socket, remote, setup.properties, setup.owner)?;
         Ok(Session::start(Box::new(association), true, setup.properties, setup.owner))
     }

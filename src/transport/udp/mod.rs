@@ -48,8 +48,7 @@ pub enum Udp {
 
 impl Udp {
     fn connected(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<DatagramSocket> {
-        let socket = setup.client_socket(remote, Type::DGRAM, self.protocol())?;
-        socket.connect(&remote.into())?;
+        let socket = setup.connected_socket(remote, self.protocol())?;
         let socket = DatagramSocket::new(socket, setup.owner)?;
         socket.require_coverage(setup.properties)?;
         Ok(socket)
