@@ -181,16 +181,8 @@ impl Selection {
             )
         });
         // Of a transport's several forms, the best stands for all.
-        for place in (1..selection.stacks.len()).rev() {
-            let form = |stack: &Stack| (stack.name(), stack.secure);
-            if selection.stacks[..place]
-                .iter()
-                .map(form)
-                .any(|better| better == form(&selection.stacks[place]))
-            {
-                selection.stacks.remove(place);
-            }
-        }
+        let mut forms = foldhash::HashSet::default();
+        selection.stacks.retain(|stack| forms.insert((stack.name(), stack.secure)));
         let Self { stacks, excluded, .. } = &mut selection;
         let is_other_form =
             |name: &str| stacks.iter().any(|s| s.name() == name && s.secure == levels[0]);

@@ -25,7 +25,8 @@ pub struct Sighting {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     Done,
-    Stalled,
+    /// With this many bytes outstanding.
+    Stalled(u64),
     Wait(Instant),
 }
 
@@ -71,7 +72,9 @@ impl Closer {
             };
         }
         match timeout {
-            Some(timeout) if now >= self.progress_at + timeout => Verdict::Stalled,
+            Some(timeout) if now >= self.progress_at + timeout => {
+                Verdict::Stalled(self.outstanding)
+            }
             Some(timeout) => {
                 Verdict::Wait((now + LOOK_AGAIN.min(timeout / 4)).min(self.progress_at + timeout))
             }
@@ -100,7 +103,7 @@ mod tests {
     #[test]
     fn a_silent_peer_stalls_the_close_at_the_timeout() {
         let stuck = |_| Sighting { outstanding: 5, must_linger: true, heard: true };
-        assert_eq!(run(stuck), (Verdict::Stalled, 30_000));
+        assert_eq!(run(stuck), (Verdict::Stalled(5), 30_000));
     }
 
     #[test]

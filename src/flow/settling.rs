@@ -168,23 +168,21 @@ impl Connection {
             self.closer.take().unwrap_or_else(|| Box::new(Closer::new(now))),
             properties.time(Id::CloseTimeout),
         );
-        if let Some(time) = closer.first_look(timeout, now).filter(|_| must_linger) {
-            self.closer = Some(closer);
-            return Ok(Some(time));
-        }
-        let sighting = Sighting {
+        let sighting = || Sighting {
             outstanding: self.outstanding(),
             must_linger: must_linger || is_unsure,
             heard: heard || is_unsure,
         };
-        let verdict = closer.assess(&sighting, timeout, now);
+        let verdict = match closer.first_look(timeout, now) {
+            Some(time) if must_linger => Verdict::Wait(time),
+            _ => closer.assess(&sighting(), timeout, now),
+        };
         self.closer = Some(closer);
         match verdict {
             Verdict::Wait(until) => Ok(Some(until)),
             Verdict::Done => Err(Ok(())),
-            Verdict::Stalled => {
-                let (left, time) =
-                    (sighting.outstanding, text::duration(timeout.unwrap_or_default()));
+            Verdict::Stalled(left) => {
+                let time = text::duration(timeout.unwrap_or_default());
                 // A transport may count the end of data as a byte.
                 let rest =
                     if left > 1 { format!("{left} bytes were") } else { "the end was".into() };

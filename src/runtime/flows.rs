@@ -169,18 +169,17 @@ impl Context {
         self.with_core(
             #[inline(always)]
             |core| {
-                let slot = Table::<Flow>::slot(handle);
-                if options.is_some_and(|options| options.in_batch)
-                    && core.current != Some(slot)
-                    && core.flows.get(handle).is_some()
-                {
-                    core.batching.insert(slot);
-                }
-                core.change(
+                let is_current = core.change(
                     handle,
                     #[inline(always)]
-                    |flow, is_current, spare| flow.write(data, options, is_current, spare),
-                )
+                    |flow, is_current, spare| {
+                        flow.write(data, options, is_current, spare).map(|()| is_current)
+                    },
+                )?;
+                if !is_current && options.is_some_and(|options| options.in_batch) {
+                    core.batching.insert(Table::<Flow>::slot(handle));
+                }
+                Ok(())
             },
         )
     }

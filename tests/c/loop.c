@@ -47,16 +47,30 @@ static void write_in_batch(struct taps_ctx *ctx, void *unused)
     OK(taps_write(ctx, client.flow, (const unsigned char *)"word", 4, TAPS_OPTARGS, 1));
 }
 
+static taps_error_code write_to_the_other_in_batch(struct taps_flow_operations *ops)
+{
+    ops->on_writable = NULL;
+    write_in_batch(ops->ctx, NULL);
+    return TAPS_OK;
+}
+
 TEST(a_batch_leaves_before_its_pass_ends, "any")
 {
+    static struct end other;
+
     connect_pair("", "");
+    join(&other, "");
     server.ops->on_readable = consume;
-    for (size_t round = 1; round <= 2; round++) {
+    for (size_t round = 1; round <= 3; round++) {
         run_for(50);
-        if (round == 1)
+        if (round == 1) {
             OK(taps_start_timer(client_ctx, 0, 0, write_in_batch, NULL, NULL));
-        else
+        } else if (round == 2) {
             OK(taps_post(client_ctx, write_in_batch, NULL));
+        } else {
+            other.ops->on_writable = write_to_the_other_in_batch;
+            OK(taps_set_operations(client_ctx, other.flow, other.ops));
+        }
         OK(taps_start_event_loop(client_ctx, TAPS_RUN_NOWAIT));
         for (long deadline = now_ms() + 5000; server.received < 4 * round; usleep(1000)) {
             CHECK(now_ms() < deadline);

@@ -55,11 +55,9 @@ impl Hub {
         let known = self.peers.borrow().get(&remote).and_then(|flows| {
             flows.iter().find(|flow| flow.local == local && flow.ports == ports).cloned()
         });
-        known.or_else(|| self.admit(remote, local, ports))?.push(
-            datagram,
-            arrival.traffic_class,
-            self.least_room,
-        )?;
+        known
+            .or_else(|| self.admit(remote, local, ports))?
+            .push(datagram, arrival.traffic_class)?;
         self.queued.set(queued);
         Some(())
     }
@@ -79,11 +77,16 @@ impl Hub {
         {
             return None;
         }
-        let mailbox = Rc::new(Mailbox::new(remote, local, ports, waker, &properties));
+        let mailbox = Rc::new(Mailbox::new(remote, local, ports, waker, self.room(&properties)));
         self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
         self.peer_count.set(self.peer_count.get() + 1);
         backlog.push_back(mailbox.clone());
         Some(mailbox)
+    }
+
+    /// How much a flow may have unread.
+    pub fn room(&self, properties: &PropertySet) -> usize {
+        properties.limit(Id::RecvQueueLimit).max(self.least_room)
     }
 
     pub fn forget(&self, mailbox: &Rc<Mailbox>) {

@@ -35,7 +35,7 @@ impl Mailbox {
         local: Option<IpAddr>,
         ports: [u16; 2],
         owner: &Waker,
-        properties: &PropertySet,
+        limit: usize,
     ) -> Self {
         Self {
             remote,
@@ -43,23 +43,16 @@ impl Mailbox {
             ports,
             inbox: RefCell::default(),
             blocked: Cell::new(false),
-            limit: Cell::new(properties.limit(Id::RecvQueueLimit)),
+            limit: Cell::new(limit),
             soft_error: Cell::new(None),
             owner: RefCell::new(owner.clone()),
         }
     }
 
     /// `None` if the flow has too much unread. One datagram always fits.
-    pub fn push(
-        &self,
-        datagram: &[u8],
-        traffic_class: Option<u8>,
-        least_room: usize,
-    ) -> Option<()> {
+    pub fn push(&self, datagram: &[u8], traffic_class: Option<u8>) -> Option<()> {
         let mut inbox = self.inbox.borrow_mut();
-        if !inbox.is_empty()
-            && inbox.size() + Inbox::cost(datagram) > self.limit.get().max(least_room)
-        {
+        if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
             return None;
         }
         inbox.push(datagram, Received::datagram(traffic_class));
@@ -170,7 +163,7 @@ impl Channel for Peer {
             );
         }
         self.traffic_class = new.datagram_class();
-        self.mailbox.limit.set(new.limit(Id::RecvQueueLimit));
+        self.mailbox.limit.set(self.hub.room(new));
         Ok(())
     }
 
