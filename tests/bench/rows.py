@@ -1,7 +1,7 @@
 """What is compared with what, and the ratio that libtaps must reach."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 from programs import Pair, Result, Role
 
@@ -9,6 +9,8 @@ TCP, UDP = {"transport": "TCP"}, {"transport": "UDP"}
 SUITE = {"security": True, "supportedGroup": "X25519", "maxCachedSessions": 0}
 TLS = TCP | SUITE | {"ciphersuite": "TLS_AES_128_GCM_SHA256"}
 QUIC = SUITE | {"transport": "QUIC"}
+# The server's work, the client's, the number of flows, and the properties.
+Work = tuple[str, str, int, Mapping[str, object]]
 
 
 @dataclass(frozen=True)
@@ -36,16 +38,25 @@ class Row:
     mtu: int = 65536
     # Opening the flows takes long, so the row has fewer rounds, and gives memory too.
     is_crowd: bool = False
+    # A bound on the figure itself, in place of one on the ratio.
+    most: float | None = None
 
 
-def both(program: str, server: str, client: str, flows: int, properties: dict[str, object]) -> Pair:
+def both(
+    program: str, server: str, client: str, flows: int, properties: Mapping[str, object]
+) -> Pair:
     return Role(program, server, 1, properties), Role(program, client, flows, properties)
 
 
-def versus(
-    name: str, peer: str, work: tuple[str, str, int, dict[str, object]], *rest: object
-) -> Row:
+def versus(name: str, peer: str, work: Work, *rest: object) -> Row:
     return Row(name, peer, both("taps", *work), both(peer, *work), *rest)
+
+
+def variant(row: Row, peer_name: str, server: str, client: str) -> Row:
+    """The row against a peer that does the work in another way. The name begins with its program."""
+    asker = row.own[1]
+    peer = both(peer_name.split()[0], server, client, asker.flows, asker.properties)
+    return replace(row, peer_name=peer_name, peer=peer, must=None)
 
 
 def echo(program: str, flows: int = 100) -> Pair:
@@ -57,42 +68,31 @@ def crowd(name: str, properties: dict[str, object], work: str = "ask") -> Row:
     return Row(f"{name}, 15,000 flows", "1,500 flows", many, few, SERVER_CPU, 1.2, is_crowd=True)
 
 
+FRAMED = versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3)
+CONNECT = versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9)
 ROWS = [
     Row("TCP echo", "epoll", echo("taps"), echo("epoll"), SERVER_CPU, 1.05),
     Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),
-    versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3),
-    Row(
-        "TCP, 16 framed messages",
-        "libuv gathering",
-        both("taps", "echo16", "ask16", 100, TCP),
-        both("libuv", "echo16-gathered", "ask16-gathered", 100, TCP),
-        RATE,
-        None,
-    ),
+    FRAMED,
+    variant(FRAMED, "libuv gathering", "echo16-gathered", "ask16-gathered"),
     versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95),
-    versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9),
-    Row(
-        "Connect, exchange, close",
-        "libuv awaiting the end",
-        both("taps", "echo", "connect", 32, TCP),
-        both("libuv", "echo", "connect-and-wait", 32, TCP),
-        RATE,
-        None,
-    ),
-    Row(
-        "Connect, exchange, close",
-        "epoll confirming delivery",
-        both("taps", "echo", "connect", 32, TCP),
-        both("epoll", "echo", "connect", 32, TCP),
-        RATE,
-        None,
-    ),
+    CONNECT,
+    variant(CONNECT, "libuv awaiting the end", "echo", "connect-and-wait"),
+    variant(CONNECT, "epoll confirming delivery", "echo", "connect"),
     versus("UDP, 1,200 B", "libuv", ("sink-udp", "bulk-udp", 1, UDP), DATAGRAMS, 2, 1500),
     versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1),
     versus("TLS handshakes", "openssl", ("echo", "connect", 32, TLS), RATE, 1.2),
     versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500),
     versus("QUIC requests", "quinn", ("echo", "ask-streams", 100, QUIC), RATE, 1, 1500),
-    Row("Idle TCP flow", "libuv", echo("taps", 10_000), echo("libuv", 10_000), MEMORY, None),
+    Row(
+        "Idle TCP flow",
+        "libuv",
+        echo("taps", 10_000),
+        echo("libuv", 10_000),
+        MEMORY,
+        None,
+        most=1024,
+    ),
     crowd("TCP", TCP),
     crowd("UDP", UDP),
     crowd("TLS", TLS),

@@ -50,12 +50,16 @@ def report(row: Row, metric: Metric, results: list[list[Result]]) -> list[float]
     """Prints a line, and returns the advantage of libtaps."""
     own, peer = ([metric.of(result) for result in side] for side in results)
     ratios = [a / b for a, b in zip(own, peer, strict=True)]
-    median, must = statistics.median(ratios), ""
+    median, must, holds = statistics.median(ratios), "", True
     if row.must:
         holds = median <= row.must if metric.is_cost else median >= row.must
-        must = f"{'≤' if metric.is_cost else '≥'} {row.must}{'' if holds else ', missed'}"
+        must = f"{'≤' if metric.is_cost else '≥'} {row.must}"
+    elif row.most:
+        holds = statistics.median(own) <= row.most
+        must = f"≤ {figure(row.most)} {metric.unit}"
     cells = [f"{row.name}, {metric.unit}", figure(statistics.median(own))]
-    cells += [f"{row.peer_name}: {figure(statistics.median(peer))}", summary(ratios), must]
+    cells += [f"{row.peer_name}: {figure(statistics.median(peer))}", summary(ratios)]
+    cells += [must if holds else f"{must}, missed"]
     print(f"| {' | '.join(cells)} |", flush=True)
     return spread([1 / ratio if metric.is_cost else ratio for ratio in ratios])
 
