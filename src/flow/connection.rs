@@ -10,7 +10,7 @@ use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Config, Destination, Opener, Record, Stack};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Clock, Waker};
-use crate::transport::{Channel, GroupSlot, Received, StreamSocket, framing};
+use crate::transport::{Channel, GroupSlot, Received, framing};
 
 pub enum Link {
     Racing(Box<dyn Opener>),
@@ -185,11 +185,6 @@ impl Connection {
 
     pub fn channel_mut(&mut self) -> Option<&mut (dyn Channel + 'static)> {
         if let Link::Up(_, channel) = &mut self.link { Some(&mut **channel) } else { None }
-    }
-
-    #[inline]
-    pub fn socket(&mut self) -> Option<&mut StreamSocket> {
-        self.channel_mut()?.as_socket()
     }
 
     pub fn queued(&self) -> usize {

@@ -11,7 +11,7 @@ use crate::establish::{Arrival, Config};
 use crate::properties::Id;
 use crate::reactor::{Clock, Task};
 use crate::sys;
-use crate::transport::{Channel, Notice};
+use crate::transport::Notice;
 
 /// The most accepts, reports or messages in one turn.
 const SHARE: u8 = 128;
@@ -27,6 +27,8 @@ enum Step {
     Writable,
     Readable,
     ReadableAgain,
+    /// The same, in a turn that found nothing but input.
+    AtRest,
     Meters,
     Settle,
 }
@@ -95,7 +97,7 @@ impl Flow {
         next
     }
 
-    /// The commonest turn by the shortest way: a bare socket at rest has nothing to report but input.
+    /// The commonest turn by the shortest way: a byte stream at rest has nothing to report but input.
     /// `None` leaves the turn to `advance`, from where it stands.
     #[inline(always)]
     fn next_at_rest(&mut self, turn: &mut Turn, clock: &Clock) -> Option<Next> {
@@ -104,28 +106,29 @@ impl Flow {
         else {
             return None;
         };
-        connection.socket()?;
+        match turn.step {
+            // A rendezvous may have candidates to report.
+            Step::Drive
+                if connection.channel()?.has_only_input() && connection.meeting().is_none() => {}
+            Step::AtRest => {}
+            _ => return None,
+        }
         self.seen = self.handler.wants();
         let Wants { readable: true, rates: false, .. } = self.seen else { return None };
         if !connection.is_announced || !connection.is_at_rest(&self.config.properties, self.seen) {
             return None;
         }
-        match turn.step {
-            Step::Drive if connection.socket()?.has_only_input() => {
-                connection.begin_turn();
-                turn.go(Step::ReadableAgain);
-                Some(Next::Call(Event::Readable { stream: 0 }))
-            }
-            Step::ReadableAgain => {
-                connection.measure_if_due(clock);
-                if connection.socket()?.readable() {
-                    self.task.wake();
-                }
-                self.task.wake_at(None);
-                Some(Next::Done)
-            }
-            _ => None,
+        if matches!(turn.step, Step::Drive) {
+            connection.begin_turn();
+            turn.go(Step::AtRest);
+            return Some(Next::Call(Event::Readable { stream: 0 }));
         }
+        connection.measure_if_due(clock);
+        if connection.channel_mut()?.readable() {
+            self.task.wake();
+        }
+        self.task.wake_at(None);
+        Some(Next::Done)
     }
 
     #[inline(never)]
@@ -301,6 +304,7 @@ fn due(
                     return Some(Due::Call(Event::Writable));
                 }
             }
+            Step::AtRest => turn.go(Step::ReadableAgain),
             Step::Readable | Step::ReadableAgain => {
                 // A read takes one message, and a shared socket brings many in a pass.
                 let again = matches!(turn.step, Step::ReadableAgain);

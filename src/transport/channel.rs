@@ -139,6 +139,12 @@ pub trait Channel {
         self.below()?.deadline()
     }
 
+    /// A byte stream with no deadline may say that stream 0 is surely readable, and that `drive` and
+    /// `notice` would find nothing. Its flow's turn is then shorter.
+    fn has_only_input(&self) -> bool {
+        false
+    }
+
     /// Whether `read` would return data or the end of data.
     fn readable(&mut self) -> bool;
 

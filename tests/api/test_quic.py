@@ -1,5 +1,6 @@
 """QUIC's streams and connections."""
 
+import contextlib
 import json
 import os
 import random
@@ -471,13 +472,20 @@ def test_resets_and_stops_are_noticed_among_any_number_of_streams(quic, crowd):
     quic.ctx.until(lambda: all(flow.messages for flow in idle))
 
     # Nothing but the reset arrives, just after other input, and the stream has unread data.
-    reset, unread = quic.prove(first.clone()), listener.accepted[-1].pause()
-    reset.write(b"unread")
-    quic.ctx.run_for(0.05)
-    first.write(b"other input")
-    quic.ctx.once()
-    reset.call("abort")
-    assert unread.ended().events == ["connected", "aborted", "close"]
+    for reads_late in (False, True):
+        reset, unread = quic.prove(first.clone()), listener.accepted[-1].pause()
+        reset.write(b"unread")
+        quic.ctx.run_for(0.05)
+        first.write(b"other input")
+        quic.ctx.once()
+        reset.call("abort")
+        for _ in range(2):
+            quic.ctx.once()
+        if reads_late and not unread.closed:
+            with contextlib.suppress(TapsError):
+                assert unread.read()[0] == b"unread"
+        assert unread.ended().events == ["connected", "aborted", "close"]
+        assert "the peer reset the stream" in unread.cause
 
     # quiche drops this data when the peer stops reading, just as if it had arrived.
     stopped = quic.prove(first.clone()).pause()

@@ -109,6 +109,13 @@ impl Channel for Stream {
         member.failure.clone().or(loss).map_or(Ok(has_stream), Err)
     }
 
+    fn has_only_input(&self) -> bool {
+        let State { phase, streams, mode, .. } = &*self.state();
+        matches!((phase, mode), (Phase::Up, Quic::Streams))
+            && streams.unannounced.is_empty()
+            && streams.members[self.key].has_only_input()
+    }
+
     fn readable(&mut self) -> bool {
         if self.has_datagram() {
             return true;

@@ -13,7 +13,7 @@ use super::Connection;
 use super::buffer::{Buffer, Ledger};
 use crate::error::{Error, Result};
 use crate::reactor::Waker;
-use crate::transport::scheduler::Account;
+use crate::transport::scheduler::{Account, Scheduler};
 use crate::transport::{Notice, Received};
 
 /// One byte would guard a FIN, but a short answer should come in one read.
@@ -70,21 +70,21 @@ pub struct Lane {
     pub has_ended: bool,
     /// The unread bytes that came as early data.
     pub early: usize,
-    /// The last read took all there was, and quiche has not reported the stream since.
-    pub is_drained: bool,
+    /// Whether quiche holds data to read, where that is known without asking.
+    pub has_data: Option<bool>,
     /// The bytes that quiche has taken.
     pub sent: u64,
     /// quiche has been told that the stream need not take turns with others.
-    pub is_alone: bool,
+    pub skips_turns: bool,
 }
 
 impl Lane {
     /// How many bytes may be read, up to `most`.
     pub fn available(&self, connection: &Connection, most: usize) -> usize {
-        let readable = |most| {
-            self.rx
-                .filter(|_| !self.is_drained)
-                .map_or(0, |id| connection.stream_readable_len(id, most))
+        let readable = |most| match (self.rx, self.has_data) {
+            (None, _) | (_, Some(false)) => 0,
+            (_, Some(true)) if most == 1 => 1,
+            (Some(id), _) => connection.stream_readable_len(id, most),
         };
         if !self.guards_fin() {
             return readable(most);
@@ -192,6 +192,29 @@ impl Member {
         self.owner.wake();
     }
 
+    /// If it has anything staged.
+    pub fn enqueue(&mut self, key: usize, scheduler: &mut Scheduler) {
+        if let Some(next) = self.outbox.front() {
+            scheduler.enqueue(key, &mut self.account, next.stamp);
+        }
+    }
+
+    /// As quiche reports a lane's stream to be readable.
+    pub fn take_news(&mut self, connection: &mut Connection, place: usize) {
+        let lane = &mut self.lanes[place];
+        lane.has_data = lane.rx.map(|id| connection.stream_readable_len(id, 1) > 0);
+        if lane.has_data == Some(false) {
+            self.probe(connection);
+        }
+    }
+
+    /// Whether it surely has data to read, and nothing else to tell.
+    pub fn has_only_input(&self) -> bool {
+        matches!(&self.lanes[..], [lane] if lane.has_data == Some(true) && !lane.guards_fin())
+            && self.failure.is_none()
+            && self.notices.is_empty()
+    }
+
     /// Consumes each FIN or reset that has no data before it.
     pub fn probe(&mut self, connection: &mut Connection) {
         if self.lanes.iter().any(|lane| lane.bare_end(connection).is_some()) {
@@ -218,7 +241,7 @@ impl Member {
     fn take_ends(&mut self, connection: &mut Connection, stop: Option<Error>) {
         for place in 0..self.lanes.len() {
             if let Some(id) = self.lanes[place].bare_end(connection) {
-                self.lanes[place].has_ended = true;
+                (self.lanes[place].has_ended, self.lanes[place].has_data) = (true, None);
                 if let Err(error) = connection.stream_recv(id, &mut [0]) {
                     self.fail(error.into());
                 }
@@ -259,11 +282,15 @@ impl Member {
         let lane = &mut self.lanes[place];
         let room = if lane.early > 0 { lane.early.min(buffer.len()) } else { buffer.len() };
         let room = if lane.guards_fin() { lane.available(connection, room) } else { room };
+        lane.has_data = None;
         let (length, fin) = match lane.rx {
-            Some(id) if room > 0 => connection.stream_recv(id, &mut buffer[..room])?,
+            Some(id) if room > 0 => connection
+                .stream_recv(id, &mut buffer[..room])
+                // A reset drops the data, and with many streams the census may not have found that yet.
+                .map_err(|reset| self.failure.get_or_insert(reset.into()).clone())?,
             _ => (0, false),
         };
-        lane.is_drained = length < room;
+        lane.has_data = (length < room).then_some(false);
         let received =
             Received { stream: lane.number, is_early: lane.early > 0, ..Received::bytes(length) };
         (lane.early, lane.has_ended) = (lane.early.saturating_sub(length), fin);

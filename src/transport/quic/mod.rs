@@ -31,6 +31,7 @@ type Connection = quiche::Connection<buffer::Factory>;
 const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 /// The application error code of a reset stream, or of a connection that was aborted.
 const ABORTED: u64 = 1;
+const STOPPED: &str = "the peer reset the stream: it stopped reading";
 
 impl Transport for Quic {
     fn capabilities(&self) -> &Capabilities {
@@ -71,10 +72,9 @@ impl From<quiche::Error> for Error {
             quiche::Error::StreamReset(code) => {
                 Self::new(Code::Remote, format!("the peer reset the stream (code {code})"))
             }
-            quiche::Error::StreamStopped(code) => Self::new(
-                Code::Remote,
-                format!("the peer reset the stream: it stopped reading (code {code})"),
-            ),
+            quiche::Error::StreamStopped(code) => {
+                Self::new(Code::Remote, format!("{STOPPED} (code {code})"))
+            }
             other => Self::new(Code::Io, format!("QUIC failed: {other}")),
         }
     }

@@ -56,13 +56,14 @@ impl Sender {
         }
     }
 
-    /// `rate` is in bytes per second; `None` sends without pacing.
+    /// `rate` is in bytes per second; `None` sends without pacing. `feed` is called before each packet.
     pub fn flush(
         &mut self,
         connection: &mut Connection,
         home: &Home,
         buffer: &mut [u8],
         rate: Option<f64>,
+        mut feed: impl FnMut(&mut Connection),
     ) -> Result<Outcome> {
         let sent = self
             .pending
@@ -80,8 +81,9 @@ impl Sender {
             }
             let packet = connection.max_send_udp_payload_size();
             let burst = rate.map_or(usize::MAX, |rate| (rate * BURST.as_secs_f64()) as usize);
+            let most = burst.max(LEAST_BURST_PACKETS * packet);
             let (bytes, is_drained, release) =
-                self.batch(connection, home, buffer, burst.max(LEAST_BURST_PACKETS * packet))?;
+                self.batch(connection, home, buffer, most, &mut feed)?;
             self.bytes += bytes;
             // BBR paces by itself; quiche leaves it to us for the others.
             let cost =
@@ -107,6 +109,7 @@ impl Sender {
         home: &Home,
         buffer: &mut [u8],
         most: usize,
+        mut feed: impl FnMut(&mut Connection),
     ) -> Result<(usize, bool, Option<Instant>)> {
         let (mut start, mut end, mut segment, mut path, mut release) = (0, 0, 0, None, None);
         let mut result = Ok(false);
@@ -120,6 +123,7 @@ impl Sender {
             if end >= most || end + longest > BATCH_BYTES {
                 break;
             }
+            feed(connection);
             let room = &mut buffer[end..if has_moved { end + longest } else { BATCH_BYTES }];
             let (length, info) = match connection.send_on_path(room, from, to) {
                 Ok(packet) => packet,

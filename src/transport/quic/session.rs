@@ -13,7 +13,7 @@ use super::home::{Home, Pair, Parcel};
 use super::mobility::Mobility;
 use super::sender::{Outcome, Sender, pacing_rate};
 use super::state::{Phase, State};
-use super::streams::SHORT_QUEUE;
+use super::streams::{SHORT_QUEUE, Streams};
 use super::{ABORTED, Connection};
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Driver, Task};
@@ -165,15 +165,16 @@ impl Session {
         let rate = path
             .filter(|path| is_paced && path.min_rtt.is_some())
             .and_then(|path| pacing_rate(path.cwnd, path.pmtu, path.rtt));
-        let send = |sender: &mut Sender, connection: &mut Connection| {
+        let send = |sender: &mut Sender, connection: &mut Connection, streams: &mut Streams| {
+            let feed = |connection: &mut Connection| _ = streams.feed(connection);
             let reactor = self.task.reactor();
-            reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, rate))
+            reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, rate, feed))
         };
         // quiche offers the free window without regard to what it still holds, so a queue would grow
         // below the scheduler. Where the order matters, what it holds goes first and is deducted.
         if is_paced && streams.is_contested() {
             let before = sender.bytes;
-            let outcome = send(sender, connection)?;
+            let outcome = send(sender, connection, streams)?;
             let sent = sender.bytes - before;
             streams.window_spent += if sent > ONLY_AN_ACK { sent } else { 0 };
             if !matches!(outcome, Outcome::Drained) {
@@ -183,7 +184,10 @@ impl Session {
         if connection.is_established() || connection.is_in_early_data() {
             streams.pump(connection);
         }
-        send(sender, connection)
+        let outcome = send(sender, connection, streams);
+        // What could not leave yet waits in quiche, or else for the scheduler.
+        while streams.feed(connection) {}
+        outcome
     }
 
     /// Sends what can be sent at once, and then tells the peer that the connection is over.

@@ -73,15 +73,6 @@ impl Stream {
         Ok(stream)
     }
 
-    /// Whether it is surely readable, and `drive` would find nothing.
-    #[inline(always)]
-    pub fn has_only_input(&self) -> bool {
-        !self.unsure
-            && self.errno.is_none()
-            && self.source.is(Ready::READ)
-            && !self.source.is(Ready::ERROR)
-    }
-
     #[inline(never)]
     fn can_peek(&mut self) -> bool {
         self.receive(&mut [0], true).is_ok()
@@ -182,6 +173,13 @@ impl Channel for Stream {
             return self.finish_connecting();
         }
         self.errno.map_or(Ok(true), |errno| Err(failure(errno)))
+    }
+
+    fn has_only_input(&self) -> bool {
+        !self.unsure
+            && self.errno.is_none()
+            && self.source.is(Ready::READ)
+            && !self.source.is(Ready::ERROR)
     }
 
     #[inline]

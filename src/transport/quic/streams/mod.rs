@@ -41,6 +41,8 @@ pub struct Streams {
     pub scheduler: Scheduler,
     /// Members that have begun to wait since the last `pump`, and that the scheduler has yet to hear of.
     fresh: Vec<usize>,
+    /// Those that need no scheduler, the next one last. It is empty between two flushes.
+    brief: Vec<usize>,
     releases: Releases,
     /// Streams from the peer that have no flow yet.
     pub unannounced: VecDeque<u64>,
@@ -73,6 +75,7 @@ impl Streams {
             first: None,
             scheduler: Scheduler::new(Policy::of(properties)),
             fresh: Vec::new(),
+            brief: Vec::new(),
             releases: Releases::default(),
             unannounced: VecDeque::new(),
             routes: HashMap::default(),
@@ -207,8 +210,7 @@ impl Streams {
             let Some((key, place)) = route else { continue };
             let member = &mut self.members[key];
             if *member.lanes[place].rx.get_or_insert(id) == id {
-                member.lanes[place].is_drained = false;
-                member.probe(connection);
+                member.take_news(connection, place);
                 member.owner.wake();
             } else if is_bare(connection, id) {
                 self.drain_orphan(connection, id);

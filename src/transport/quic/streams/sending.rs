@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 
 use crate::error::{Code, Error};
-use crate::transport::quic::Connection;
 use crate::transport::quic::buffer::Buffer;
-use crate::transport::quic::member::{Confirmation, Fin, Flight, Member, Staged};
+use crate::transport::quic::member::{Confirmation, Fin, Flight, Staged};
+use crate::transport::quic::{Connection, STOPPED};
 use crate::transport::scheduler::{PACKET, Policy};
 
 use super::{SHORT_QUEUE, Streams, URGENCY};
@@ -28,27 +28,36 @@ impl Streams {
     }
 
     /// Schedules the flows that have begun to wait. If each has less than a packet, there is nothing
-    /// to share out, and they go at once in the order that suits the kernel: quiche gives each a packet of
-    /// its own, and only packets of one size can be sent in one call.
-    fn admit_fresh(&mut self, connection: &mut Connection) {
-        let mut fresh = std::mem::take(&mut self.fresh);
+    /// to share out, and they are left to `feed`, in the order that suits the kernel: quiche gives each a
+    /// packet of its own, and only packets of one size can be sent in one call.
+    fn admit_fresh(&mut self) {
         let is_brief = |&key: &usize| self.members[key].staged <= PACKET;
-        if self.scheduler.policy != Policy::FirstCome && fresh.iter().all(is_brief) {
-            fresh.sort_by_cached_key(|&key| {
+        if self.scheduler.policy != Policy::FirstCome && self.fresh.iter().all(is_brief) {
+            self.fresh.sort_by_cached_key(|&key| {
                 let member = &self.members[key];
                 (member.account.priority, Reverse(member.frame_length()))
             });
-            for &key in &fresh {
-                while self.members[key].staged > 0 && self.send(connection, key, usize::MAX) {}
+            self.brief.extend(self.fresh.drain(..).rev());
+        }
+        for key in self.fresh.drain(..) {
+            self.members[key].enqueue(key, &mut self.scheduler);
+        }
+    }
+
+    /// Hands quiche the next brief write that it takes, and returns whether there was one. quiche sorts
+    /// the streams that have data, which is cheap while there is just one.
+    pub fn feed(&mut self, connection: &mut Connection) -> bool {
+        while let Some(key) = self.brief.pop() {
+            let before = self.members[key].staged;
+            while self.members[key].staged > 0 && self.send(connection, key, None) {}
+            let member = &mut self.members[key];
+            member.enqueue(key, &mut self.scheduler);
+            self.is_backlogged |= member.staged > 0;
+            if member.staged < before {
+                return true;
             }
         }
-        for key in fresh.drain(..) {
-            let Member { outbox, account, .. } = &mut self.members[key];
-            if let Some(next) = outbox.front() {
-                self.scheduler.enqueue(key, account, next.stamp);
-            }
-        }
-        self.fresh = fresh;
+        false
     }
 
     /// Whether `confirm` has anything to do.
@@ -78,10 +87,10 @@ impl Streams {
     /// queues below the scheduler.
     pub fn pump(&mut self, connection: &mut Connection) {
         self.grant_credit(connection);
-        self.admit_fresh(connection);
+        self.admit_fresh();
         let mut skipped = None;
         while let Some((ticket, quantum)) = self.scheduler.next(skipped) {
-            if !self.send(connection, ticket.flow, quantum) {
+            if !self.send(connection, ticket.flow, Some(quantum)) {
                 skipped = Some(ticket);
             }
         }
@@ -97,8 +106,8 @@ impl Streams {
         }
     }
 
-    /// Returns whether anything was taken.
-    fn send(&mut self, connection: &mut Connection, key: usize, quantum: usize) -> bool {
+    /// Returns whether anything was taken. A brief write has no `quantum`.
+    fn send(&mut self, connection: &mut Connection, key: usize, quantum: Option<usize>) -> bool {
         let Some(place) = self.members[key].outbox.front().map(|staged| staged.lane) else {
             return false;
         };
@@ -106,10 +115,10 @@ impl Streams {
         let member = &mut self.members[key];
         member.copies.get_or_insert_with(|| (retransmissions(connection), Confirmation::default()));
         // Taking turns costs quiche a few percent of each packet.
-        let is_alone = !self.is_shared && self.lane_count == 1;
-        if std::mem::replace(&mut member.lanes[place].is_alone, is_alone) != is_alone {
+        let skips_turns = quantum.is_none() || !self.is_shared && self.lane_count == 1;
+        if std::mem::replace(&mut member.lanes[place].skips_turns, skips_turns) != skips_turns {
             // This fails for a stream that is over, as sending then does.
-            let _ = connection.stream_priority(id, URGENCY, !is_alone);
+            let _ = connection.stream_priority(id, URGENCY, !skips_turns);
         }
         let is_last = member.is_ending && member.outbox.len() == 1 && member.lanes.len() == 1;
         let buffer = &mut member.outbox[0].buffer;
@@ -120,7 +129,7 @@ impl Streams {
         if room == 0 {
             return false;
         }
-        let length = buffer.len().min(quantum).min(room);
+        let length = buffer.len().min(quantum.unwrap_or(usize::MAX)).min(room);
         let sent = match connection.stream_send_zc(
             id,
             buffer.prefix(length),
@@ -131,9 +140,7 @@ impl Streams {
             Err(quiche::Error::Done) if connection.stream_capacity(id).is_ok() => return false,
             Err(error) => {
                 let error = match error {
-                    quiche::Error::Done => {
-                        Error::new(Code::Remote, "the peer reset the stream: it stopped reading")
-                    }
+                    quiche::Error::Done => Error::new(Code::Remote, STOPPED),
                     other => other.into(),
                 };
                 member.fail(member.stopped.clone().unwrap_or(error));
@@ -154,11 +161,7 @@ impl Streams {
         }
         member.staged -= sent;
         self.scheduler.charge(&mut member.account, sent, is_done);
-        member
-            .outbox
-            .front()
-            .map(|next| next.stamp)
-            .inspect(|&stamp| self.scheduler.enqueue(key, &mut member.account, stamp));
+        member.enqueue(key, &mut self.scheduler);
         true
     }
 
