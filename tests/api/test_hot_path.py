@@ -1,9 +1,11 @@
-"""What a round trip, a short connection and a QUIC request cost, counted and not timed."""
+"""What a round trip, a short connection, a QUIC request and an idle flow cost, counted and not timed."""
 
 import collections
+import itertools
 import json
 import os
 import random
+import shutil
 import socket
 import subprocess
 import time
@@ -13,6 +15,7 @@ import pytest
 from support import BUILD
 from support.network import counted, nft, sh, udp
 from support.secure import Stack
+from support.stacks import PLAIN, run
 
 TRIPS = 500
 TCP = {"transport": "TCP"}
@@ -109,6 +112,47 @@ def test_allocations(spawn, tmp_path, load, most):
     assert (count_in(counter) - before) / TRIPS <= most + 0.01
 
 
+@pytest.fixture
+def secure(ca, leaf, tmp_path, monkeypatch):
+    """Gives the properties of a secure stack, in a folder with the files that the programs need."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ca.cert, "ca.pem")
+    shutil.copy(leaf.both, "identity.pem")
+    return lambda transport: {"transport": transport, "security": True}
+
+
+@pytest.mark.parametrize(
+    ("transport", "wanted"),
+    [("TCP", {"recvfrom": 1, "sendto": 1}), ("QUIC", {"recvmsg": 2, "sendmsg": 1})],
+)
+def test_system_calls_of_a_secure_round_trip(spawn, secure, tmp_path, transport, wanted):
+    start(spawn, "echo", 1, secure(transport))
+    client = start(spawn, "ask", 1, secure(transport), "strace", "-o", log := tmp_path / "calls")
+    trips = progress(client, 4 * TRIPS)
+    client.communicate()
+    often = {name: round(n / trips) for name, n in calls_in(log).items() if n > trips / 4}
+    assert often.pop("epoll_wait") <= 2
+    assert often == wanted
+
+
+@pytest.mark.parametrize(
+    ("transport", "work", "flows", "most"),
+    [("TCP", "ask", 1, 2.5), ("QUIC", "ask", 1, 13), ("QUIC", "ask-streams", 100, 10)],
+)
+def test_allocations_of_a_secure_round_trip(spawn, secure, tmp_path, transport, work, flows, most):
+    start(spawn, "echo", 1, secure(transport), env=counting(counter := tmp_path / "count"))
+    client = start(spawn, work, flows, secure(transport))
+    # Reading the count inside the span can only lower the figure, and by little.
+    first, before = progress(client, 10 * TRIPS), count_in(counter)
+    progress(client, first + 40 * TRIPS)
+    allocations = count_in(counter) - before
+    assert before > 0 and allocations / (progress(client, 0) - first) <= most
+
+
+def test_an_idle_tcp_flow_takes_less_than_a_kibibyte(ca, leaf, tmp_path):
+    run("an_idle_flow_takes_less_than_a_kibibyte", "tcp", ca, leaf, tmp_path, PLAIN)
+
+
 def test_system_calls_of_a_short_connection(spawn, tmp_path):
     start(spawn, "echo", 1, TCP)
     client = start(spawn, "connect", 1, TCP, "strace", "-o", log := tmp_path / "calls")
@@ -130,34 +174,43 @@ def test_allocations_of_a_short_connection(spawn, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("sends", "most"),
-    [("udp dport 7000", 6), ("udp sport 7000", 9), ("udp sport 7000 meta length lt 90", 0.5)],
-    ids=["requests", "answers", "lone acknowledgements"],
+    ("sends", "sizes", "most"),
+    [
+        ("udp dport 7000", [64], 6),
+        ("udp dport 7000", [64, 100], 9),
+        ("udp sport 7000", [64], 9),
+        ("udp sport 7000 meta length lt 90", [64], 0.5),
+    ],
+    ids=["requests", "requests of two sizes", "answers", "lone acknowledgements"],
 )
-def test_sends_of_100_quic_requests(ctx, ca, leaf, sends, most):
+def test_sends_of_100_quic_requests(ctx, ca, leaf, sends, sizes, most):
     sh("ip link set lo mtu 1500")
     quic, chance, rounds = Stack("QUIC", ctx, ca, leaf), random.Random(1), 20
     quic.server()
     first = quic.echoed()
     flows = [first] + [quic.prove(first.clone()) for _ in range(99)]
+    size_of = dict(zip(flows, itertools.cycle(sizes)))
     ctx.run_for(0.1)
     # The rule sees a batch before the kernel cuts it up.
     nft(f"{sends} counter", "output")
     for turn in range(1, rounds + 1):
         chance.shuffle(flows)
         for flow in flows:
-            flow.write(bytes(64))
-        assert all(len(flow.receive(4 + 64 * turn)) == 4 + 64 * turn for flow in flows)
+            flow.write(bytes(size_of[flow]))
+        for flow, size in size_of.items():
+            assert len(flow.receive(4 + size * turn)) == 4 + size * turn
     assert counted() / rounds <= most
 
 
 def test_the_benchmarks_run(tmp_path):
-    run = [
+    command = [
         BUILD.parent / "tests/bench/run.py",
         "--rounds=1",
         "--seconds=0.1",
         "--chart",
         tmp_path / "c",
     ]
-    table = subprocess.check_output(["python3", *run, "echo", "bulk", "1,200", "hand"], text=True)
+    table = subprocess.check_output(
+        ["python3", *command, "echo", "bulk", "1,200", "hand"], text=True
+    )
     assert table.count("\n| ") == 1 + 7 and (tmp_path / "c").read_text().count("x</text>") == 7

@@ -1,5 +1,6 @@
 /* Failing system calls, many cycles, and several threads. */
 #include <malloc.h>
+#include <netinet/in.h>
 #include <pthread.h>
 #include <unistd.h>
 
@@ -187,6 +188,31 @@ TEST(cycles_leave_memory_and_descriptors_flat, "settings")
     EQUAL(growth > setting("SLACK") ? growth : 0, 0);
     CHECK(open_descriptors() <= descriptors + 1);
     finish(&exchange);
+}
+
+TEST(an_idle_flow_takes_less_than_a_kibibyte, "settings")
+{
+    enum { FLOWS = 400 };
+    struct exchange exchange = {0};
+    int peers[FLOWS];
+    char answer;
+
+    begin(&exchange, "{}");
+    clean_cycles(&exchange, 1);
+    struct sockaddr_in address = {AF_INET, htons(exchange.port), {htonl(INADDR_LOOPBACK)}, {0}};
+    long before = memory_at_rest(&exchange);
+    for (int i = 0; i < FLOWS; i++) {
+        peers[i] = socket(AF_INET, SOCK_STREAM, 0);
+        OK(connect(peers[i], (struct sockaddr *)&address, sizeof address));
+        EQUAL(send(peers[i], "x", 1, 0), 1);
+        while (recv(peers[i], &answer, 1, MSG_DONTWAIT) != 1)
+            OK(taps_start_event_loop(exchange.ctx, TAPS_RUN_NOWAIT));
+    }
+    long each = (memory_at_rest(&exchange) - before) / FLOWS;
+    EQUAL(each > 0 && each <= 1024 ? 1 : each, 1);
+    finish(&exchange);
+    for (int i = 0; i < FLOWS; i++)
+        close(peers[i]);
 }
 
 static void *work_alone(void *number)
