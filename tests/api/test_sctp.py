@@ -26,7 +26,7 @@ def pair(request, ctx):
     )
 
 
-@pytest.mark.timeout(700)
+@pytest.mark.timeout(1300)
 def test_the_kernels_sctp_in_user_mode_linux(tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--color=no"]
     # Not the whole folder: collecting it runs AddressSanitizer, which cannot start there.

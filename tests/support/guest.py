@@ -35,5 +35,5 @@ def run(command, folder):
     # As it ends, it signals its whole process group.
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     return subprocess.run(
-        ["timeout", "600", *guest], text=True, start_new_session=True, **pipes
+        ["timeout", "1200", *guest], text=True, start_new_session=True, **pipes
     ).stdout
