@@ -1,6 +1,5 @@
 """QUIC's streams and connections."""
 
-import contextlib
 import json
 import os
 import random
@@ -479,11 +478,10 @@ def test_resets_and_stops_are_noticed_among_any_number_of_streams(quic, crowd):
         first.write(b"other input")
         quic.ctx.once()
         reset.call("abort")
-        for _ in range(2):
-            quic.ctx.once()
+        quic.ctx.once()
         if reads_late and not unread.closed:
-            with contextlib.suppress(TapsError):
-                assert unread.read()[0] == b"unread"
+            # The reset has dropped the data, so a read in on_readable would fail.
+            unread.callbacks()
         assert unread.ended().events == ["connected", "aborted", "close"]
         assert "the peer reset the stream" in unread.cause
 

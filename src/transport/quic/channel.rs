@@ -110,10 +110,10 @@ impl Channel for Stream {
     }
 
     fn has_only_input(&self) -> bool {
-        let State { phase, streams, mode, .. } = &*self.state();
+        let State { phase, streams, mode, connection, .. } = &*self.state();
         matches!((phase, mode), (Phase::Up, Quic::Streams))
             && streams.unannounced.is_empty()
-            && streams.members[self.key].has_only_input()
+            && streams.members[self.key].has_only_input(connection)
     }
 
     fn readable(&mut self) -> bool {

@@ -70,8 +70,8 @@ pub struct Lane {
     pub has_ended: bool,
     /// The unread bytes that came as early data.
     pub early: usize,
-    /// Whether quiche holds data to read, where that is known without asking.
-    pub has_data: Option<bool>,
+    /// The last read took all there was, and quiche has not reported the stream since.
+    pub is_drained: bool,
     /// The bytes that quiche has taken.
     pub sent: u64,
     /// quiche has been told that the stream need not take turns with others.
@@ -81,10 +81,10 @@ pub struct Lane {
 impl Lane {
     /// How many bytes may be read, up to `most`.
     pub fn available(&self, connection: &Connection, most: usize) -> usize {
-        let readable = |most| match (self.rx, self.has_data) {
-            (None, _) | (_, Some(false)) => 0,
-            (_, Some(true)) if most == 1 => 1,
-            (Some(id), _) => connection.stream_readable_len(id, most),
+        let readable = |most| {
+            self.rx
+                .filter(|_| !self.is_drained)
+                .map_or(0, |id| connection.stream_readable_len(id, most))
         };
         if !self.guards_fin() {
             return readable(most);
@@ -199,18 +199,9 @@ impl Member {
         }
     }
 
-    /// As quiche reports a lane's stream to be readable.
-    pub fn take_news(&mut self, connection: &mut Connection, place: usize) {
-        let lane = &mut self.lanes[place];
-        lane.has_data = lane.rx.map(|id| connection.stream_readable_len(id, 1) > 0);
-        if lane.has_data == Some(false) {
-            self.probe(connection);
-        }
-    }
-
-    /// Whether it surely has data to read, and nothing else to tell.
-    pub fn has_only_input(&self) -> bool {
-        matches!(&self.lanes[..], [lane] if lane.has_data == Some(true) && !lane.guards_fin())
+    /// Whether it has data to read, and nothing else to tell.
+    pub fn has_only_input(&self, connection: &Connection) -> bool {
+        matches!(&self.lanes[..], [lane] if lane.available(connection, 1) > 0)
             && self.failure.is_none()
             && self.notices.is_empty()
     }
@@ -241,7 +232,7 @@ impl Member {
     fn take_ends(&mut self, connection: &mut Connection, stop: Option<Error>) {
         for place in 0..self.lanes.len() {
             if let Some(id) = self.lanes[place].bare_end(connection) {
-                (self.lanes[place].has_ended, self.lanes[place].has_data) = (true, None);
+                self.lanes[place].has_ended = true;
                 if let Err(error) = connection.stream_recv(id, &mut [0]) {
                     self.fail(error.into());
                 }
@@ -282,15 +273,11 @@ impl Member {
         let lane = &mut self.lanes[place];
         let room = if lane.early > 0 { lane.early.min(buffer.len()) } else { buffer.len() };
         let room = if lane.guards_fin() { lane.available(connection, room) } else { room };
-        lane.has_data = None;
         let (length, fin) = match lane.rx {
-            Some(id) if room > 0 => connection
-                .stream_recv(id, &mut buffer[..room])
-                // A reset drops the data, and with many streams the census may not have found that yet.
-                .map_err(|reset| self.failure.get_or_insert(reset.into()).clone())?,
+            Some(id) if room > 0 => connection.stream_recv(id, &mut buffer[..room])?,
             _ => (0, false),
         };
-        lane.has_data = (length < room).then_some(false);
+        lane.is_drained = length < room;
         let received =
             Received { stream: lane.number, is_early: lane.early > 0, ..Received::bytes(length) };
         (lane.early, lane.has_ended) = (lane.early.saturating_sub(length), fin);

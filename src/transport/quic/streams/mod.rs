@@ -210,7 +210,8 @@ impl Streams {
             let Some((key, place)) = route else { continue };
             let member = &mut self.members[key];
             if *member.lanes[place].rx.get_or_insert(id) == id {
-                member.take_news(connection, place);
+                member.lanes[place].is_drained = false;
+                member.probe(connection);
                 member.owner.wake();
             } else if is_bare(connection, id) {
                 self.drain_orphan(connection, id);
