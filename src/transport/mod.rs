@@ -31,7 +31,7 @@ pub use catalogue::{Capabilities, built_in, describe};
 pub use channel::{Abandon, Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
 pub use route::{Edit, Route};
 pub use setup::Setup;
-use setup::{accept, local_address};
+use setup::{accept, connect_failure, local_address, reaches_itself};
 pub use tcp::Stream as StreamSocket;
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.

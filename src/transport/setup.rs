@@ -6,11 +6,13 @@ use std::rc::Rc;
 
 use socket2::{Protocol, Socket, Type};
 
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::security::Agent;
 use crate::sys;
+
+const NO_PORT: &str = "no local port or address is free to connect from";
 
 /// What a transport needs to make a socket.
 pub struct Setup<'a> {
@@ -90,8 +92,10 @@ impl<'a> Setup<'a> {
             if source.ip().is_unspecified() && source.is_ipv6() {
                 socket.set_only_v6(true)?;
             }
-            let failed = |error| Error::from(error).during(format_args!("cannot bind to {source}"));
-            socket.bind(&source.into()).map_err(failed)?;
+            socket.bind(&source.into()).map_err(|error| match error.kind() {
+                io::ErrorKind::AddrInUse if source.port() == 0 => Error::new(Code::Unable, NO_PORT),
+                _ => Error::from(error).during(format_args!("cannot bind to {source}")),
+            })?;
         }
         Ok(socket)
     }
@@ -104,13 +108,12 @@ impl<'a> Setup<'a> {
     ) -> Result<Socket> {
         let open = || -> Result<Socket> {
             let socket = self.client_socket(remote, Type::DGRAM, protocol)?;
-            socket.connect(&remote.into())?;
+            socket.connect(&remote.into()).map_err(connect_failure)?;
             Ok(socket)
         };
         let (socket, is_fixed) = (open()?, self.source.is_some_and(|source| source.port() != 0));
-        // With nothing listening, the kernel may hand out the very port that we send to, and the
-        // socket would then hear itself. While that one is open, the next gets another port.
-        if !is_fixed && local_address(&socket)? == remote { open() } else { Ok(socket) }
+        // While that one is open, the next gets another port.
+        if !is_fixed && reaches_itself(&socket, remote) { open() } else { Ok(socket) }
     }
 
     /// A bound socket of one address family.
@@ -138,6 +141,22 @@ impl<'a> Setup<'a> {
 
 pub(super) fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
     socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
+}
+
+/// With nothing listening on a local port, the kernel may give a client the very port that it calls.
+/// It takes the unspecified address for one of its own.
+pub(super) fn reaches_itself(socket: &Socket, remote: SocketAddr) -> bool {
+    local_address(socket).is_ok_and(|local| {
+        local.port() == remote.port() && (local.ip() == remote.ip() || remote.ip().is_unspecified())
+    })
+}
+
+/// When the ports have run out, connect(2) gives EAGAIN for UDP, and EADDRNOTAVAIL for TCP.
+pub(super) fn connect_failure(error: io::Error) -> Error {
+    match error.raw_os_error() {
+        Some(libc::EAGAIN | libc::EADDRNOTAVAIL) => Error::new(Code::Unable, NO_PORT),
+        _ => error.into(),
+    }
 }
 
 /// The next connection of a listening socket, and its peer if that has an IP address.

@@ -174,11 +174,13 @@ TEST(a_refused_connection_gives_error_then_close, "handshake")
 
 TEST(a_flow_that_is_given_the_port_it_calls_does_not_take_itself_for_the_peer, "ip")
 {
-    /* This is also where SCTP over UDP goes. */
-    port = 9899;
+    static const char *const hosts[] = {"127.0.0.1", "0.0.0.0", "::1", "::"};
+
+    /* SCTP over UDP also goes to 9899. */
     OK(system("echo 9899 9900 > /proc/sys/net/ipv4/ip_local_port_range"));
-    for (int i = 0; i < 20; i++) {
-        open_client(&client, "");
+    for (int i = 0; i < 40; i++) {
+        prepare(&client, client_ctx, client_properties);
+        OK(taps_open(client_ctx, client.flow, hosts[i % 4], 9899, NULL, 0));
         OK(say(&client, "x"));
         UNTIL(client.ops);
         if (transport_has("handshake")) {
@@ -192,6 +194,20 @@ TEST(a_flow_that_is_given_the_port_it_calls_does_not_take_itself_for_the_peer, "
         OK(taps_close(client_ctx, client.flow));
         UNTIL(client.closed);
     }
+}
+
+TEST(a_flow_for_which_no_port_is_left_says_so, "ip")
+{
+    static struct end other;
+
+    start_listener("");
+    OK(system("echo 9900 9900 > /proc/sys/net/ipv4/ip_local_port_range"));
+    join(&client, "");
+    open_client(&other, "");
+    UNTIL(other.closed);
+    SAME(other.log, "EZ");
+    EQUAL(other.status, TAPS_ERROR_UNABLE);
+    HAS(other.cause, "no local port");
 }
 
 TEST(an_idle_flow_times_out_and_error_stands_in, "any")

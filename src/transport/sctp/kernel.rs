@@ -1,6 +1,6 @@
 //! SCTP in the kernel: connecting and accepting.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -14,7 +14,10 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, sctp};
 use crate::transport::catalogue::Probe;
-use crate::transport::{Acceptor, Capabilities, Channel, Setup, Transport, accept, local_address};
+use crate::transport::{
+    Acceptor, Capabilities, Channel, Setup, Transport, accept, connect_failure, local_address,
+    reaches_itself,
+};
 
 #[derive(Default)]
 pub struct Kernel(Probe);
@@ -83,7 +86,13 @@ impl Transport for Kernel {
         self.0.check(|| sys::socket::open(any, Type::STREAM, Some(Protocol::SCTP)))
     }
 
-    fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+    fn connect(&self, mut remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        // The kernel does this for TCP and UDP, but gives EINVAL for SCTP.
+        match remote.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => remote.set_ip(Ipv4Addr::LOCALHOST.into()),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => remote.set_ip(Ipv6Addr::LOCALHOST.into()),
+            _ => {}
+        }
         // An association tells its peer of every address that its socket is bound to.
         let single;
         let setup = if may_advertise(setup.properties) {
@@ -101,9 +110,8 @@ impl Transport for Kernel {
         };
         let socket = setup.client_socket(remote, Type::STREAM, Protocol::SCTP)?;
         prepare(&socket, setup)?;
-        sys::socket::connect_with(&socket, remote, &[])?;
-        // With nothing listening, a port in the ephemeral range can connect to itself.
-        if local_address(&socket)? == remote {
+        sys::socket::connect_with(&socket, remote, &[]).map_err(connect_failure)?;
+        if reaches_itself(&socket, remote) {
             socket.set_linger(Some(Duration::ZERO))?;
             fail!(Refused, "connection refused");
         }

@@ -15,7 +15,9 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, mptcp};
 use crate::transport::channel::address_list;
-use crate::transport::{Channel, How, Received, Sample, Setup, local_address};
+use crate::transport::{
+    Channel, How, Received, Sample, Setup, connect_failure, local_address, reaches_itself,
+};
 
 pub struct Stream {
     socket: Socket,
@@ -63,11 +65,12 @@ impl Stream {
         Self::accepted(socket, None, owner)
     }
 
-    pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> io::Result<Self> {
+    pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> Result<Self> {
         handshake_options(setup.properties).apply(&socket, remote.is_ipv6(), &Options::KERNEL)?;
         // Under TLS, early data is for that layer to send.
         let early_data = if setup.agent.is_none() { setup.early_data } else { &[] };
-        let sent_early = sys::socket::connect_with(&socket, remote, early_data)? as u16;
+        let sent_early =
+            sys::socket::connect_with(&socket, remote, early_data).map_err(connect_failure)? as u16;
         let mut stream = Self::new(socket, Some(remote), setup.owner)?;
         (stream.connecting, stream.sent_early) = (Some(setup.properties.clone()), sent_early);
         Ok(stream)
@@ -89,8 +92,7 @@ impl Stream {
             Some(libc::ECONNRESET | libc::EPIPE) => {}
             Some(errno) => return Err(io::Error::from_raw_os_error(errno).into()),
             None if !self.source.is(Ready::WRITE) => return Ok(false),
-            // With nothing listening, a port in the ephemeral range can connect to itself.
-            None if self.local() == self.remote => {
+            None if self.remote.is_some_and(|remote| reaches_itself(&self.socket, remote)) => {
                 self.abort();
                 return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into());
             }
