@@ -37,11 +37,12 @@ def start(spawn, work, flows, properties, *prefix, **options):
 
 def progress(client, least):
     """Waits until the client has done that much, and returns how much it has done."""
-    while True:
+    # Answering costs the client system calls too, so a slow one is asked seldom.
+    for tries in itertools.count():
         os.write(client.stdin.fileno(), b"\n")
         if (done := int(client.stdout.readline())) >= least:
             return done
-        time.sleep(0.01)
+        time.sleep(0.01 * 1.3**tries)
 
 
 def calls_in(log):

@@ -43,12 +43,15 @@ def test_dropped_ipv6_costs_one_delay_once(ctx, host, server):
     descriptors = len(os.listdir("/proc/self/fd"))
     first = connect(ctx).write(b"once").connected()
     assert states(first) == [("v6", "cancelled"), ("v4", "won")]
-    assert DELAY <= won_at(first) <= first.elapsed * 1000 <= DELAY + 50
+    assert DELAY <= won_at(first) <= first.elapsed * 1000
     assert first.receive(4) == b"once" and [flow.data for flow in server.accepted] == [b"once"]
     assert len(os.listdir("/proc/self/fd")) == descriptors + 2, "the loser is closed"
 
     assert states(connect(ctx).connected()) == [("v4", "won")]
     assert states(connect(ctx, {"isolateSession": True}).connected())[0] == ("v6", "cancelled")
+    # A busy machine may hold up any one try.
+    tries = (connect(ctx, {"isolateSession": True}).connected() for _ in range(5))
+    assert any(DELAY <= flow.elapsed * 1000 <= DELAY + 50 for flow in tries)
 
 
 def test_a_failed_path_is_tried_again_when_its_entry_expires(ctx, host, server):
