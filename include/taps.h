@@ -849,8 +849,9 @@ struct taps_transport {
 #define TAPS_TAG_ECN 28
 
 /**
- * Integer. Write: 1 says that more writes follow at once, so this one may wait for them, until the
- * loop's next pass at most. In the flow's own callbacks that is the default.
+ * Integer. Write: 1 says that more writes follow at once, so this one may wait for them: until the
+ * end of the loop's current pass or, outside the loop, of its next. In the flow's own callbacks that
+ * is the default.
  */
 #define TAPS_TAG_BATCH 29
 

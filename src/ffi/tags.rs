@@ -78,8 +78,9 @@ pub const TAPS_TAG_DSCP: taps_tlv_tag = 27;
 /// Integer, 0 to 3. Write, read: the ECN bits of a UDP or DTLS message; 3 is "congestion experienced".
 /// Other reads give -1.
 pub const TAPS_TAG_ECN: taps_tlv_tag = 28;
-/// Integer. Write: 1 says that more writes follow at once, so this one may wait for them, until the
-/// loop's next pass at most. In the flow's own callbacks that is the default.
+/// Integer. Write: 1 says that more writes follow at once, so this one may wait for them: until the
+/// end of the loop's current pass or, outside the loop, of its next. In the flow's own callbacks that
+/// is the default.
 pub const TAPS_TAG_BATCH: taps_tlv_tag = 29;
 /// String. Write: text for the flow's framers. Read: what a framer delivered with the message, or NULL.
 pub const TAPS_TAG_METADATA: taps_tlv_tag = 30;

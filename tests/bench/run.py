@@ -70,7 +70,7 @@ def report_latency(rounds: int) -> None:
     print("\n| Server, one flow | p50, µs | p99, µs |\n|---|---|---|")
     for place, name in enumerate(names):
         cells = [summary([run[place][which] for run in runs]) for which in (0, 1)]
-        print(f"| {name} | {' | '.join(cells)} |")
+        print(f"| {name.replace('taps', 'libtaps')} | {' | '.join(cells)} |")
 
 
 def prepare(folder: Path) -> None:
@@ -95,7 +95,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         prepare(Path(folder))
         print("Ratios are libtaps over the peer. Lower is better for µs (server CPU) and B.\n")
-        print("| Work | libtaps | Peer | Ratio | Must be |\n|---|---|---|---|---|")
+        print("| Work | libtaps | Peer | Ratio | Target |\n|---|---|---|---|---|")
         for row in (row for row in ROWS if is_wanted(row.name)):
             results = interleave(row, options.rounds, options.seconds)
             advantage = report(row, row.metric, results)
