@@ -11,7 +11,7 @@ use crate::transport::quic::Connection;
 
 /// With more streams than this, reading the counts is rationed to about a hundredth of the time.
 const FEW: usize = 256;
-const INTERVAL_PER_STREAM: Duration = Duration::from_nanos(500);
+const INTERVAL_PER_STREAM: Duration = Duration::from_micros(1);
 
 #[derive(Default)]
 pub struct Census {
