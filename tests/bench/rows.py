@@ -36,7 +36,9 @@ class Row:
     metric: Metric
     must: float | None
     mtu: int = 65536
-    # Opening the flows takes long, so the row has fewer rounds, and gives memory too.
+    # A row that scatters widely needs many, and one that opens thousands of flows can afford few.
+    rounds: int = 21
+    # The row gives memory too.
     is_crowd: bool = False
     # A bound on the figure itself, in place of one on the ratio.
     most: float | None = None
@@ -48,8 +50,8 @@ def both(
     return Role(program, server, 1, properties), Role(program, client, flows, properties)
 
 
-def versus(name: str, peer: str, work: Work, *rest: object) -> Row:
-    return Row(name, peer, both("taps", *work), both(peer, *work), *rest)
+def versus(name: str, peer: str, work: Work, *rest: object, **options: int) -> Row:
+    return Row(name, peer, both("taps", *work), both(peer, *work), *rest, **options)
 
 
 def variant(row: Row, peer_name: str, server: str, client: str) -> Row:
@@ -63,9 +65,10 @@ def echo(program: str, flows: int = 100) -> Pair:
     return Role(program, "echo", 1, TCP), Role("epoll", "ask", flows)
 
 
-def crowd(name: str, properties: dict[str, object], work: str = "ask") -> Row:
+def crowd(name: str, properties: dict[str, object], work: str = "ask", rounds: int = 3) -> Row:
     many, few = (both("taps", "echo", work, flows, properties) for flows in (15_000, 1_500))
-    return Row(f"{name}, 15,000 flows", "1,500 flows", many, few, SERVER_CPU, 1.2, is_crowd=True)
+    names = f"{name}, 15,000 flows", "1,500 flows"
+    return Row(*names, many, few, SERVER_CPU, 1.2, rounds=rounds, is_crowd=True)
 
 
 FRAMED = versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3)
@@ -75,15 +78,15 @@ ROWS = [
     Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),
     FRAMED,
     variant(FRAMED, "libuv gathering", "echo16-gathered", "ask16-gathered"),
-    versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95),
+    versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95, rounds=101),
     CONNECT,
     variant(CONNECT, "libuv awaiting the end", "echo", "connect-and-wait"),
     variant(CONNECT, "epoll confirming delivery", "echo", "connect"),
     versus("UDP, 1,200 B", "libuv", ("sink-udp", "bulk-udp", 1, UDP), DATAGRAMS, 2, 1500),
     versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1),
     versus("TLS handshakes", "openssl", ("echo", "connect", 32, TLS), RATE, 1.2),
-    versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500),
-    versus("QUIC requests", "quinn", ("echo", "ask-streams", 100, QUIC), RATE, 1, 1500),
+    versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500, rounds=41),
+    versus("QUIC requests", "quinn", ("echo", "ask-streams", 100, QUIC), RATE, 1, 1500, rounds=41),
     Row(
         "Idle TCP flow",
         "libuv",
@@ -91,11 +94,12 @@ ROWS = [
         echo("libuv", 10_000),
         MEMORY,
         None,
+        rounds=3,
         most=1024,
     ),
     crowd("TCP", TCP),
     crowd("UDP", UDP),
     crowd("TLS", TLS),
-    crowd("QUIC", QUIC),
-    crowd("QUIC streams", QUIC | {"quic.maxStreams": 15_000}, "ask-streams"),
+    crowd("QUIC", QUIC, rounds=5),
+    crowd("QUIC streams", QUIC | {"quic.maxStreams": 15_000}, "ask-streams", rounds=21),
 ]

@@ -38,7 +38,7 @@ def interleave(row: Row, rounds: int, seconds: float) -> list[list[Result]]:
     is_quic = row.own[0].properties["transport"] == "QUIC"
     measure = measure_without_pause if is_quic else measure_in_turns
     results: list[list[Result]] = [[], []]
-    for turn in range(min(rounds, 3) if row.is_crowd or row.metric is MEMORY else rounds):
+    for turn in range(rounds):
         order = 1 if turn % 2 else -1
         measured = measure([row.own, row.peer][::order], seconds, row.mtu)[::order]
         for side, result in zip(results, measured, strict=True):
@@ -82,7 +82,7 @@ def prepare(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--rounds", type=int, help="in place of each row's own number")
     parser.add_argument("--seconds", type=float, default=0.5, help="of each measurement")
     parser.add_argument("--chart", type=Path, default=ROOT / "build/performance.svg")
     parser.add_argument("only", nargs="*", help="parts of the names of rows, or 'latency'")
@@ -97,14 +97,14 @@ def main() -> None:
         print("Ratios are libtaps over the peer. Lower is better for µs (server CPU) and B.\n")
         print("| Work | libtaps | Peer | Ratio | Target |\n|---|---|---|---|---|")
         for row in (row for row in ROWS if is_wanted(row.name)):
-            results = interleave(row, options.rounds, options.seconds)
+            results = interleave(row, options.rounds or row.rounds, options.seconds)
             advantage = report(row, row.metric, results)
             if row.is_crowd:
                 report(row, MEMORY, results)
             else:
                 bars.append((f"{row.name}, against {row.peer_name}", advantage))
         if is_wanted("latency"):
-            report_latency(options.rounds)
+            report_latency(options.rounds or Row.rounds)
     chart_path.write_text(chart.draw(bars))
     print(f"\nThe chart is in {chart_path}")
 
