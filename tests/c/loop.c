@@ -54,6 +54,14 @@ static taps_error_code write_to_the_other_in_batch(struct taps_flow_operations *
     return TAPS_OK;
 }
 
+/* Two writes in the flow's own callback, which are merged without any tag. */
+static taps_error_code write_in_own_turn(struct taps_flow_operations *ops)
+{
+    ops->on_writable = NULL;
+    OK(say(&client, "wo") || say(&client, "rd"));
+    return TAPS_OK;
+}
+
 TEST(a_batch_leaves_before_its_pass_ends, "any")
 {
     static struct end other;
@@ -61,15 +69,17 @@ TEST(a_batch_leaves_before_its_pass_ends, "any")
     connect_pair("", "");
     join(&other, "");
     server.ops->on_readable = consume;
-    for (size_t round = 1; round <= 3; round++) {
+    for (size_t round = 1; round <= 4; round++) {
         run_for(50);
         if (round == 1) {
             OK(taps_start_timer(client_ctx, 0, 0, write_in_batch, NULL, NULL));
         } else if (round == 2) {
             OK(taps_post(client_ctx, write_in_batch, NULL));
         } else {
-            other.ops->on_writable = write_to_the_other_in_batch;
-            OK(taps_set_operations(client_ctx, other.flow, other.ops));
+            struct end *writer = round == 3 ? &other : &client;
+
+            writer->ops->on_writable = round == 3 ? write_to_the_other_in_batch : write_in_own_turn;
+            OK(taps_set_operations(client_ctx, writer->flow, writer->ops));
         }
         OK(taps_start_event_loop(client_ctx, TAPS_RUN_NOWAIT));
         for (long deadline = now_ms() + 5000; server.received < 4 * round; usleep(1000)) {
