@@ -49,6 +49,11 @@ def calls_in(log):
     return collections.Counter(line.split("(")[0] for line in log.open())
 
 
+def calls_per_trip(log, trips):
+    """Without those that only start-up and timers make."""
+    return {name: round(n / trips) for name, n in calls_in(log).items() if n > trips / 4}
+
+
 def counting(counter):
     """An environment in which a program counts its allocations."""
     counter.write_bytes(bytes(8))
@@ -96,7 +101,7 @@ def test_system_calls(spawn, tmp_path, load, wanted):
     trips(TRIPS)
     # The server ends with its input.
     server.communicate()
-    often = {name: round(n / TRIPS) for name, n in calls_in(log).items() if n > TRIPS / 4}
+    often = calls_per_trip(log, TRIPS)
     assert often.pop("epoll_wait") <= (1 if load in ("tcp", "framed") else 2)
     assert often == wanted
 
@@ -131,7 +136,7 @@ def test_system_calls_of_a_secure_round_trip(spawn, secure, tmp_path, transport,
     client = start(spawn, "ask", 1, secure(transport), "strace", "-o", log := tmp_path / "calls")
     trips = progress(client, 4 * TRIPS)
     client.communicate()
-    often = {name: round(n / trips) for name, n in calls_in(log).items() if n > trips / 4}
+    often = calls_per_trip(log, trips)
     assert often.pop("epoll_wait") <= 2
     assert often == wanted
 
