@@ -15,6 +15,8 @@ if(NOT TAPS_BORINGSSL)
   set(cargo_features --no-default-features)
 endif()
 set(TAPS_CARGO_TARGET_DIR "${PROJECT_SOURCE_DIR}/target" CACHE PATH "Where cargo builds")
+set(TAPS_CARGO_PROFILE release CACHE STRING "The profile of Cargo.toml to build with")
+mark_as_advanced(TAPS_CARGO_PROFILE)
 find_program(TAPS_CARGO cargo HINTS "$ENV{HOME}/.cargo/bin" REQUIRED)
 if(NOT CMAKE_BUILD_TYPE AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
   set(CMAKE_BUILD_TYPE Release)
@@ -24,9 +26,10 @@ endif()
 set(soname libtaps.so.0)
 set(library "${PROJECT_BINARY_DIR}/libtaps.so.${PROJECT_VERSION}")
 add_custom_target(taps-cargo ALL
-  COMMAND "${TAPS_CARGO}" build --release --locked ${cargo_features} --target-dir "${TAPS_CARGO_TARGET_DIR}"
+  COMMAND "${TAPS_CARGO}" build --profile ${TAPS_CARGO_PROFILE} --locked ${cargo_features}
+          --target-dir "${TAPS_CARGO_TARGET_DIR}"
   COMMAND "${CMAKE_COMMAND}" -E copy_if_different
-          "${TAPS_CARGO_TARGET_DIR}/release/libtaps.so" "${library}"
+          "${TAPS_CARGO_TARGET_DIR}/${TAPS_CARGO_PROFILE}/libtaps.so" "${library}"
   COMMAND "${CMAKE_COMMAND}" -E create_symlink
           "libtaps.so.${PROJECT_VERSION}" "${PROJECT_BINARY_DIR}/${soname}"
   COMMAND "${CMAKE_COMMAND}" -E create_symlink ${soname} "${PROJECT_BINARY_DIR}/libtaps.so"

@@ -35,11 +35,11 @@ need_packages() {
         apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# Builds and installs the library into build/prefix.
+# Builds the library with the cargo profile $1, and installs it into build/prefix.
 build_library() {
     say "Building libtaps into build/prefix"
     cmake -S . -B build/library -DCMAKE_INSTALL_PREFIX="$prefix" -DCMAKE_INSTALL_LIBDIR=lib \
-        -DCMAKE_C_FLAGS="$strict_c" >/dev/null
+        -DCMAKE_C_FLAGS="$strict_c" -DTAPS_CARGO_PROFILE="$1" >/dev/null
     cmake --build build/library >/dev/null
     cmake --install build/library >/dev/null
 }
