@@ -12,12 +12,10 @@ from support import guest, network, pki, secure
 from support.taps import Context, T, lib
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Tests of the kernel's SCTP run in user-mode Linux, which one of the others starts."""
     if not guest.IS_GUEST:
-        items[:] = [item for item in items if not item.get_closest_marker("kernel_sctp")]
-        # It takes longest.
-        items.sort(key=lambda item: "user_mode_linux" not in item.name)
+        guest.move_there(items)
 
 
 def pytest_sessionfinish(session):

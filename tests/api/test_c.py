@@ -4,13 +4,13 @@ import subprocess
 
 import pytest
 
-from support.stacks import PLAIN, STACKS, run
+from support.stacks import PLAIN, STACKS, marks, run
 
 LISTING = subprocess.check_output([PLAIN, "--list"], text=True)
 # Those that need "settings" are started by test_endurance.py.
 TESTS = [line.split() for line in LISTING.splitlines() if not line.endswith(" settings")]
 CASES = [
-    pytest.param(test, stack, marks=[pytest.mark.kernel_sctp] * ("kernel" in stack))
+    pytest.param(test, stack, marks=marks(stack))
     for test, *needs in TESTS
     for stack in STACKS
     if STACKS[stack][1].issuperset(needs)

@@ -7,21 +7,22 @@ import subprocess
 
 import pytest
 
-from support import BUILD, PREFIX, ROOT
+from support import BUILD, PREFIX, ROOT, guest
 from support.network import sh, unix_listener
+from support.stacks import sanitized
 
 LAYERS = ["neat", "ctaps"]
 CASES = [
-    (layer, test, variant)
+    pytest.param(layer, test, variant, marks=guest.marks(variant))
     for layer in LAYERS
-    for line in sh(f"{BUILD}/c-tests/{layer} --list").splitlines()
+    for line in sh(f"{BUILD}/c-tests/{layer}-plain --list").splitlines()
     for test, *variants in [line.split()]
     for variant in variants
 ]
 
 
 def run(layer, test, variant, folder):
-    command = [BUILD / "c-tests" / layer, test, variant]
+    command = [sanitized(layer), test, variant]
     result = subprocess.run(command, input="", capture_output=True, text=True, cwd=folder)
     assert result.returncode == 0, result.stderr
 

@@ -1,21 +1,26 @@
 """Random calls, many cycles, dead peers and floods. CHAOS_SEED and CHAOS_CALLS change the first."""
 
+import fcntl
 import json
 import os
 import re
 import resource
 import socket
+import struct
+import termios
+import time
 from pathlib import Path
 
 import pytest
 
 from support import BUILD
-from support.network import nft
-from support.stacks import PLAIN, STACKS, is_secure, run
+from support.guest import IS_GUEST
+from support.network import nft, sh
+from support.stacks import PLAIN, STACKS, is_secure, marks, run
 from support.taps import Context, T
 
 MIB = 1 << 20
-ALL = [pytest.param(name, marks=[pytest.mark.kernel_sctp] * ("kernel" in name)) for name in STACKS]
+ALL = [pytest.param(name, marks=marks(name)) for name in STACKS]
 REMOTE = [name for name in STACKS if "ip" in STACKS[name][1] and "kernel" not in name]
 RELIABLE = [name for name in REMOTE if "reliable" in STACKS[name][1]]
 
@@ -23,8 +28,10 @@ RELIABLE = [name for name in REMOTE if "reliable" in STACKS[name][1]]
 @pytest.mark.parametrize("trouble", ["loss", "faults"])
 @pytest.mark.parametrize("stack", ALL)
 def test_random_calls_keep_the_rules(stack, trouble, ca, leaf, tmp_path):
-    # User-mode Linux has no nftables.
-    if trouble == "loss" and "kernel" not in stack:
+    if trouble == "loss" and IS_GUEST:
+        # Its kernel cannot filter IP, and the host's may lack netem.
+        sh("tc qdisc add dev lo root netem loss 2%")
+    elif trouble == "loss":
         nft("numgen random mod 50 == 0 drop")
     settings = {
         "SEED": os.environ.get("CHAOS_SEED", 1),
@@ -80,6 +87,19 @@ def crowd(own_network):
     context.free()
 
 
+def a_closed_socket_acknowledges(protocol):
+    """Whether a bare socket sees data delivered to a peer that has gone, as MPTCP does in Linux 7."""
+    with socket.socket(proto=protocol) as listener, socket.socket(proto=protocol) as client:
+        listener.bind(("127.0.0.1", 0))
+        listener.listen()
+        client.connect(listener.getsockname())
+        listener.accept()[0].close()
+        client.send(b"x")
+        time.sleep(0.5)
+        (unacknowledged,) = struct.unpack("i", fcntl.ioctl(client, termios.TIOCOUTQ, bytes(4)))
+        return not unacknowledged and not client.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+
+
 @pytest.mark.parametrize("mishap", ["killed", "cut off"])
 @pytest.mark.parametrize("stack", RELIABLE)
 def test_a_flow_whose_peer_is_gone_reports_it(ctx, server, stack, mishap):
@@ -91,7 +111,13 @@ def test_a_flow_whose_peer_is_gone_reports_it(ctx, server, stack, mishap):
     else:
         nft("drop")
     flow.write(bytes(100_000))
-    assert flow.close().ended().status in (T.REMOTE, T.TIMED_OUT, T.SECURITY, T.REFUSED)
+    status = flow.close().ended().status
+    if status == T.OK and mishap == "killed" and "mptcp" in stack:
+        # On the wire, that peer is the same as one that has shut down and goes on reading.
+        assert a_closed_socket_acknowledges(socket.IPPROTO_MPTCP)
+        assert not a_closed_socket_acknowledges(socket.IPPROTO_TCP)
+    else:
+        assert status in (T.REMOTE, T.TIMED_OUT, T.SECURITY, T.REFUSED)
 
 
 @pytest.mark.parametrize("stack", ["tcp", "tls", "dtls", "dtls-1.2", "quic", "sctp-udp"])

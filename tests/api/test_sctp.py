@@ -1,12 +1,9 @@
 """SCTP, in the kernel and over UDP."""
 
 import socket
-import sys
-from pathlib import Path
 
 import pytest
 
-from support import guest
 from support.network import nft, sh
 from support.relay import Relay
 from support.secure import Pair
@@ -14,7 +11,7 @@ from support.taps import T, TapsError
 
 KERNEL, TUNNEL = {"transport": "SCTP"}, {"transport": "SCTP/UDP"}
 STREAMS = {"sctp.cloneStreams": True}
-kernel = pytest.mark.kernel_sctp
+kernel = pytest.mark.kernel("SCTP")
 
 
 @pytest.fixture(
@@ -24,15 +21,6 @@ def pair(request, ctx):
     return lambda *sets: Pair(
         request.param | {k: v for s in sets for k, v in s.items()}, ctx, None, None
     )
-
-
-@pytest.mark.timeout(1300)
-def test_the_kernels_sctp_in_user_mode_linux(tmp_path):
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--color=no"]
-    # Not the whole folder: collecting it runs AddressSanitizer, which cannot start there.
-    files = [path for path in Path("tests/api").glob("*.py") if "kernel_sctp" in path.read_text()]
-    output = guest.run([*command, "-m", "kernel_sctp", *files], tmp_path)
-    assert "exit status 0" in output and " passed" in output, output
 
 
 def test_reliable_messages_need_sctp_and_it_cannot_be_secured(ctx):

@@ -35,6 +35,7 @@ def lite_socket():
     return sock
 
 
+@pytest.mark.kernel("UDP-Lite")
 def test_udp_lite_sends_the_coverage_asked_for(ctx):
     wish = {"profile": "unreliable-datagram", "fullChecksumSend": "prohibit", "msgChecksumLen": 4}
     with (
@@ -49,6 +50,7 @@ def test_udp_lite_sends_the_coverage_asked_for(ctx):
     assert coverages[:2] == [12, 28] and coverages[2] in (0, 58)
 
 
+@pytest.mark.kernel("UDP-Lite")
 @pytest.mark.parametrize(("least", "wanted"), [("full", b"c"), (10, b"bc"), (0, b"abc")])
 def test_udp_lite_drops_what_is_covered_too_little(ctx, least, wanted):
     listener = ctx.flow(LITE, {"recvChecksumLen": least}).listen(7000)
@@ -154,6 +156,7 @@ def test_a_copy_of_a_flow_to_a_path_can_go_elsewhere(ctx, tmp_path):
     assert copy.open("127.0.0.1", 7000).connected()["transport"] == "TCP"
 
 
+@pytest.mark.kernel("UDP-Lite")
 def test_requiring_full_checksums_overrides_the_lengths(ctx):
     lite = {"transport": "UDP-Lite", "msgChecksumLen": 4, "recvChecksumLen": 4}
     listener = ctx.flow(lite, {"fullChecksumRecv": "require"}).listen(7000)

@@ -4,10 +4,15 @@ import json
 import os
 import subprocess
 
-from . import BUILD, IN_PROCESS, SHARED_MEMORY
-from .guest import IS_GUEST
+from . import BUILD, IN_PROCESS, SHARED_MEMORY, guest
 
-SANITIZED, PLAIN = (BUILD / "c-tests" / name for name in ("behaviour", "behaviour-plain"))
+
+def sanitized(program):
+    """The sanitizers need more address space than user-mode Linux has."""
+    return BUILD / "c-tests" / (f"{program}-plain" if guest.IS_GUEST else program)
+
+
+SANITIZED, PLAIN = sanitized("behaviour"), BUILD / "c-tests/behaviour-plain"
 
 # What a test can need of a transport, beside "any":
 #   ip         it has IP addresses, and the port is the transport's
@@ -72,12 +77,15 @@ def is_secure(stack):
     return "tls" in stack or "quic" in stack
 
 
+def marks(stack):
+    return guest.marks(STACKS[stack][0].get("transport"))
+
+
 def run(test, stack, ca, leaf, folder, program=SANITIZED, **variables):
     properties, abilities = STACKS[stack]
     client = properties | ({"trustAnchors": ca.cert} if is_secure(stack) else {})
     identity = [leaf.both] if is_secure(stack) else []
-    # The sanitizers need more address space than user-mode Linux has.
-    command = [PLAIN if IS_GUEST else program, test, json.dumps(client), json.dumps(properties)]
+    command = [program, test, json.dumps(client), json.dumps(properties)]
     variables["TRANSPORT_LIBRARY"] = LIBRARIES.get(properties.get("transport"), "")
     variables["TRANSPORT_HAS"] = " ".join(abilities)
     environment = os.environ | {name: str(value) for name, value in variables.items()}
