@@ -6,7 +6,7 @@ find_package(OpenSSL 3 REQUIRED)
 find_library(LIBUV uv REQUIRED)
 add_compile_definitions(_GNU_SOURCE)
 
-foreach(name epoll libuv openssl taps)
+foreach(name epoll libuv link openssl taps)
   add_executable(${name} ${name}.c)
 endforeach()
 target_link_libraries(libuv PRIVATE "${LIBUV}")

@@ -68,9 +68,12 @@ class Program:
 
 
 @contextlib.contextmanager
-def started(core: int, role: Role) -> Iterator[Program]:
+def started(
+    core: int, role: Role, variables: Mapping[str, str] | None = None
+) -> Iterator[Program]:
     command, pipe = ["taskset", "-c", str(core), *role.command()], subprocess.PIPE
-    with subprocess.Popen(command, bufsize=0, stdin=pipe, stdout=pipe) as process:
+    environment = {**os.environ, **(variables or {})}
+    with subprocess.Popen(command, bufsize=0, stdin=pipe, stdout=pipe, env=environment) as process:
         try:
             program = Program(process)
             program.line()

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import chart
+import paths
 from programs import ROOT, Result, latencies, measure_in_turns, measure_without_pause
 from rows import MEMORY, ROWS, Metric, Row, echo
 
@@ -85,7 +86,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, help="in place of each row's own number")
     parser.add_argument("--seconds", type=float, default=0.5, help="of each measurement")
     parser.add_argument("--chart", type=Path, default=ROOT / "build/performance.svg")
-    parser.add_argument("only", nargs="*", help="parts of the names of rows, or 'latency'")
+    parser.add_argument("only", nargs="*", help="parts of the names of rows, 'latency' or 'paths'")
     options, bars = parser.parse_args(), []
     chart_path = options.chart.resolve()
 
@@ -105,6 +106,8 @@ def main() -> None:
                 bars.append((f"{row.name}, against {row.peer_name}", advantage))
         if is_wanted("latency"):
             report_latency(options.rounds or Row.rounds)
+        if is_wanted("paths"):
+            paths.report(options.rounds or 3, options.seconds)
     chart_path.write_text(chart.draw(bars))
     print(f"\nThe chart is in {chart_path}")
 

@@ -1,4 +1,4 @@
-/* The benchmarks' work on libtaps. */
+/* The benchmarks' work on libtaps. BENCH_HOST and BENCH_PORT move the server away from loopback. */
 #include "bench.h"
 
 #include <taps.h>
@@ -19,6 +19,8 @@ static struct asker *askers;
 static int opened, answered, burst = 1;
 static uint32_t piece = BUFFER;
 static bool reconnects, shares;
+static const char *host = "127.0.0.1";
+static uint16_t port = PORT;
 
 static uint32_t take(struct taps_flow_operations *ops)
 {
@@ -53,7 +55,7 @@ static void open_flow(struct asker *asker, struct taps_flow *parent)
 
     operations.userData = asker;
     MUST(flow && !taps_set_operations(ctx, flow, &operations));
-    MUST(parent || !taps_open(ctx, flow, "127.0.0.1", PORT, NULL, 0));
+    MUST(parent || !taps_open(ctx, flow, host, port, NULL, 0));
 }
 
 static void open_next(struct taps_flow *parent)
@@ -100,6 +102,8 @@ static taps_error_code give_up(struct taps_flow_operations *ops)
 int main(int argc, char **argv)
 {
     begin(argc, argv);
+    if (getenv("BENCH_HOST") && getenv("BENCH_PORT"))
+        host = getenv("BENCH_HOST"), port = (uint16_t)atoi(getenv("BENCH_PORT"));
     model = taps_new_flow(ctx = taps_init_ctx());
     MUST(argc > 3 && !taps_set_property(ctx, model, argv[3]));
     if (strstr(work, "16"))
@@ -107,7 +111,7 @@ int main(int argc, char **argv)
     if (strstr(work, "echo") || strstr(work, "sink")) {
         operations.on_readable = strstr(work, "echo") ? echo : sink;
         MUST(!strstr(argv[3], "security") || !taps_secure_identity(ctx, model, "identity.pem", TAPS_CERT_KEY_PEM));
-        MUST(!taps_set_operations(ctx, model, &operations) && !taps_accept(ctx, model, PORT, NULL, 0));
+        MUST(!taps_set_operations(ctx, model, &operations) && !taps_accept(ctx, model, port, NULL, 0));
         announce("ready");
         return taps_start_event_loop(ctx, TAPS_RUN_DEFAULT);
     }
