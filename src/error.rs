@@ -31,6 +31,8 @@ pub struct Error {
     pub is_certificate: bool,
     /// The peer closed a secure stream in good order, but without saying so securely.
     pub is_truncation: bool,
+    /// What the client remembered of the server is to blame, so a handshake without that may succeed.
+    pub is_stale_session: bool,
 }
 
 /// Returns early with an [`Error`] of the given [`Code`] and a formatted message.
@@ -46,7 +48,13 @@ impl Error {
     #[cold]
     #[inline(never)]
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { code, message: message.into(), is_certificate: false, is_truncation: false }
+        Self {
+            code,
+            message: message.into(),
+            is_certificate: false,
+            is_truncation: false,
+            is_stale_session: false,
+        }
     }
 
     pub fn would_block() -> Self {

@@ -30,6 +30,8 @@ pub struct Connector {
     resolver: Resolver,
     field: Field,
     attempts: Vec<(usize, Box<dyn Channel>)>,
+    /// The candidates that have been started a second time.
+    retried: Vec<usize>,
     /// Writes that each candidate may send with its handshake.
     early_data: Vec<u8>,
     begun: bool,
@@ -93,6 +95,7 @@ impl Connector {
             resolver: Resolver::new(environment, properties, owner),
             field: Field::new(Record::new(environment, destination, now), stacks, config, owner)?,
             attempts: Vec::new(),
+            retried: Vec::new(),
             early_data: Vec::new(),
             begun: false,
             has_seen_bad_certificate: false,
@@ -133,9 +136,18 @@ impl Connector {
         let candidate = &mut self.field.record.candidates[index];
         (candidate.started, candidate.fate) = (started, Fate::Running);
         log::debug!("trying {} {}", candidate.stack, candidate.remote);
+        let delay = candidate.properties(&self.properties).time(Id::RaceDelay);
+        self.field.race.pause(delay.unwrap_or_default(), now);
+        match self.connect(index, &self.early_data) {
+            Ok(channel) => self.attempts.push((index, channel)),
+            Err(error) => self.fail(index, error, now),
+        }
+    }
+
+    fn connect(&self, index: usize, early_data: &[u8]) -> Result<Box<dyn Channel>> {
+        let candidate = &self.field.record.candidates[index];
         let (path, properties) =
             (candidate.path.as_deref(), candidate.properties(&self.properties));
-        self.field.race.pause(properties.time(Id::RaceDelay).unwrap_or_default(), now);
         let setup = Setup {
             owner: &self.owner,
             properties: &properties,
@@ -144,13 +156,24 @@ impl Connector {
             address: candidate.address.as_deref(),
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
-            early_data: &self.early_data,
+            early_data,
         };
         let secure = |channel| candidate.stack.secure_if_layered(channel, &setup);
-        match candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure) {
-            Ok(channel) => self.attempts.push((index, channel)),
-            Err(error) => self.fail(index, error, now),
+        candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure)
+    }
+
+    /// Ends the attempt at `place`. If a remembered session is to blame, its candidate gets one more.
+    fn retry_or_fail(&mut self, place: usize, mut error: Error, now: Instant) {
+        let index = self.attempts.remove(place).0;
+        if error.is_stale_session && !self.retried.contains(&index) {
+            log::debug!("trying {} afresh: {error}", self.field.record.candidates[index].label());
+            self.retried.push(index);
+            match self.connect(index, &[]) {
+                Ok(channel) => return self.attempts.insert(place, (index, channel)),
+                Err(cause) => error = cause,
+            }
         }
+        self.fail(index, error, now);
     }
 
     fn memory_ends(&self, now: Instant) -> Option<Instant> {
@@ -197,8 +220,10 @@ impl Connector {
         self.field.settle(index, Fate::Won, now);
         self.field.report(index, true);
         let is_routine = self.field.record.candidates[index].network.is_none();
-        self.field.record.gauge =
-            (!self.properties.flag(Id::IsolateSession)).then(|| Gauge::new(is_routine));
+        if !self.properties.flag(Id::IsolateSession) {
+            self.field.record.gauge = Some(Gauge::new(is_routine));
+            self.field.record.outcome_lifetime = self.properties.time(Id::OutcomeCacheLifetime);
+        }
         self.field.record.sent_early_data = channel.early_data_taken() > 0;
         (self.field.record.candidates[index].stack.clone(), channel)
     }
@@ -239,15 +264,11 @@ impl Opener for Connector {
 
         let mut next = 0;
         loop {
-            while let Some((index, channel)) = self.attempts.get_mut(next) {
-                let index = *index;
+            while let Some((_, channel)) = self.attempts.get_mut(next) {
                 match channel.drive() {
                     Ok(false) => next += 1,
                     Ok(true) => return Ok(Some(self.crown(next, now))),
-                    Err(error) => {
-                        self.attempts.remove(next);
-                        self.fail(index, error, now);
-                    }
+                    Err(error) => self.retry_or_fail(next, error, now),
                 }
             }
             if self.give_up_at().is_some_and(|deadline| deadline <= now) {

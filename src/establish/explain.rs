@@ -33,7 +33,7 @@ impl Candidate {
             "cached": match self.standing {
                 Standing::Won => Some("won"),
                 Standing::Unknown => None,
-                Standing::Failed => Some("failed"),
+                Standing::Failed | Standing::Stalled => Some("failed"),
             },
             "state": state,
             "startedMs": self.started.map(milliseconds),

@@ -225,8 +225,6 @@ impl Field {
 
     /// Under which the outcome cache knows a candidate.
     pub fn key(&self, index: usize) -> Option<Key> {
-        let Candidate { stack, remote, network, .. } = &self.record.candidates[index];
-        let network = network.filter(|_| !self.properties.flag(Id::IsolateSession))?;
-        Some(Key { remote: *remote, network, transport: stack.name(), secure: stack.secure })
+        self.record.candidates[index].key().filter(|_| !self.properties.flag(Id::IsolateSession))
     }
 }

@@ -12,6 +12,8 @@ pub enum Standing {
     #[default]
     Unknown,
     Failed,
+    /// It won a race, and then stopped carrying data.
+    Stalled,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -40,6 +42,16 @@ impl Outcomes {
 
     pub fn failed(&mut self, key: Key, expiry: Instant) {
         self.0.insert(key, Standing::Failed, expiry);
+    }
+
+    pub fn stalled(&mut self, key: Key, expiry: Instant) {
+        self.0.insert(key, Standing::Stalled, expiry);
+    }
+
+    pub fn recovered(&mut self, key: &Key, now: Instant) {
+        if self.standing(key, now) == Standing::Stalled {
+            self.0.remove(key);
+        }
     }
 
     /// A win that beat no failure renews nothing, or what failed once would never be tried again.

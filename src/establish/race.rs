@@ -5,6 +5,10 @@ use std::time::{Duration, Instant};
 use super::outcomes::Standing;
 use super::rank::AddressRank;
 
+/// A candidate that stalls after its handshake would win again on a long path, where the others
+/// take more round trips. So it gives them this long.
+const HEAD_START_OVER_STALLED: Duration = Duration::from_secs(3);
+
 /// What the race knows of a candidate. Lower goes first in every field.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Entrant {
@@ -45,11 +49,19 @@ pub struct Race {
     sealed: bool,
     /// `None` lets the next start at once.
     next_start: Option<Instant>,
+    /// When a candidate that had not stalled last started.
+    last_sound_start: Option<Instant>,
 }
 
 impl Race {
     pub fn new(delay: Duration) -> Self {
-        Self { delay, entrants: Vec::new(), sealed: false, next_start: None }
+        Self {
+            delay,
+            entrants: Vec::new(),
+            sealed: false,
+            next_start: None,
+            last_sound_start: None,
+        }
     }
 
     /// Candidates are numbered in the order of adding.
@@ -114,15 +126,24 @@ impl Race {
         let best = waiting.min_by_key(|(_, (e, _))| {
             (e.order, e.standing, e.tier, self.likeness(e), e.stack, e.endpoint, e.address)
         });
-        match (best, self.next_start) {
-            (None, _) => Step::Wait(None),
-            (Some(_), Some(time)) if time > now => Step::Wait(Some(time)),
-            (Some((index, _)), _) => {
-                self.entrants[index].1 = State::Running;
-                self.next_start = Some(now + self.delay);
-                Step::Start(index)
-            }
+        let Some((index, &(Entrant { standing, .. }, _))) = best else { return Step::Wait(None) };
+        let is_sound_one_running = || {
+            let mut running = self.entrants.iter().filter(|(_, state)| *state == State::Running);
+            running.any(|(entrant, _)| entrant.standing != Standing::Stalled)
+        };
+        let head_start_ends = self
+            .last_sound_start
+            .filter(|_| standing == Standing::Stalled && is_sound_one_running())
+            .map(|time| time + HEAD_START_OVER_STALLED);
+        if let Some(time) = self.next_start.max(head_start_ends).filter(|&time| time > now) {
+            return Step::Wait(Some(time));
         }
+        self.entrants[index].1 = State::Running;
+        self.next_start = Some(now + self.delay);
+        if standing != Standing::Stalled {
+            self.last_sound_start = Some(now);
+        }
+        Step::Start(index)
     }
 
     /// How much `entrant` has in common with those already tried. Taking the least alike next

@@ -2,13 +2,13 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Environment;
 use super::destination::Destination;
 use super::gather::Path;
 use super::measures::Gauge;
-use super::outcomes::Standing;
+use super::outcomes::{Key, Standing};
 use super::resolve::Kind;
 use super::select::Stack;
 use crate::error::{Error, Result};
@@ -92,8 +92,19 @@ impl Candidate {
         self.path.as_ref().is_some_and(|path| !path.is_usual && !path.is_sought)
     }
 
+    /// Under which the outcome cache knows it, if there was a choice.
+    pub(super) fn key(&self) -> Option<Key> {
+        let Self { stack, remote, network, .. } = self;
+        Some(Key {
+            remote: *remote,
+            network: (*network)?,
+            transport: stack.name(),
+            secure: stack.secure,
+        })
+    }
+
     pub fn has_failed_lately(&self) -> bool {
-        self.standing == Standing::Failed
+        self.standing >= Standing::Failed
     }
 
     /// The flow's, with what policy has for this candidate.
@@ -133,6 +144,8 @@ pub struct Record {
     pub notes: Vec<Note>,
     /// Set if the flow adds to what is known of its path.
     pub gauge: Option<Gauge>,
+    /// How long the outcome cache keeps what the flow finds after its race.
+    pub outcome_lifetime: Option<Duration>,
     /// Set for a rendezvous, which has no destination or candidates of the usual kind.
     pub meeting: Option<Rc<Meeting>>,
 }
@@ -149,12 +162,28 @@ impl Record {
             candidates,
             notes,
             gauge: None,
+            outcome_lifetime: None,
             meeting: None,
         }
     }
 
     pub fn winner(&self) -> Option<&Candidate> {
         self.candidates.iter().find(|candidate| matches!(candidate.fate, Fate::Won))
+    }
+
+    /// A firewall that stops a transport does so for every address of the destination.
+    pub fn note_stall(&self, is_stalled: bool, now: Instant) {
+        let Some((winner, lifetime)) = self.winner().zip(self.outcome_lifetime) else { return };
+        let Some(own) = winner.key() else { return };
+        let mut outcomes = self.environment.outcomes.borrow_mut();
+        let is_alike = |other: &&Candidate| other.device() == winner.device();
+        for key in self.candidates.iter().filter(is_alike).filter_map(Candidate::key) {
+            match is_stalled {
+                _ if (key.transport, key.secure) != (own.transport, own.secure) => {}
+                true => outcomes.stalled(key, now + lifetime),
+                false => outcomes.recovered(&key, now),
+            }
+        }
     }
 
     pub fn offset(&self, time: Instant) -> u64 {

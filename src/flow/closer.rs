@@ -20,6 +20,8 @@ pub struct Sighting {
     pub must_linger: bool,
     /// Input arrived since the last look.
     pub heard: bool,
+    /// When another flow of its connection last went first. That wait is not the peer's fault.
+    pub yielded_at: Option<Instant>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -57,6 +59,7 @@ impl Closer {
         if sighting.outstanding < self.outstanding {
             self.progress_at = now;
         }
+        self.progress_at = self.progress_at.max(sighting.yielded_at.unwrap_or(self.began));
         self.outstanding = sighting.outstanding;
         if sighting.heard {
             self.heard_at = now;
@@ -102,7 +105,8 @@ mod tests {
 
     #[test]
     fn a_silent_peer_stalls_the_close_at_the_timeout() {
-        let stuck = |_| Sighting { outstanding: 5, must_linger: true, heard: true };
+        let stuck =
+            |_| Sighting { outstanding: 5, must_linger: true, heard: true, yielded_at: None };
         assert_eq!(run(stuck), (Verdict::Stalled(5), 30_000));
     }
 
@@ -117,15 +121,25 @@ mod tests {
 
     #[test]
     fn a_slow_peer_may_take_longer_than_the_timeout() {
-        let slow =
-            |ms| Sighting { outstanding: 10 - ms / 20_000, must_linger: false, heard: false };
+        let slow = |ms| Sighting {
+            outstanding: 10 - ms / 20_000,
+            must_linger: false,
+            heard: false,
+            yielded_at: None,
+        };
         assert_eq!(run(slow), (Verdict::Done, 200_000));
     }
 
     #[test]
     fn lingering_ends_with_quiet_or_at_its_limit() {
-        let talking =
-            |until| move |ms| Sighting { outstanding: 0, must_linger: true, heard: ms <= until };
+        let talking = |until| {
+            move |ms| Sighting {
+                outstanding: 0,
+                must_linger: true,
+                heard: ms <= until,
+                yielded_at: None,
+            }
+        };
         assert_eq!(run(talking(500)), (Verdict::Done, 750));
         assert_eq!(run(talking(u64::MAX)), (Verdict::Done, 5000));
     }

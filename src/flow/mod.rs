@@ -315,13 +315,17 @@ impl Flow {
     }
 
     pub fn shutdown(&mut self) -> Result<()> {
-        self.connection().map(|(connection, config)| connection.shutdown(&config.properties))
+        let (connection, config) = self.connection()?;
+        connection.shutdown(&config.properties);
+        connection.pass_end_on();
+        Ok(())
     }
 
     pub fn close(&mut self, now: Instant) {
         match &mut self.role {
             Role::Connection(connection) if connection.has_purpose() => {
-                connection.close(&self.config.properties)
+                connection.close(&self.config.properties);
+                connection.pass_end_on();
             }
             _ => self.end(Ok(()), now),
         }

@@ -42,6 +42,13 @@ impl Connection {
         }
     }
 
+    /// Tells later races that the transport has stopped working on this path, or works again.
+    pub fn note_stall(&self, is_stalled: bool, now: Instant) {
+        if let Some(record) = &self.record {
+            record.note_stall(is_stalled, now);
+        }
+    }
+
     /// Adds to what is known of the path.
     #[cold]
     pub fn measure(&mut self, now: Instant) {

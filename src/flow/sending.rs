@@ -304,6 +304,13 @@ impl Connection {
         }
     }
 
+    /// A shared connection may send before this flow's next turn, and the end should go with the data.
+    pub fn pass_end_on(&mut self) {
+        if self.channel().is_some_and(|channel| channel.group_slot().is_some()) {
+            self.flush();
+        }
+    }
+
     /// Sends a pass's share of the queue, and the end of data if that is next.
     #[inline]
     pub fn flush(&mut self) {

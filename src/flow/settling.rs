@@ -172,6 +172,7 @@ impl Connection {
             outstanding: self.outstanding(),
             must_linger: must_linger || is_unsure,
             heard: heard || is_unsure,
+            yielded_at: self.channel().and_then(|channel| channel.yielded_at()),
         };
         let verdict = match closer.first_look(timeout, now) {
             Some(time) if must_linger => Verdict::Wait(time),
@@ -208,6 +209,9 @@ impl Connection {
             let held = self.channel().map_or(0, |channel| channel.unacknowledged());
             if std::mem::replace(&mut self.last_held, held as u32) != held as u32 {
                 self.active_at = now;
+            }
+            if let Some(time) = self.channel().and_then(|channel| channel.yielded_at()) {
+                self.active_at = self.active_at.max(time);
             }
         }
         match timeout {
@@ -268,6 +272,11 @@ impl Connection {
         self.sending = Sending::Ended;
         if outcome.is_ok() {
             self.measure(now);
+        }
+        if self.failure.as_ref().is_some_and(|failure| failure.code == Code::TimedOut)
+            && self.channel().is_some_and(|channel| channel.unacknowledged() > 0)
+        {
+            self.note_stall(true, now);
         }
         if let (Some(queue), Err(cause)) = (&mut self.queue, outcome) {
             queue.fail_all(cause);

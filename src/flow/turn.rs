@@ -268,6 +268,7 @@ fn due(
                     }
                 }
                 Some(Notice::PathChanged) => return Some(Due::Call(Event::PathChanged)),
+                Some(Notice::Stalled(is_stalled)) => connection.note_stall(is_stalled, clock.now()),
                 Some(Notice::ReceiveOnly) => return Some(Due::OnlyReceive),
                 Some(Notice::Stream(channel)) => {
                     let Link::Up(stack, _) = &connection.link else { return None };

@@ -417,6 +417,8 @@ table! {
         "The connection ends after this long without a packet from the peer. Unless `keepAlive` is shunned, a quiet one pings at a third of it.";
     QuicMaxStreams "quic.maxStreams", Integer(1, 1 << 20, None), Int(256), Before,
         "The streams of each kind that the peer may have open at once.";
+    QuicSharedWindowLimit "quic.sharedWindowLimit", COUNT, Int(512 * MIB), Before,
+        "The bytes by which the receive windows of all streams in the context may [grow with their paths](transports.md#speed-and-memory). Past it, this flow's windows grow no further.";
     QuicRetryThreshold "quic.retryThreshold", COUNT, Int(128), Always,
         "With this many handshakes in progress on a socket, a new client must first prove its address.";
     QuicResetKey "quic.resetKey", Secrets(key), EMPTY, Before,

@@ -34,6 +34,11 @@ impl Waker {
         self.reactor.tables.borrow_mut().wake(self.id);
     }
 
+    /// Whether the task is waiting for its turn.
+    pub fn is_woken(&self) -> bool {
+        self.reactor.tables.borrow().tasks.get(self.id as usize).is_some_and(|task| task.queued)
+    }
+
     pub fn reactor(&self) -> &Rc<Reactor> {
         &self.reactor
     }

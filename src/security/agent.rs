@@ -22,7 +22,7 @@ const GRACE_PER_SECOND: f64 = 128.0 * 1024.0;
 const RECHECK: Duration = Duration::from_secs(1);
 
 pub struct Agent {
-    store: Rc<Store>,
+    pub(super) store: Rc<Store>,
     profile: RefCell<Rc<Profile>>,
     /// The name that a client verifies.
     pub(super) peer: Option<ServerName<'static>>,

@@ -10,6 +10,8 @@ mod negotiation;
 mod pem;
 mod profile;
 mod question;
+#[cfg(feature = "boringssl")]
+mod replay;
 mod rustls;
 mod sessions;
 mod settings;
@@ -46,6 +48,8 @@ pub struct Store {
     /// Most recently used last.
     profiles: RefCell<Vec<Rc<profile::Profile>>>,
     questions: Rc<question::Register>,
+    #[cfg(feature = "boringssl")]
+    first_flights: RefCell<replay::FirstFlights>,
 }
 
 fn sha256(bytes: &[u8]) -> [u8; 32] {

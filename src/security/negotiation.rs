@@ -27,7 +27,10 @@ pub struct Negotiation {
     /// Where a client keeps its sessions; `None` if it keeps none.
     pub(super) session_key: Option<String>,
     pub(super) sessions_kept: Cell<usize>,
-    pub(super) has_early_data: bool,
+    pub has_early_data: bool,
+    /// On a server that would take it: the ClientHello announces early data.
+    #[cfg(feature = "boringssl")]
+    pub(super) offers_early_data: Cell<bool>,
     /// Whether the client has a cipher suite for an RSA key, and one for the others.
     key_types: Cell<(bool, bool)>,
     timeout: Option<Duration>,
@@ -63,6 +66,8 @@ impl Negotiation {
             agent: agent.clone(),
             profile,
             has_early_data,
+            #[cfg(feature = "boringssl")]
+            offers_early_data: Cell::new(false),
             sessions_kept: Cell::new(0),
             key_types: Cell::new((true, true)),
             protocol,

@@ -13,11 +13,12 @@ use crate::security::{MAX_DTLS_MESSAGE, Protocol};
 
 /// In order of rank, where the properties leave a tie.
 pub fn built_in() -> Vec<Rc<dyn Transport>> {
+    let [quic_streams, quic_datagrams] = quic::Quic::both();
     vec![
-        Rc::new(quic::Quic::Streams),
+        Rc::new(quic_streams),
         Rc::new(tcp::Tcp::Plain),
         Rc::new(udp::Udp::Plain),
-        Rc::new(quic::Quic::Datagrams),
+        Rc::new(quic_datagrams),
         Rc::new(tcp::Tcp::Multipath(Probe::default())),
         Rc::new(udp::Udp::Lite(Probe::default())),
         Rc::new(sctp::Kernel::default()),

@@ -53,6 +53,8 @@ impl Received {
 pub enum Notice {
     SoftError(Error),
     PathChanged,
+    /// The peer has stopped acknowledging what is sent, or with `false`, has begun again.
+    Stalled(bool),
     /// The peer has chosen a stream on which only it can send.
     ReceiveOnly,
     /// The peer has added a flow to the group.
@@ -233,6 +235,11 @@ pub trait Channel {
     /// The written bytes that have not yet left this host.
     fn untransmitted(&self) -> u64 {
         self.below().map_or(0, |below| below.untransmitted())
+    }
+
+    /// When its data last had to wait while another flow of its connection sent.
+    fn yielded_at(&self) -> Option<Instant> {
+        self.below()?.yielded_at()
     }
 
     /// Whether dropping the channel while the peer sends could destroy data that it has not read.

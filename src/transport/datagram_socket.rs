@@ -150,25 +150,32 @@ impl DatagramSocket {
         if how.segment == 0 {
             return self.send_once(data, how);
         }
-        if self.can_segment.get() {
-            match self.send_once(data, how) {
-                // EIO is from a device that cannot compute checksums; the others, from an old kernel.
-                Err(error)
-                    if matches!(
-                        error.raw_os_error(),
-                        Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT)
-                    ) =>
-                {
-                    log::info!("sending datagrams one by one: {error}");
-                    self.can_segment.set(false);
-                }
-                result => return result,
+        let refusal = match self.can_segment.get().then(|| self.send_once(data, how)) {
+            // EIO is from a device that cannot compute checksums. EINVAL is from an old kernel, or
+            // is how one says that the segments are too long.
+            Some(Err(error))
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT)
+                ) =>
+            {
+                Some(error)
             }
-        }
+            Some(result) => return result,
+            None => None,
+        };
         // If the socket fills up midway, the first are sent again, which QUIC does not mind.
         let single = Departure { segment: 0, ..*how };
-        data.chunks(how.segment.into())
-            .try_fold(true, |has_room, datagram| Ok(has_room && self.send_once(datagram, &single)?))
+        for datagram in data.chunks(how.segment.into()) {
+            if !self.send_once(datagram, &single)? {
+                return Ok(false);
+            }
+        }
+        if let Some(error) = refusal {
+            log::info!("sending datagrams one by one: {error}");
+            self.can_segment.set(false);
+        }
+        Ok(true)
     }
 
     /// One call, however long the data is.

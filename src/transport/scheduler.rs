@@ -47,6 +47,13 @@ pub struct Account {
     ticket: Option<Ticket>,
 }
 
+impl Account {
+    /// Whether the flow waits, and comes after the holder of `other`.
+    pub fn is_behind(&self, other: Ticket) -> bool {
+        self.ticket.is_some_and(|ticket| ticket > other)
+    }
+}
+
 pub struct Scheduler {
     pub policy: Policy,
     waiting: BTreeSet<Ticket>,
@@ -57,6 +64,10 @@ pub struct Scheduler {
 impl Scheduler {
     pub fn new(policy: Policy) -> Self {
         Self { policy, waiting: BTreeSet::new(), serial: 0, virtual_time: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
     }
 
     /// Numbers a write, for first come, first served.

@@ -1,10 +1,12 @@
 """QUIC 0-RTT, TLS 1.3 early data and TCP Fast Open."""
 
+import itertools
+import socket
 import time
 
 import pytest
 
-from support.network import sh
+from support.network import sh, udp
 from support.relay import Relay
 from support.secure import Stack
 
@@ -101,3 +103,66 @@ def test_a_write_that_has_partly_left_early_is_not_taken_back(stack):
     flow.write(data, safely_replayable=1, no_segmentation=1).write(b"next")
     stack.ctx.until(lambda: flow.data.endswith(b"next"))
     assert flow.data == (b"" if ("send_failure", 0) in flow.events else data) + b"next"
+
+
+def test_a_quic_first_flight_that_comes_again_delivers_nothing(ctx, ca, leaf):
+    sh("ip link set lo mtu 1500")
+    stack = Stack("QUIC", ctx, ca, leaf)
+    listener = stack.server(OPT_IN)
+    with Relay(7100, 7000) as relay:
+        stack.echoed(port=7100).close().ended()
+        ctx.run_for(0.1)
+        relay.seen.clear()
+        flow = stack.client(port=7100).write(b"order", safely_replayable=1)
+        assert flow.receive(5) == b"order" and listener.accepted[1].tags[0]["early_data"]
+        flow.close().ended()
+        ctx.run_for(0.1)
+    for address in ("127.0.0.1", "::1"):
+        with udp(address) as stranger:
+            for is_from_client, data in relay.seen:
+                if is_from_client and data[0] & 0x80:
+                    stranger.sendto(data, (address, 7000))
+            ctx.run_for(0.1)
+            assert stranger.recv(2000), "the handshake goes on"
+    assert len(listener.accepted) == 2
+
+
+def test_a_tls_first_flight_that_comes_again_delivers_nothing(ctx, ca, leaf):
+    stack = Stack("TLS 1.3", ctx, ca, leaf)
+    listener = stack.server(OPT_IN)
+    with Relay(7100, 7000, delay=0.02) as relay:
+        stack.echoed(port=7100).close().ended()
+        ctx.run_for(0.1)
+        relay.seen.clear()
+        assert stack.client(port=7100).write(b"order", safely_replayable=1).receive(5) == b"order"
+    assert listener.accepted[1].tags[0]["early_data"]
+    flight = itertools.takewhile(lambda seen: seen[0], relay.seen)
+    with socket.create_connection(("127.0.0.1", 7000)) as stranger:
+        stranger.sendall(b"".join(data for _, data in flight))
+        ctx.run_for(0.1)
+        assert stranger.recv(2000), "the handshake goes on"
+    assert len(listener.accepted) == 2
+
+
+FEW_STREAMS, SMALL_WINDOW = {"quic.maxStreams": 2}, {"recvQueueLimit": 4096}
+
+
+@pytest.mark.parametrize("replayable", [0, 1])
+@pytest.mark.parametrize(
+    ("before", "after"), [({}, FEW_STREAMS), ({}, SMALL_WINDOW), (SMALL_WINDOW, {}), ({}, {})]
+)
+def test_a_resuming_client_keeps_to_the_servers_new_limits(
+    ctx, ca, leaf, before, after, replayable
+):
+    stack, keys = Stack("QUIC", ctx, ca, leaf), {"ticketKeys": "ab" * 32}
+    listener = stack.server(OPT_IN, keys, before)
+    exchange(stack, listener)
+    listener.close().ended()
+    ctx.run_for(0.1)
+    listener = stack.server(OPT_IN, keys, after)
+    flow = stack.client().write(bytes(10_000), safely_replayable=replayable).write(bytes(50_000))
+    assert len(flow.receive(60_000)) == 60_000, flow.cause
+    assert len(listener.accepted) == 1
+    assert listener.accepted[0].tags[0]["early_data"] == (replayable and before == after)
+    clones = [flow.clone().write(b"x", final=1) for _ in range(6)]
+    assert [clone.ended().data for clone in clones] == [b"x"] * 6

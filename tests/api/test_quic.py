@@ -5,6 +5,7 @@ import os
 import random
 import socket
 import struct
+import time
 
 import pytest
 
@@ -333,7 +334,7 @@ def test_packets_leave_one_by_one_where_the_kernel_refuses_batches(quic, log):
 
 
 @pytest.mark.parametrize(
-    ("asked", "used"), [("reno", "reno"), ("bbr", "bbr"), ("no-such", "cubic")]
+    ("asked", "used"), [("reno", "reno"), ("cubic", "cubic"), ("no-such", "bbr")]
 )
 def test_congestion_control(quic, asked, used):
     quic.server()
@@ -506,3 +507,31 @@ def test_short_writes_that_leave_together_keep_their_streams_and_their_order(qui
             flows[flow.write(data)] += data
         quic.ctx.once()
     assert all(flow.receive(len(data)) == data for flow, data in flows.items())
+
+
+@pytest.mark.parametrize("noise", ["none", "duplicates"])
+def test_the_idle_timeout_counts_from_the_peers_last_packet(quic, noise):
+    quic.server({"keepAlive": "avoid"})
+    is_cut = False
+    with Relay(7100, 7000, drop=lambda *_: is_cut) as relay:
+        flow = quic.echoed({"quic.idleTimeout": 3000}, port=7100)
+        quic.ctx.run_for(0.1)
+        is_cut, began = True, time.monotonic()
+        last = [data for is_from_client, data in relay.seen if not is_from_client][-1]
+        while not flow.closed:
+            if noise == "duplicates":
+                relay.front.sendto(last, next(iter(relay.backs)))
+            quic.ctx.run_for(0.05)
+    # The first ping, a third of the way in, must not start it again.
+    assert round(time.monotonic() - began) == 3 and "idle timeout" in flow.cause
+
+
+@pytest.mark.parametrize("has_unread_input", [False, True])
+@pytest.mark.parametrize("leaver", ["client", "server"])
+def test_a_last_write_to_a_flow_that_has_gone_is_not_ok(quic, leaver, has_unread_input):
+    listener = quic.server()
+    ends = [quic.prove(quic.echoed().clone()), listener.accepted[1]]
+    gone, writer = ends if leaver == "client" else ends[::-1]
+    writer.pause()
+    gone.write(b"x" * has_unread_input).close().ended()
+    assert writer.write(b"lost").close().ended().status == T.REMOTE

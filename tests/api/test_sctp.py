@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from support.network import nft, sh
+from support.network import nft, sh, udp
 from support.relay import Relay
 from support.secure import Pair
 from support.taps import T, TapsError
@@ -273,3 +273,25 @@ def test_a_small_receive_limit_costs_no_packets_over_udp(ctx):
         client.write(bytes(1000))
     assert len(pair.server().receive(300_000)) == 300_000
     assert {socket["dropped"] for socket in pair.listener["listening"]} == {0}
+
+
+def test_only_a_packet_with_the_associations_tag_moves_it_to_another_port(ctx):
+    ctx.echo_server(TUNNEL, {"sctp.udpPort": 9000}, port=7000)
+    with Relay(9001, 9000) as relay, udp() as stranger:
+        flow = ctx.flow(TUNNEL, {"sctp.udpPort": 9001}).open("127.0.0.1", 7000).write(b"a")
+        assert flow.receive(1) == b"a"
+        packet = [data for is_from_client, data in relay.seen if is_from_client][-1]
+        stranger.sendto(packet[:4] + bytes(4) + packet[8:], ("127.0.0.1", 9000))
+        ctx.run_for(0.1)
+        assert stranger.recv(99)[12] == 6, "ABORT"
+        (server,) = (each for each in ctx.flows.values() if each.data and each is not flow)
+        server.write(b"b")
+        assert flow.receive(2) == b"ab"
+
+        # The NAT refuses the old port before the client has used its new one.
+        relay.routes.clear()
+        ctx.run_for(0.05)
+        relay.backs.popitem()[1].close()
+        server.write(b"c")
+        ctx.run_for(0.1)
+        assert flow.write(b"d").receive(4) == b"abcd"

@@ -81,11 +81,14 @@ pub fn seal_tickets(builder: &mut SslContextBuilder, lifetime: Duration) {
         input: (*const u8, usize),
         seals: bool,
     ) -> Option<()> {
-        let work = |_: &mut SslRef, negotiation: &Negotiation| unsafe {
+        let work = |ssl: &mut SslRef, negotiation: &Negotiation| unsafe {
             let (tickets, input) = (&negotiation.profile.tickets, slice(input.0, input.1));
             let result =
                 if seals { tickets.seal("boring", input) } else { tickets.open("boring", input) };
             let result = result.filter(|result| result.len() <= out.2)?;
+            if !seals {
+                super::refuse_replay(ssl, negotiation);
+            }
             out.0.copy_from_nonoverlapping(result.as_ptr(), result.len());
             out.1.write(result.len());
             Some(())
@@ -197,6 +200,17 @@ pub fn set_role(ssl: &mut SslRef, is_server: bool) {
 }
 
 pub fn allow_early_data(ssl: &mut SslRef, is_allowed: bool) {
-    // SAFETY: the handshake has not begun.
+    // SAFETY: it sets a flag, which the handshake reads after it has opened the ticket.
     unsafe { ffi::SSL_set_early_data_enabled(ssl.as_ptr(), is_allowed.into()) }
+}
+
+/// Early data is taken only with a ticket that was issued under the same `context`.
+pub fn bind_early_data(ssl: &mut SslRef, context: &[u8]) -> Result<()> {
+    // SAFETY: the handshake has not begun, and BoringSSL copies the bytes.
+    match unsafe {
+        ffi::SSL_set_quic_early_data_context(ssl.as_ptr(), context.as_ptr(), context.len())
+    } {
+        1 => Ok(()),
+        _ => Err(Error::new(Code::OutOfMemory, "BoringSSL is out of memory")),
+    }
 }

@@ -7,12 +7,14 @@ mod session;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::task::Poll;
+use std::time::Instant;
 
 use boring::error::ErrorStack;
 use boring::pkey::{PKey, Private};
 use boring::ssl::{
-    AlpnError, NameType, SslAlert, SslContext, SslContextBuilder, SslMethod, SslOptions, SslRef,
-    SslSessionCacheMode, SslVerifyError, SslVerifyMode, SslVersion, select_next_proto,
+    AlpnError, ExtensionType, NameType, SslAlert, SslContext, SslContextBuilder, SslMethod,
+    SslOptions, SslRef, SslSessionCacheMode, SslVerifyError, SslVerifyMode, SslVersion,
+    select_next_proto,
 };
 use boring::x509::X509;
 use rustls::pki_types::ServerName;
@@ -26,6 +28,7 @@ use super::{
 };
 use crate::error::{Error, Result};
 use crate::properties::Id;
+pub use glue::bind_early_data;
 pub use session::Session;
 
 /// The suites for pre-shared keys that BoringSSL has, best first.
@@ -133,7 +136,11 @@ fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
         builder.set_select_certificate_callback(|hello| {
             let suites =
                 hello.ciphers().chunks_exact(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]]));
-            glue::negotiation(hello.ssl()).inspect(|negotiation| negotiation.note_suites(suites));
+            if let Some(negotiation) = glue::negotiation(hello.ssl()) {
+                negotiation.note_suites(suites);
+                let is_offered = hello.get_extension(ExtensionType::EARLY_DATA).is_some();
+                negotiation.offers_early_data.set(is_offered && negotiation.has_early_data);
+            }
             Ok(())
         });
         glue::seal_tickets(&mut builder, profile.tickets.lifetime);
@@ -267,6 +274,18 @@ pub fn attach(ssl: &mut SslRef, negotiation: &Rc<Negotiation>) -> Result<()> {
         ssl.set_hostname(name.as_ref())?;
     }
     Ok(())
+}
+
+/// Once a server has found a client's ticket to be its own. The handshake then goes on without early data.
+fn refuse_replay(ssl: &mut SslRef, negotiation: &Negotiation) {
+    if !negotiation.offers_early_data.take() {
+        return;
+    }
+    let mut hello = [0; 16];
+    ssl.client_random(&mut hello);
+    if !negotiation.agent.store.first_flights.borrow_mut().admit(hello, Instant::now()) {
+        glue::allow_early_data(ssl, false);
+    }
 }
 
 pub fn keep_session(negotiation: &Negotiation, bytes: &[u8]) {

@@ -1,5 +1,5 @@
-//! Data that quiche sends without copying. It drops each buffer once the peer has acknowledged it,
-//! which is the only way to learn that for one stream.
+//! Data that quiche sends without copying. It reads a buffer only to make a packet of it, and drops
+//! it once the peer has acknowledged it, which is the only way to learn either for one stream.
 
 use std::cell::{Cell, RefCell};
 use std::fmt::{self, Debug};
@@ -8,85 +8,171 @@ use std::rc::Rc;
 
 use quiche::{BufFactory, BufSplit};
 
-/// The flows of a connection that have had a buffer dropped since this was last emptied.
-pub type Releases = Rc<RefCell<Vec<usize>>>;
+/// What quiche holds for all flows of a connection.
+#[derive(Default)]
+pub struct Holdings {
+    /// The flows that have had a buffer dropped since this was last emptied.
+    pub releases: RefCell<Vec<usize>>,
+    /// The bytes of the buffers that it has not begun to send.
+    pub unsent: Cell<usize>,
+    pub unacknowledged: Cell<usize>,
+}
 
 /// The account of one flow's buffers.
 pub struct Ledger {
+    /// The bytes of the writes that are not yet acknowledged in full.
     pub held: Cell<u64>,
     /// Whether this flow is in `releases`.
     pub has_released: Cell<bool>,
+    buffers_in_quiche: Cell<usize>,
     flow: usize,
-    releases: Releases,
+    holdings: Rc<Holdings>,
 }
 
 impl Ledger {
-    pub fn new(flow: usize, releases: &Releases) -> Self {
+    pub fn new(flow: usize, holdings: &Rc<Holdings>) -> Self {
         Self {
             held: Cell::new(0),
             has_released: Cell::new(false),
+            buffers_in_quiche: Cell::new(0),
             flow,
-            releases: releases.clone(),
+            holdings: holdings.clone(),
+        }
+    }
+
+    /// Whether quiche has anything of this flow that it may yet send, or send again.
+    pub fn is_in_quiche(&self) -> bool {
+        self.buffers_in_quiche.get() > 0
+    }
+
+    fn release(&self) {
+        if !self.has_released.replace(true) {
+            self.holdings.releases.borrow_mut().push(self.flow);
         }
     }
 }
 
 struct Chunk {
     data: Vec<u8>,
+    /// How much quiche has taken, and up to where it has begun to send.
+    taken: Cell<usize>,
+    begun: Cell<usize>,
     ledger: Option<Rc<Ledger>>,
+}
+
+impl Chunk {
+    fn new(data: Vec<u8>, ledger: Option<Rc<Ledger>>) -> Rc<Self> {
+        Rc::new(Self { data, taken: Cell::new(0), begun: Cell::new(0), ledger })
+    }
 }
 
 impl Drop for Chunk {
     fn drop(&mut self) {
         if let Some(ledger) = &self.ledger {
-            ledger.held.set(ledger.held.get() - self.data.len() as u64);
-            if !ledger.has_released.replace(true) {
-                ledger.releases.borrow_mut().push(ledger.flow);
-            }
+            ledger.held.update(|held| held - self.data.len() as u64);
+            ledger.holdings.unacknowledged.update(|bytes| bytes - self.taken.get());
+            ledger.release();
         }
     }
 }
 
-#[derive(Clone)]
+/// A flow's write, which quiche takes piece by piece.
+pub struct Write(Rc<Chunk>);
+
+impl Write {
+    pub fn new(data: Vec<u8>, ledger: &Rc<Ledger>) -> Self {
+        ledger.held.update(|held| held + data.len() as u64);
+        Self(Chunk::new(data, Some(ledger.clone())))
+    }
+
+    /// What quiche has yet to take.
+    pub fn left(&self) -> usize {
+        self.0.data.len() - self.0.taken.get()
+    }
+
+    pub fn next_piece(&self, length: usize) -> Buffer {
+        let start = self.0.taken.get();
+        Buffer::new(&self.0, start..start + length)
+    }
+
+    /// After quiche has taken this much of the next piece.
+    pub fn advance(&self, length: usize) {
+        self.0.taken.update(|taken| taken + length);
+        if let Some(ledger) = &self.0.ledger {
+            ledger.holdings.unsent.update(|bytes| bytes + length);
+            ledger.holdings.unacknowledged.update(|bytes| bytes + length);
+        }
+    }
+}
+
 pub struct Buffer {
     chunk: Rc<Chunk>,
     range: Range<usize>,
 }
 
 impl Buffer {
-    pub fn new(data: Vec<u8>, ledger: Option<&Rc<Ledger>>) -> Self {
-        ledger.inspect(|ledger| ledger.held.set(ledger.held.get() + data.len() as u64));
-        Self { range: 0..data.len(), chunk: Rc::new(Chunk { data, ledger: ledger.cloned() }) }
+    fn new(chunk: &Rc<Chunk>, range: Range<usize>) -> Self {
+        if let Some(ledger) = &chunk.ledger {
+            ledger.buffers_in_quiche.update(|count| count + 1);
+        }
+        Self { chunk: chunk.clone(), range }
     }
 
-    pub fn len(&self) -> usize {
-        self.range.len()
+    /// For a FIN that travels alone.
+    pub fn empty() -> Self {
+        Factory::buf_from_slice(&[])
     }
 
-    pub fn prefix(&self, length: usize) -> Self {
-        Self { chunk: self.chunk.clone(), range: self.range.start..self.range.start + length }
+    /// False while it is only being offered to quiche.
+    fn is_taken(&self) -> bool {
+        self.range.start < self.chunk.taken.get()
     }
 
-    pub fn advance(&mut self, length: usize) {
-        self.range.start += length;
+    fn leave_unsent(&self) {
+        if self.range.end > self.chunk.begun.get()
+            && self.is_taken()
+            && let Some(ledger) = &self.chunk.ledger
+        {
+            let length = self.range.end - self.chunk.begun.replace(self.range.end);
+            ledger.holdings.unsent.update(|bytes| bytes - length);
+        }
+    }
+}
+
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        Self::new(&self.chunk, self.range.clone())
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.leave_unsent();
+        if let Some(ledger) = &self.chunk.ledger {
+            ledger.buffers_in_quiche.update(|count| count - 1);
+            if !ledger.is_in_quiche() && self.is_taken() {
+                ledger.release();
+            }
+        }
     }
 }
 
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
+        self.leave_unsent();
         &self.chunk.data[self.range.clone()]
     }
 }
 
 impl Debug for Buffer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} bytes", self.len())
+        write!(f, "{} bytes", self.range.len())
     }
 }
 
 impl BufSplit for Buffer {
     fn split_at(&mut self, at: usize) -> Self {
-        let rest = Self { chunk: self.chunk.clone(), range: self.range.start + at..self.range.end };
+        let rest = Self::new(&self.chunk, self.range.start + at..self.range.end);
         self.range.end = rest.range.start;
         rest
     }
@@ -100,7 +186,7 @@ impl BufFactory for Factory {
     type DgramBuf = Vec<u8>;
 
     fn buf_from_slice(data: &[u8]) -> Buffer {
-        Buffer::new(data.into(), None)
+        Buffer::new(&Chunk::new(data.into(), None), 0..data.len())
     }
 
     fn dgram_buf_from_slice(data: &[u8]) -> Vec<u8> {

@@ -4,6 +4,7 @@ use std::cell::RefMut;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
@@ -13,9 +14,8 @@ use super::member::{Fin, Member};
 use super::mobility::seeks_speed;
 use super::session::Session;
 use super::state::{Phase, State};
-use super::streams::SHORT_QUEUE;
-use super::trail::SAFE_PACKET;
-use super::{Quic, config};
+use super::streams::{LARGEST_BUFFER, SHORT_QUEUE};
+use super::{Mode, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -23,8 +23,6 @@ use crate::security::{Summary, boring};
 use crate::transport::scheduler::Policy;
 use crate::transport::{Channel, GroupSlot, How, Notice, Received, Route, Sample};
 
-/// A buffer is freed only when all of it is acknowledged.
-const LARGEST_BUFFER: usize = 64 * 1024;
 /// A short header, a tag and a STREAM frame's header, at their longest.
 const PACKET_OVERHEAD: usize = 1 + 20 + 4 + 16 + 19;
 
@@ -111,7 +109,7 @@ impl Channel for Stream {
 
     fn has_only_input(&self) -> bool {
         let State { phase, streams, mode, connection, .. } = &*self.state();
-        matches!((phase, mode), (Phase::Up, Quic::Streams))
+        matches!((phase, mode), (Phase::Up, Mode::Streams))
             && streams.unannounced.is_empty()
             && streams.members[self.key].has_only_input(connection)
     }
@@ -140,11 +138,11 @@ impl Channel for Stream {
         }
         let state = &mut *self.state();
         let is_over = state.is_over();
-        let member = &mut state.streams.members[self.key];
-        let received = member.read(&mut state.connection, buffer)?;
+        let received = state.streams.read(&mut state.connection, self.key, buffer)?;
         // Reading may have earned the peer more credit, or used up what a closed connection left.
         if is_over {
-            member.owner.wake()
+            state.streams.resume_reading(None);
+            state.streams.members[self.key].owner.wake()
         } else {
             self.session.task.wake()
         }
@@ -167,7 +165,7 @@ impl Channel for Stream {
 
     fn longest(&self, how: &How) -> Option<usize> {
         let state = self.state();
-        (how.is_unreliable || state.mode == Quic::Datagrams)
+        (how.is_unreliable || state.mode == Mode::Datagrams)
             .then(|| state.longest_datagram().unwrap_or(0))
     }
 
@@ -198,7 +196,7 @@ impl Channel for Stream {
         {
             return Err(error);
         }
-        if how.is_unreliable || state.mode == Quic::Datagrams {
+        if how.is_unreliable || state.mode == Mode::Datagrams {
             // The path's MTU may have shrunk since the message was accepted.
             let fits = state.longest_datagram().is_none_or(|longest| parts[0].len() <= longest);
             if let Err(error) = if fits {
@@ -210,6 +208,8 @@ impl Channel for Stream {
                     Notice::SoftError(Error::from(error).during("a datagram was not sent"))
                 });
             }
+            let packet = if fits { parts[0].len() + state.datagram_overhead() } else { 0 };
+            state.sender.datagram_packet = state.sender.datagram_packet.max(packet);
             self.session.task.wake();
             return Ok(Some(parts[0].len()));
         }
@@ -243,8 +243,7 @@ impl Channel for Stream {
     }
 
     fn push(&mut self) {
-        // A failure shows as data that is left.
-        let _ = self.session.flush(&mut self.state(), false);
+        self.session.flush_all(&mut self.state());
     }
 
     fn shutdown(&mut self) -> Result<()> {
@@ -271,6 +270,10 @@ impl Channel for Stream {
         let is_full =
             member.lanes[0].tx.is_some_and(|id| state.connection.stream_capacity(id) == Ok(0));
         if is_full { member.ledger.held.get() } else { 0 }
+    }
+
+    fn yielded_at(&self) -> Option<Instant> {
+        self.state().streams.yielded_at(self.key)
     }
 
     fn lingers(&self) -> bool {
@@ -377,7 +380,7 @@ impl Channel for Stream {
             _ if Summary::describes(id) => {
                 return boring::summary(state.connection.as_mut(), &state.negotiation)?.fact(id);
             }
-            Id::PerMsgReliability => (state.mode == Quic::Streams
+            Id::PerMsgReliability => (state.mode == Mode::Streams
                 && state.streams.first == Some(self.key)
                 && state.longest_datagram().is_some())
             .into(),
@@ -403,14 +406,11 @@ impl Channel for Stream {
             }
             Id::QuicStreamId => lane.tx.or(lane.rx)?.into(),
             Id::CongestionAlgorithm => state.algorithm.into(),
-            Id::SingularTransmissionMsgMaxLen if state.mode == Quic::Datagrams => {
+            Id::SingularTransmissionMsgMaxLen if state.mode == Mode::Datagrams => {
                 state.longest_datagram()?.into()
             }
-            Id::SingularTransmissionMsgMaxLen if state.has_moved() => {
-                (SAFE_PACKET - PACKET_OVERHEAD).into()
-            }
             Id::SingularTransmissionMsgMaxLen => {
-                (state.connection.max_send_udp_payload_size() - PACKET_OVERHEAD).into()
+                (state.sender.mtu.packet() - PACKET_OVERHEAD).into()
             }
             Id::PathStats => json!({
                 "rttMs": path.rtt.as_secs_f64() * 1000.0,

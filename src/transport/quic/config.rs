@@ -5,28 +5,55 @@ use std::io::BufWriter;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use quiche::{Config, CongestionControlAlgorithm};
+use quiche::{BbrParams, Config, CongestionControlAlgorithm};
 
-use super::{Connection, Quic};
+use super::window::Windows;
+use super::{Connection, Mode, mtu};
 use crate::properties::{Id, PropertySet};
 use crate::transport::udp;
 
 /// quiche stops granting credit when half of the connection's window is unread, so this many times
-/// a stream's lets 16 flows stand still at their largest windows, or 64 at their first.
+/// a stream's first window lets 64 flows stand still, or 4 whose windows have grown in full.
 const CONNECTION_WINDOWS: u64 = 128;
-const STREAM_WINDOW_GROWTH: u64 = 4;
 const LARGEST_PACKET: usize = 16_383;
+/// BBR takes more loss than this for congestion. Its own 1.5% would halve the speed of a radio link,
+/// which TCP with Linux's BBR keeps full.
+const TOLERATED_LOSS: f32 = 0.15;
+/// BBR sizes its window by the shortest round trip, which on loopback is less than one batch takes.
+const LOOPBACK_WINDOW: usize = 256 * 1024;
 
 pub fn algorithm(properties: &PropertySet) -> (&'static str, CongestionControlAlgorithm) {
     match properties.congestion_algorithms().first().copied() {
         Some("reno") => ("reno", CongestionControlAlgorithm::Reno),
-        Some("bbr" | "bbr2") => ("bbr", CongestionControlAlgorithm::Bbr2Gcongestion),
-        _ => ("cubic", CongestionControlAlgorithm::CUBIC),
+        // Those of a scavenger are not to be had, and cubic gives way sooner than BBR.
+        Some("cubic" | "lp") => ("cubic", CongestionControlAlgorithm::CUBIC),
+        _ => ("bbr", CongestionControlAlgorithm::Bbr2Gcongestion),
     }
 }
 
-pub fn wants_datagrams(properties: &PropertySet, mode: Quic) -> bool {
-    mode == Quic::Datagrams || properties.preference(Id::PerMsgReliability).wants()
+fn bbr_parameters(peer: SocketAddr, longest_packet: usize) -> BbrParams {
+    let is_local = peer.ip().to_canonical().is_loopback();
+    let packets = LOOPBACK_WINDOW / longest_packet.max(mtu::BASE);
+    BbrParams {
+        loss_threshold: Some(TOLERATED_LOSS),
+        min_cwnd_packets: is_local.then_some(packets),
+        ..BbrParams::default()
+    }
+}
+
+fn max_streams(properties: &PropertySet) -> u64 {
+    (properties.limit(Id::QuicMaxStreams) + properties.limit(Id::StreamCount) - 1) as u64
+}
+
+/// What a client's early data relies on. A server takes it only with a ticket that was issued under the same.
+pub fn limits(properties: &PropertySet, mode: Mode) -> Vec<u8> {
+    let window = Windows::of(properties).first as u64;
+    let limits = [window, max_streams(properties), wants_datagrams(properties, mode).into()];
+    limits.into_iter().flat_map(u64::to_be_bytes).collect()
+}
+
+pub fn wants_datagrams(properties: &PropertySet, mode: Mode) -> bool {
+    mode == Mode::Datagrams || properties.preference(Id::PerMsgReliability).wants()
 }
 
 pub fn refuses_migration(properties: &PropertySet) -> bool {
@@ -42,19 +69,19 @@ pub fn longest_packet(peer: SocketAddr) -> usize {
 pub fn apply(
     config: &mut Config,
     properties: &PropertySet,
-    mode: Quic,
-    longest_packet: usize,
+    mode: Mode,
+    (peer, longest_packet): (SocketAddr, usize),
     reset_token: Option<u128>,
 ) {
-    let window = (properties.limit(Id::RecvQueueLimit) as u64).clamp(4096, 1 << 30);
+    let windows = Windows::of(properties);
+    let window = windows.first as u64;
     config.set_initial_max_stream_data_bidi_local(window);
     config.set_initial_max_stream_data_bidi_remote(window);
     config.set_initial_max_stream_data_uni(window);
-    config.set_max_stream_window(STREAM_WINDOW_GROWTH * window);
+    config.set_max_stream_window(windows.largest as u64);
     config.set_initial_max_data(CONNECTION_WINDOWS * window);
     config.set_max_connection_window(CONNECTION_WINDOWS * window);
-    let streams =
-        (properties.limit(Id::QuicMaxStreams) + properties.limit(Id::StreamCount) - 1) as u64;
+    let streams = max_streams(properties);
     config.set_initial_max_streams_bidi(streams);
     config.set_initial_max_streams_uni(streams);
     config.set_max_idle_timeout(properties.number(Id::QuicIdleTimeout).unwrap_or(0));
@@ -66,6 +93,7 @@ pub fn apply(
     config.set_stateless_reset_token(reset_token);
     config.set_disable_active_migration(refuses_migration(properties));
     config.set_cc_algorithm(algorithm(properties).1);
+    config.set_custom_bbr_params(bbr_parameters(peer, longest_packet));
     config.discover_pmtu(true);
     config.set_max_send_udp_payload_size(longest_packet);
 }

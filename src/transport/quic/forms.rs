@@ -1,13 +1,16 @@
 //! The two forms of QUIC, and what each can do.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use crate::properties::Id;
 use crate::transport::Capabilities;
 
 /// It fits a packet of 1,200 bytes, which every path carries.
-pub const SAFE_DATAGRAM: usize = 1150;
+const SAFE_DATAGRAM: usize = 1150;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Quic {
+pub enum Mode {
     /// With DATAGRAM frames (RFC 9221) beside them, where `perMsgReliability` asks.
     Streams,
     /// Every message is a DATAGRAM frame. A stream carries only the end of data.
@@ -53,8 +56,23 @@ const DATAGRAMS: Capabilities = Capabilities {
     ..STREAMS
 };
 
+#[derive(Clone)]
+pub struct Quic {
+    pub mode: Mode,
+    /// The bytes by which the context's receive windows have grown past their own share.
+    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
+    pub shared_growth: Rc<Cell<usize>>,
+}
+
 impl Quic {
-    pub fn abilities(self) -> &'static Capabilities {
-        if self == Self::Streams { &STREAMS } else { &DATAGRAMS }
+    /// Those of one context: for streams, and for datagrams.
+    pub fn both() -> [Self; 2] {
+        let shared_growth = Rc::default();
+        [Mode::Streams, Mode::Datagrams]
+            .map(|mode| Self { mode, shared_growth: Rc::clone(&shared_growth) })
+    }
+
+    pub fn abilities(&self) -> &'static Capabilities {
+        if self.mode == Mode::Streams { &STREAMS } else { &DATAGRAMS }
     }
 }

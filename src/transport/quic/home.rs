@@ -49,6 +49,14 @@ pub struct Parcel {
     pub traffic_class: u8,
 }
 
+#[derive(PartialEq)]
+pub enum Sent {
+    /// Or lost in a way that QUIC repairs.
+    Gone,
+    NoRoom,
+    TooBig,
+}
+
 impl Outlets {
     fn all(&self) -> impl Iterator<Item = (&Outlet, Pair)> {
         let others = self.probe.iter().map(|(outlet, pair)| (outlet, *pair));
@@ -61,8 +69,7 @@ impl Outlets {
 }
 
 impl Home {
-    /// Returns false if there is no room. Any other failure is a lost packet, which QUIC repairs.
-    pub fn send(&self, data: &[u8], Parcel { pair, segment, traffic_class }: Parcel) -> bool {
+    pub fn send(&self, data: &[u8], Parcel { pair, segment, traffic_class }: Parcel) -> Sent {
         let how = Departure { traffic_class, segment, ..Departure::default() };
         let sent = match self {
             Self::Own(outlets) => match &*outlets.borrow() {
@@ -87,10 +94,15 @@ impl Home {
                 }))
             }
         };
-        sent.unwrap_or_else(|error| {
-            log::debug!("cannot send a QUIC packet: {error}");
-            true
-        })
+        match sent {
+            Ok(true) => Sent::Gone,
+            Ok(false) => Sent::NoRoom,
+            Err(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => Sent::TooBig,
+            Err(error) => {
+                log::debug!("cannot send a QUIC packet: {error}");
+                Sent::Gone
+            }
+        }
     }
 
     pub fn writable(&self) -> bool {

@@ -43,7 +43,7 @@ struct Front {
 pub struct Hub {
     pub socket: DatagramSocket,
     task: Task,
-    mode: Quic,
+    quic: Quic,
     properties: RefCell<Rc<PropertySet>>,
     /// `None` once the listener has closed.
     front: RefCell<Option<Front>>,
@@ -199,8 +199,8 @@ impl Hub {
             config::apply(
                 config,
                 &properties,
-                self.mode,
-                config::longest_packet(info.from),
+                self.quic.mode,
+                (info.from, config::longest_packet(info.from)),
                 Some(reset_token),
             );
             let id = ConnectionId::from_ref(&id);
@@ -220,7 +220,7 @@ impl Hub {
             Home::Shared(self.clone()),
             task,
             negotiation,
-            self.mode,
+            &self.quic,
             &Setup::new(&owner, &properties),
         )?;
         let session = stream.session.clone();
@@ -244,7 +244,8 @@ impl Driver for Hub {
         if self.is_resting.take() {
             return self.task.wake();
         }
-        // ICMP errors are not passed on: finding their connections would take a second table.
+        // ICMP errors are not passed on: finding their connections would take a second table. The
+        // kernel keeps what they say of a path's MTU, and a connection that loses packets asks it.
         self.socket.errors(|_, _| {});
         let (mut touched, mut last_id) = (Vec::<Rc<Session>>::new(), None);
         let more = self.socket.receive(RECEIVES_PER_PASS, |datagram, arrival| {
@@ -256,12 +257,12 @@ impl Driver for Hub {
             let id = datagram.get(1..=ID_LENGTH).filter(|_| datagram[0] & 0x80 == 0);
             let id = id.and_then(|id| <[u8; ID_LENGTH]>::try_from(id).ok());
             if let Some(session) = touched.last().filter(|_| id.is_some() && id == last_id) {
-                return session.receive(datagram, info, now);
+                return session.receive(datagram, info);
             }
             match self.find(datagram, &info) {
                 Ok(Some(session)) => {
                     last_id = id;
-                    session.receive(datagram, info, now);
+                    session.receive(datagram, info);
                     if touched.last().is_none_or(|last| !Rc::ptr_eq(last, &session)) {
                         touched.push(session);
                     }
@@ -288,7 +289,7 @@ impl Driver for Hub {
 pub struct Listener(Rc<Hub>);
 
 impl Listener {
-    pub fn new(socket: Socket, mode: Quic, setup: &Setup<'_>) -> Result<Self> {
+    pub fn new(socket: Socket, quic: &Quic, setup: &Setup<'_>) -> Result<Self> {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.prepare_for_quic(SOCKET_BUFFER)?;
@@ -306,7 +307,7 @@ impl Listener {
         let hub = Rc::new(Hub {
             socket,
             task,
-            mode,
+            quic: quic.clone(),
             properties: RefCell::new(setup.properties.clone()),
             front: RefCell::new(Some(front)),
             routes: RefCell::default(),

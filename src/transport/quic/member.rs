@@ -1,16 +1,18 @@
 //! One flow's streams within a connection.
 //!
 //! quiche forgets a stream once both directions are complete, and counts sending as complete when
-//! the *data* is acknowledged. A FIN that travels alone can thus be lost for good. So such a FIN
-//! waits until no copy of the data is in flight, and until it has surely arrived, no read may consume the
-//! peer's FIN: the end of what is readable stays in quiche.
+//! the *data* is acknowledged. A FIN that travels alone can thus be lost for good. So until such a FIN
+//! has surely arrived, no read may consume the peer's FIN: the end of what is readable stays in quiche.
+//! Where the peer's is gone already, ours waits until no copy of the data is in flight.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Instant;
 
 use super::Connection;
-use super::buffer::{Buffer, Ledger};
+use super::buffer::{Ledger, Write};
+use super::streams::{UNIDIRECTIONAL, URGENCY, is_ours};
+use super::window::Growth;
 use crate::error::{Error, Result};
 use crate::reactor::Waker;
 use crate::transport::scheduler::{Account, Scheduler};
@@ -25,6 +27,7 @@ pub struct Flight {
     /// All that was sent is acknowledged.
     pub is_quiet: bool,
     pub acked_bytes: u64,
+    pub retransmissions: usize,
     /// Lone FINs go before data, but take a packet each, so this much may pass before one is sent.
     pub competing_bytes: u64,
     pub now: Instant,
@@ -33,29 +36,52 @@ pub struct Flight {
 }
 
 /// Decides that a frame has arrived, which quiche does not tell: once nothing is in flight, or on a
-/// busy connection once there has been time, and acknowledgements, for four retransmissions.
+/// busy connection once there has been time, and acknowledgements, for four retransmissions, or
+/// to see that none was needed.
 #[derive(Clone, Copy, Default)]
 pub struct Confirmation {
     rounds: u8,
-    last: Option<Flight>,
+    last: Option<Round>,
+    retransmissions_before: Option<usize>,
+}
+
+/// When a round of a `Confirmation` is over.
+#[derive(Clone, Copy)]
+struct Round {
+    repaired_at: Instant,
+    acked_bytes: u64,
 }
 
 impl Confirmation {
     pub fn is_done(&mut self, flight: &Flight) -> bool {
-        if self.last.is_none_or(|last| {
-            flight.now >= last.repaired_at
-                && flight.acked_bytes > last.acked_bytes + last.competing_bytes
-        }) {
-            (self.rounds, self.last) = (self.rounds + 1, Some(*flight));
+        let is_over =
+            |last: Round| flight.now >= last.repaired_at && flight.acked_bytes > last.acked_bytes;
+        if self.last.is_none_or(is_over) {
+            let acked_bytes = flight.acked_bytes + flight.competing_bytes;
+            self.last = Some(Round { repaired_at: flight.repaired_at, acked_bytes });
+            self.rounds = self.rounds.saturating_add(1);
         }
-        flight.is_quiet || self.rounds > 5
+        let before = *self.retransmissions_before.get_or_insert(flight.retransmissions);
+        flight.is_quiet || self.rounds > if before == flight.retransmissions { 2 } else { 5 }
     }
+}
+
+/// How a stream stands in quiche's own queue.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Turns {
+    #[default]
+    Takes,
+    Skips,
+    /// Behind all others.
+    Parked,
 }
 
 #[derive(Clone, Copy, Default)]
 pub enum Fin {
     #[default]
     Unsent,
+    /// It was sent alone, and the data before it is not yet acknowledged.
+    BesideData,
     Confirming(Confirmation),
     Done,
 }
@@ -74,8 +100,7 @@ pub struct Lane {
     pub is_drained: bool,
     /// The bytes that quiche has taken.
     pub sent: u64,
-    /// quiche has been told that the stream need not take turns with others.
-    pub skips_turns: bool,
+    turns: Turns,
 }
 
 impl Lane {
@@ -96,7 +121,27 @@ impl Lane {
     }
 
     fn guards_fin(&self) -> bool {
-        matches!(self.fin, Fin::Confirming(_)) && self.rx == self.tx
+        matches!(self.fin, Fin::BesideData | Fin::Confirming(_)) && self.rx == self.tx
+    }
+
+    /// Whether quiche can be kept from forgetting the stream that it sends on.
+    pub fn can_guard_fin(&self) -> bool {
+        self.tx.is_some_and(|id| id & UNIDIRECTIONAL == 0) && !self.has_ended
+    }
+
+    /// A peer whose flow has gone can refuse data only if no FIN comes with it. On a stream that the peer
+    /// opened, it says so unasked. On ours, its end may be behind what we have yet to read.
+    pub fn must_hold_fin(&self, connection: &Connection) -> bool {
+        let is_ended = |id| self.has_ended || connection.stream_readable(id);
+        self.tx.is_some_and(|id| is_ours(connection, id) && is_ended(id))
+    }
+
+    pub fn set_turns(&mut self, connection: &mut Connection, turns: Turns) {
+        if let Some(id) = self.tx.filter(|_| std::mem::replace(&mut self.turns, turns) != turns) {
+            let urgency = if turns == Turns::Parked { u8::MAX } else { URGENCY };
+            // This fails only for a stream that is over.
+            let _ = connection.stream_priority(id, urgency, turns != Turns::Skips);
+        }
     }
 
     /// Its stream, if that has a FIN or a reset with no data before it, and that may be consumed.
@@ -112,7 +157,7 @@ pub fn is_bare(connection: &Connection, id: u64) -> bool {
 
 pub struct Staged {
     pub lane: usize,
-    pub buffer: Buffer,
+    pub write: Write,
     pub stamp: u64,
 }
 
@@ -133,6 +178,13 @@ pub struct Member {
     /// The connection's count of retransmissions when the flow first sent. If that has grown, a copy of
     /// acknowledged data may still be in flight, and this waits it out.
     pub copies: Option<(usize, Confirmation)>,
+    /// The connection's count of timeouts when quiche last had nothing of this flow.
+    pub timeouts_before: u32,
+    /// How often its fresh data has been left for the next flush.
+    pub flushes_waited: u8,
+    pub bytes_read: usize,
+    /// Set once it has read enough for its window to grow.
+    pub growth: Option<Box<Growth>>,
     pub is_ending: bool,
     pub is_aborted: bool,
     pub is_kept_short: bool,
@@ -158,6 +210,10 @@ impl Member {
             is_from_peer: false,
             has_written: false,
             copies: None,
+            timeouts_before: 0,
+            flushes_waited: 0,
+            bytes_read: 0,
+            growth: None,
             is_ending: false,
             is_aborted: false,
             is_kept_short: false,
@@ -202,6 +258,7 @@ impl Member {
     /// Whether it has data to read, and nothing else to tell.
     pub fn has_only_input(&self, connection: &Connection) -> bool {
         matches!(&self.lanes[..], [lane] if lane.available(connection, 1) > 0)
+            && self.paused_until().is_none()
             && self.failure.is_none()
             && self.notices.is_empty()
     }
@@ -247,8 +304,15 @@ impl Member {
         }
     }
 
+    pub fn paused_until(&self) -> Option<Instant> {
+        self.growth.as_ref()?.paused_until
+    }
+
     /// The lanes take turns.
     pub fn readable_lane(&self, connection: &Connection) -> Option<usize> {
+        if self.paused_until().is_some() {
+            return None;
+        }
         let first = self.next_lane;
         (first..self.lanes.len())
             .chain(0..first)
@@ -278,6 +342,7 @@ impl Member {
             _ => (0, false),
         };
         lane.is_drained = length < room;
+        self.bytes_read += length;
         let received =
             Received { stream: lane.number, is_early: lane.early > 0, ..Received::bytes(length) };
         (lane.early, lane.has_ended) = (lane.early.saturating_sub(length), fin);

@@ -7,14 +7,19 @@ mod config;
 mod forms;
 mod home;
 mod hub;
+mod liveness;
 mod member;
 mod mobility;
+mod mtu;
 mod opening;
+mod pacing;
+mod resumption;
 mod sender;
 mod session;
 mod state;
 mod streams;
 mod trail;
+mod window;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -24,6 +29,7 @@ use socket2::{Protocol, Type};
 use super::{Acceptor, Capabilities, Channel, Setup, Transport};
 use crate::error::{Code, Error, Result};
 use crate::security::Agent;
+use forms::Mode;
 pub use forms::Quic;
 
 type Connection = quiche::Connection<buffer::Factory>;
@@ -40,7 +46,7 @@ impl Transport for Quic {
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let socket = setup.connected_socket(remote, Protocol::UDP)?;
-        Ok(Box::new(session::Session::connect(socket, remote, *self, setup)?))
+        Ok(Box::new(session::Session::connect(socket, remote, self, setup)?))
     }
 
     fn meet(
@@ -49,12 +55,12 @@ impl Transport for Quic {
         is_client: bool,
         setup: &Setup<'_>,
     ) -> Result<Box<dyn Channel>> {
-        Ok(Box::new(session::Session::meet(path, is_client, *self, setup)?))
+        Ok(Box::new(session::Session::meet(path, is_client, self, setup)?))
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
         let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-        Ok(Box::new(hub::Listener::new(socket, *self, setup)?))
+        Ok(Box::new(hub::Listener::new(socket, self, setup)?))
     }
 }
 

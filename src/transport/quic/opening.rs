@@ -10,10 +10,10 @@ use socket2::Socket;
 
 use super::channel::Stream;
 use super::home::{Home, Outlet, Outlets, Pair};
+use super::resumption::{RememberedLimits, StoredSession};
 use super::session::Session;
 use super::state::State;
-use super::trail::SAFE_PACKET;
-use super::{Connection, Quic, SOCKET_BUFFER, config};
+use super::{Connection, Mode, Quic, SOCKET_BUFFER, config, mtu};
 use crate::error::{Result, fail};
 use crate::reactor::Task;
 use crate::security::{Negotiation, Protocol, boring};
@@ -28,11 +28,14 @@ impl Session {
         home: Home,
         task: Task,
         negotiation: Rc<Negotiation>,
-        mode: Quic,
+        quic: &Quic,
         setup: &Setup<'_>,
     ) -> Result<Stream> {
         let (properties, now) = (setup.properties, Instant::now());
         boring::attach(connection.as_mut(), &negotiation)?;
+        if connection.is_server() {
+            boring::bind_early_data(connection.as_mut(), &config::limits(properties, quic.mode))?;
+        }
         negotiation.begin(now);
         config::start_qlog(&mut connection, properties);
         let Some(first_path) =
@@ -40,7 +43,7 @@ impl Session {
         else {
             fail!(Internal, "a QUIC connection has no path")
         };
-        let state = State::new(connection, negotiation, mode, setup, now);
+        let state = State::new(connection, negotiation, quic, setup, now);
         let session = Rc::new(Self {
             state: RefCell::new(state),
             home,
@@ -56,7 +59,7 @@ impl Session {
     pub fn connect(
         socket: Socket,
         remote: SocketAddr,
-        mode: Quic,
+        quic: &Quic,
         setup: &Setup<'_>,
     ) -> Result<Stream> {
         let task = Task::unassigned(setup.owner.reactor());
@@ -68,16 +71,12 @@ impl Session {
             setup.properties,
             remote.port(),
             &task,
-            !setup.early_data.is_empty() && mode == Quic::Streams,
+            !setup.early_data.is_empty() && quic.mode == Mode::Streams,
         );
         let pair = (socket.local, remote);
         let mut connection =
-            connection(&negotiation, true, pair, config::longest_packet(remote), mode, setup)?;
-        if let Some(Err(error)) =
-            boring::take_session(&negotiation).map(|session| connection.set_session(&session))
-        {
-            log::warn!("ignoring a stored session: {error}");
-        }
+            connection(&negotiation, true, pair, config::longest_packet(remote), quic.mode, setup)?;
+        let remembered = resume(&mut connection, &negotiation);
         let outlets = Outlets {
             active: Outlet { socket, remote },
             active_pair: pair,
@@ -89,12 +88,13 @@ impl Session {
             Home::Own(RefCell::new(outlets).into()),
             task,
             negotiation,
-            mode,
+            quic,
             setup,
         )?;
         // The ClientHello decides whether there can be early data.
         let session = stream.session.clone();
         let state = &mut *session.state.borrow_mut();
+        state.remembered = remembered.map(Box::new);
         session.flush(state, false)?;
         if state.connection.is_in_early_data() && !setup.early_data.is_empty() {
             state.streams.stage(stream.key, 0, setup.early_data.into());
@@ -106,7 +106,7 @@ impl Session {
     pub fn meet(
         mut path: Box<dyn Channel>,
         is_client: bool,
-        mode: Quic,
+        quic: &Quic,
         setup: &Setup<'_>,
     ) -> Result<Stream> {
         let Some(pair) = path.local().zip(path.remote()) else { fail!(Io, "the path has gone") };
@@ -121,16 +121,29 @@ impl Session {
             false,
         );
         // ICE may change the path at any time, to one with any MTU.
-        let connection = connection(&negotiation, is_client, pair, SAFE_PACKET, mode, setup)?;
+        let connection = connection(&negotiation, is_client, pair, mtu::BASE, quic.mode, setup)?;
         Self::start(
             connection,
             Home::Tunnel(RefCell::new(path), pair),
             task,
             negotiation,
-            mode,
+            quic,
             setup,
         )
     }
+}
+
+/// Offers a stored session, if there is one. Returns the limits that early data will rely on.
+fn resume(connection: &mut Connection, negotiation: &Negotiation) -> Option<RememberedLimits> {
+    let bytes = boring::take_session(negotiation)?;
+    let stored = StoredSession::parse(&bytes)?;
+    let limits = stored.limits().filter(|_| negotiation.has_early_data);
+    let offered = if limits.is_some() { bytes.clone() } else { stored.without_limits() };
+    if let Err(error) = connection.set_session(&offered) {
+        log::warn!("ignoring a stored session: {error}");
+        return None;
+    }
+    limits
 }
 
 fn connection(
@@ -138,12 +151,12 @@ fn connection(
     is_client: bool,
     (local, peer): Pair,
     longest_packet: usize,
-    mode: Quic,
+    mode: Mode,
     setup: &Setup<'_>,
 ) -> Result<Connection> {
     let id = ConnectionId::from_vec(sys::random::<8>()?.into());
     Ok(boring::with_quic_config(negotiation, |config| {
-        config::apply(config, setup.properties, mode, longest_packet, None);
+        config::apply(config, setup.properties, mode, (peer, longest_packet), None);
         match is_client {
             true => quiche::connect_with_buffer_factory(None, &id, local, peer, config),
             false => quiche::accept_with_buf_factory(&id, None, local, peer, config),

@@ -8,13 +8,16 @@ use std::time::{Duration, Instant};
 use quiche::{ConnectionId, RecvInfo};
 
 use super::active_path;
-use super::forms::SAFE_DATAGRAM;
 use super::home::{Home, Pair, Parcel};
 use super::mobility::Mobility;
-use super::sender::{Outcome, Sender, pacing_rate};
+use super::mtu::{self, Progress};
+use super::pacing::{Estimates, Pace, Pacer};
+use super::resumption::take_varint;
+use super::sender::Outcome;
 use super::state::{Phase, State};
-use super::streams::{SHORT_QUEUE, Streams};
-use super::{ABORTED, Connection};
+use super::streams::{LARGEST_BUFFER, SHORT_QUEUE};
+use super::trail::failed_active_path;
+use super::{ABORTED, Connection, config};
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Driver, Task};
 use crate::sys;
@@ -22,7 +25,6 @@ use crate::transport::{GroupSlot, Notice, Route};
 
 /// How long a closed connection may wait for its chance to say so.
 const LAST_WORD: Duration = Duration::from_secs(1);
-const ONLY_AN_ACK: usize = 500;
 const SPARE_IDS: usize = 3;
 const RETIRED_IDS: usize = 32;
 
@@ -35,8 +37,8 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn receive(&self, datagram: &mut [u8], info: RecvInfo, now: Instant) {
-        let State { connection, streams, heard_at, retired_ids, trail, .. } =
+    pub fn receive(&self, datagram: &mut [u8], info: RecvInfo) {
+        let State { connection, streams, retired_ids, trail, sender, .. } =
             &mut *self.state.borrow_mut();
         // A packet that was overtaken by the retirement of its ID would make quiche close the connection.
         if retired_ids.iter().any(|id| datagram.get(1..=id.len()) == Some(id)) {
@@ -50,14 +52,19 @@ impl Session {
         {
             datagram = &mut datagram[length..];
         }
+        if trail.is_some() && !self.revive_path(connection, sender.traffic_class) {
+            return;
+        }
         // quiche closes the connection by itself if the error calls for that.
         let result = match trail {
             Some(trail) if trail.needs_packet => trail.receive(connection, datagram, info),
             _ => connection.recv(datagram, info),
         };
-        match result {
-            Ok(_) => (*heard_at, streams.window_spent) = (now, 0),
-            Err(error) => log::debug!("a QUIC packet from {} is not valid: {error}", info.from),
+        if let Err(error) = result {
+            log::debug!("a QUIC packet from {} is not valid: {error}", info.from);
+        }
+        if trail.is_some() {
+            self.revive_path(connection, sender.traffic_class);
         }
         while let Some(id) = connection.retired_scid_next() {
             retired_ids.push(id.to_vec().into());
@@ -73,10 +80,21 @@ impl Session {
         }
     }
 
+    /// Returns whether quiche has a path to use.
+    fn revive_path(&self, connection: &mut Connection, traffic_class: u8) -> bool {
+        let Some(pair @ (from, to)) = failed_active_path(connection) else { return true };
+        let mut packet = [0; mtu::LEAST];
+        if let Ok((length, _)) = connection.send_on_path(&mut packet, Some(from), Some(to)) {
+            self.home.send(&packet[..length], Parcel { pair, segment: 0, traffic_class });
+        }
+        failed_active_path(connection).is_none()
+    }
+
     /// Tells the flows what a batch of datagrams has brought, and arranges to answer it.
     pub fn digest(&self, now: Instant) {
         let state = &mut *self.state.borrow_mut();
-        state.streams.take_census(&mut state.connection, now);
+        state.note_arrivals(now);
+        self.take_census(state, now);
         state.update_phase();
         if state.connection.dgram_recv_queue_len() > 0 {
             state.wake_first();
@@ -85,14 +103,51 @@ impl Session {
         self.task.wake();
     }
 
+    /// Returns when to call again, if it is too soon.
+    fn take_census(&self, state: &mut State, now: Instant) -> Option<Instant> {
+        let again_at = state.streams.take_census(&mut state.connection, now);
+        let totals = state.streams.totals();
+        let before = std::mem::replace(&mut state.totals, totals);
+        if totals != before {
+            state.note_acknowledged(totals.acked);
+            self.fit_packets(state, now, |state| {
+                let progress = Progress {
+                    acked: (totals.acked - before.acked) as usize,
+                    lost: (totals.lost - before.lost) as usize,
+                    window: active_path(&state.connection).map_or(0, |path| path.cwnd),
+                    repair_time: state.repair_time(),
+                };
+                let (connection, home) = (&state.connection, &self.home);
+                state.sender.mtu.observe(&progress, || route_limit(connection, home), now);
+            });
+        }
+        again_at
+    }
+
+    /// Lets `change` act on the path's MTU, and drops the datagrams that no longer fit.
+    fn fit_packets(&self, state: &mut State, now: Instant, change: impl FnOnce(&mut State)) {
+        if let Some(path) = active_path(&state.connection) {
+            let peer = state.connection.peer_transport_params();
+            let peers_limit = peer.map_or(usize::MAX, |peer| peer.max_udp_payload_size as usize);
+            state.sender.mtu.largest = path.pmtu.min(peers_limit);
+        }
+        change(state);
+        let packet = state.sender.mtu.datagram_packet(now);
+        if state.sender.datagram_packet > packet {
+            let longest = packet - state.datagram_overhead();
+            state.connection.dgram_purge_outgoing(|datagram: &[u8]| datagram.len() > longest);
+            state.sender.datagram_packet = packet;
+            state.wake_first();
+        }
+    }
+
     pub fn report(&self, remote: SocketAddr, error: std::io::Error) {
         let (state, error) = (&mut *self.state.borrow_mut(), Error::from(error));
         match state.phase {
             Phase::Handshake if error.code == Code::Refused && !state.connection.is_server() => {
                 state.end(Phase::Failed(error))
             }
-            // Probing for the path's MTU causes these.
-            _ if error.code == Code::MessageTooBig => {}
+            _ if error.code == Code::MessageTooBig => state.sender.was_too_big = true,
             _ => state.notify(|| {
                 Notice::SoftError(
                     error.clone().during(format_args!("a packet to {remote} was not delivered")),
@@ -101,10 +156,10 @@ impl Session {
         }
     }
 
-    fn read_own_input(&self, now: Instant) -> bool {
+    fn read_own_input(&self) -> bool {
         let mut has_received = false;
         let deliver = |datagram: &mut [u8], info| {
-            self.receive(datagram, info, now);
+            self.receive(datagram, info);
             has_received = true;
         };
         self.home.receive(self.task.reactor(), deliver, |remote, error| self.report(remote, error));
@@ -146,53 +201,67 @@ impl Session {
             }
             Home::Shared(_) => {}
         }
+        let repair_time = state.trail.as_ref().map(|_| state.repair_time()).unwrap_or_default();
         if let State { trail: Some(trail), connection, sender, .. } = state {
-            let had_moved = trail.has_moved;
             let parcel = |pair| Parcel { pair, segment: 0, traffic_class: sender.traffic_class };
             trail.tend(connection, probed, |packet, pair| _ = self.home.send(packet, parcel(pair)));
-            sender.path = Some((trail.active, trail.has_moved));
-            if trail.has_moved && !had_moved {
-                connection.dgram_purge_outgoing(|datagram: &[u8]| datagram.len() > SAFE_DATAGRAM);
+            trail.renew_challenge(connection, repair_time, now);
+            if trail.has_moved && sender.path.replace(trail.active) != Some(trail.active) {
+                sender.pacer = Pacer::new(now);
+                let ceiling = route_limit(connection, &self.home);
+                state.timeouts = active_path(connection).map_or(0, |path| path.total_pto_count);
+                self.fit_packets(state, now, |state| state.sender.mtu.on_new_path(ceiling));
             }
         }
         Ok(deadline)
     }
 
+    /// Without `is_paced` this is the last chance to send, so nothing waits.
     pub fn flush(&self, state: &mut State, is_paced: bool) -> Result<Outcome> {
         let State { connection, streams, sender, stage_limit, .. } = state;
         let path = active_path(connection);
-        *stage_limit = path.as_ref().map_or(0, |path| path.cwnd).clamp(SHORT_QUEUE, 1024 * 1024);
-        let rate = path
-            .filter(|path| is_paced && path.min_rtt.is_some())
-            .and_then(|path| pacing_rate(path.cwnd, path.pmtu, path.rtt));
-        let send = |sender: &mut Sender, connection: &mut Connection, streams: &mut Streams| {
-            let feed = |connection: &mut Connection| _ = streams.feed(connection);
-            let reactor = self.task.reactor();
-            reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, rate, feed))
-        };
-        // quiche offers the free window without regard to what it still holds, so a queue would grow
-        // below the scheduler. Where the order matters, what it holds goes first and is deducted.
-        if is_paced && streams.is_contested() {
-            let before = sender.bytes;
-            let outcome = send(sender, connection, streams)?;
-            let sent = sender.bytes - before;
-            streams.window_spent += if sent > ONLY_AN_ACK { sent } else { 0 };
-            if !matches!(outcome, Outcome::Drained) {
-                return Ok(outcome);
+        let window = path.as_ref().map_or(0, |path| path.cwnd);
+        *stage_limit = window.clamp(SHORT_QUEUE, 1024 * 1024);
+        let now = Instant::now();
+        let estimates = path.filter(|_| is_paced).and_then(|path| {
+            Some(Estimates {
+                window,
+                rtt: path.rtt,
+                least_rtt: path.min_rtt?,
+                packets_lost: path.lost,
+                bandwidth: path.max_bandwidth.map(|rate| (rate, path.startup_exit.is_some())),
+            })
+        });
+        let packet = sender.mtu.packet();
+        let pace = estimates.map_or(Pace::Off, |path| sender.pacer.pace(&path, packet, now));
+        let backlog = (window / 4).clamp(2 * packet, LARGEST_BUFFER);
+        let mut round = (connection.is_established() || connection.is_in_early_data())
+            .then(|| streams.begin_round(connection, backlog, is_paced, now));
+        let feed = |connection: &mut Connection| {
+            if let Some(round) = &mut round {
+                streams.feed(connection, round);
             }
-        }
-        if connection.is_established() || connection.is_in_early_data() {
-            streams.pump(connection);
-        }
-        let outcome = send(sender, connection, streams);
+        };
+        let reactor = self.task.reactor();
+        let outcome =
+            reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, pace, feed));
         // What could not leave yet waits in quiche, or else for the scheduler.
-        while streams.feed(connection) {}
+        while streams.feed_brief(connection) {}
+        if round.is_some() && streams.awaits_flush() {
+            self.task.wake();
+        }
         outcome
+    }
+
+    /// Sends all that the congestion window and the socket take. A failure shows as data that is left.
+    pub fn flush_all(&self, state: &mut State) {
+        while let Ok(Outcome::More) = self.flush(state, false) {}
     }
 
     /// Sends what can be sent at once, and then tells the peer that the connection is over.
     pub fn close(self: &Rc<Self>, state: &mut State, is_abort: bool) {
-        while let Ok(Outcome::More) = self.flush(state, false) {}
+        self.flush_all(state);
+        let is_abort = is_abort || state.streams.owes_first_reset();
         // Neither can fail in a way that is left to report.
         let _ = state.connection.close(true, if is_abort { ABORTED } else { 0 }, b"");
         let _ = self.flush(state, false);
@@ -214,19 +283,36 @@ impl Session {
         if is_due {
             state.connection.on_timeout();
         }
-        let census_at = state.streams.take_census(&mut state.connection, now);
+        let census_at = self.take_census(state, now);
         let path_deadline = self.tend_paths(state, now)?;
+        let is_probe_due = is_due && state.note_timeout();
+        if is_probe_due && state.connection.is_established() {
+            state.sender.on_timeout();
+        }
         if state.connection.is_established() && !state.is_over() {
             self.renew_ids(state)?;
         }
-        if state.next_ping().is_some_and(|time| time <= now) {
+        let is_ping_due = state.next_ping().is_some_and(|time| time <= now);
+        if is_ping_due {
             state.pinged_at = now;
             state.connection.send_ack_eliciting()?;
         }
         let datagrams = state.connection.dgram_send_queue_len();
+        let packets_sent = |state: &State| active_path(&state.connection).map(|path| path.sent);
+        let sent_before_ping = is_ping_due.then(|| packets_sent(state));
         let mut outcome = self.flush(state, true);
-        if is_due {
+        if sent_before_ping.is_some_and(|before| before == packets_sent(state)) {
+            state.sender.repeat_probe(&self.home);
+        }
+        if is_probe_due {
             state.note_probe();
+        }
+        if std::mem::take(&mut state.sender.was_too_big) {
+            let (limit, repair_time) =
+                (route_limit(&state.connection, &self.home), state.repair_time());
+            self.fit_packets(state, now, |state| {
+                state.sender.mtu.on_too_big(limit, repair_time, now)
+            });
         }
         if state.connection.dgram_send_queue_len() < datagrams {
             state.wake_first();
@@ -263,6 +349,7 @@ impl Session {
         let deadlines = [
             wake_at,
             census_at,
+            state.streams.resume_reading(Some(now)),
             path_deadline,
             state.connection.timeout_instant(),
             state.next_ping(),
@@ -317,7 +404,7 @@ impl Session {
 impl Driver for Session {
     fn drive(self: Rc<Self>, now: Instant) {
         let is_send_due = std::mem::take(&mut self.state.borrow_mut().is_send_due);
-        if !is_send_due && self.read_own_input(now) {
+        if !is_send_due && self.read_own_input() {
             return self.digest(now);
         }
         {
@@ -340,10 +427,15 @@ impl Driver for Session {
 fn handshake_length(datagram: &[u8]) -> Option<usize> {
     datagram.first().filter(|&flags| flags & 0xf0 == 0xe0)?;
     let after_id = |at: usize| Some(at + 1 + usize::from(*datagram.get(at)?));
-    let at = after_id(after_id(5)?)?;
-    let first = *datagram.get(at)?;
-    let rest = datagram.get(at + 1..at + (1 << (first >> 6)))?;
-    let length =
-        rest.iter().fold(usize::from(first & 0x3f), |sum, &byte| sum << 8 | usize::from(byte));
-    Some(at + 1 + rest.len() + length).filter(|&end| end < datagram.len())
+    let mut rest = datagram.get(after_id(after_id(5)?)?..)?;
+    let length = usize::try_from(take_varint(&mut rest)?).ok()?;
+    (length < rest.len()).then(|| datagram.len() - rest.len() + length)
+}
+
+/// The longest packet that the kernel knows to fit the active path.
+fn route_limit(connection: &Connection, home: &Home) -> usize {
+    let peer = home.addresses().map(|(_, peer)| peer);
+    let peer = peer.or_else(|| active_path(connection).map(|path| path.peer_addr));
+    // Without a route, the kernel knows nothing.
+    peer.map(config::longest_packet).filter(|&limit| limit > 0).unwrap_or(usize::MAX)
 }

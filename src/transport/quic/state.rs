@@ -1,21 +1,20 @@
-//! What a QUIC connection knows: its phase, its timers, and why it ended.
+//! What a QUIC connection knows: its phase, its paths, and why it ended.
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use quiche::{ConnectionError, PathEvent};
 
-use super::active_path;
-use super::forms::SAFE_DATAGRAM;
 use super::home::Pair;
 use super::hub::Id as HubId;
-use super::member::Flight;
+use super::liveness::{Unanswered, idle_failure};
 use super::mobility::Mobility;
+use super::resumption::RememberedLimits;
 use super::sender::Sender;
-use super::streams::Streams;
+use super::streams::{Streams, Totals};
 use super::trail::Trail;
-use super::{Connection, Quic, config};
-use crate::error::{Code, Error, Result};
+use super::{Connection, Mode, Quic, config};
+use crate::error::{Code, Error};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::security::{self, Negotiation, boring};
 use crate::text;
@@ -24,9 +23,8 @@ use crate::transport::{Notice, Setup};
 
 /// The error codes from here on are TLS alerts (RFC 9001 section 4.8).
 const CRYPTO_ERROR: u64 = 0x100;
-/// A generous size for a packet with a FIN and an acknowledgement.
-const FIN_PACKET: u64 = 200;
-const MAX_ACK_DELAY: Duration = Duration::from_millis(25);
+/// A short header, a tag and a DATAGRAM frame's header, at their longest, without the connection ID.
+const DATAGRAM_OVERHEAD: usize = 1 + 4 + 16 + 3;
 
 pub enum Phase {
     Handshake,
@@ -42,7 +40,7 @@ pub struct State {
     pub properties: Rc<PropertySet>,
     pub negotiation: Rc<Negotiation>,
     pub phase: Phase,
-    pub mode: Quic,
+    pub mode: Mode,
     /// Holds the next DATAGRAM frame only.
     pub datagram: Inbox,
     pub sender: Sender,
@@ -58,8 +56,13 @@ pub struct State {
     pub pinged_at: Instant,
     /// The bytes acknowledged, and since when; `None` while nothing is in flight.
     pub progress: Option<(u64, Instant)>,
-    /// The bytes acknowledged when a timer last left packets in flight.
-    pub probed_at: Option<u64>,
+    pub unanswered: Option<Unanswered>,
+    /// These three are quiche's counts, as they were last seen.
+    pub packets_received: usize,
+    pub timeouts: usize,
+    pub totals: Totals,
+    /// Set while a client that has offered early data waits for the server's present limits.
+    pub remembered: Option<Box<RememberedLimits>>,
     /// Flows get their turn between receiving and sending, so that answers carry the ACKs.
     pub is_send_due: bool,
     pub last_ticket: Vec<u8>,
@@ -73,16 +76,16 @@ impl State {
     pub fn new(
         connection: Connection,
         negotiation: Rc<Negotiation>,
-        mode: Quic,
+        quic: &Quic,
         setup: &Setup<'_>,
         now: Instant,
     ) -> Self {
         let properties = setup.properties;
         Self {
-            mode,
+            mode: quic.mode,
             datagram: Inbox::default(),
             connection,
-            streams: Streams::new(properties, setup.owner),
+            streams: Streams::new(properties, setup.owner, &quic.shared_growth),
             properties: properties.clone(),
             negotiation,
             phase: Phase::Handshake,
@@ -95,7 +98,11 @@ impl State {
             heard_at: now,
             pinged_at: now,
             progress: None,
-            probed_at: None,
+            unanswered: None,
+            packets_received: 0,
+            timeouts: 0,
+            totals: Totals::default(),
+            remembered: None,
             is_send_due: false,
             last_ticket: Vec::new(),
             trail: None,
@@ -114,11 +121,12 @@ impl State {
             .connection
             .dgram_max_writable_len()
             .filter(|_| config::wants_datagrams(&self.properties, self.mode))?;
-        Some(if self.has_moved() { longest.min(SAFE_DATAGRAM) } else { longest })
+        let packet = self.sender.mtu.datagram_packet(Instant::now());
+        Some(longest.min(packet - self.datagram_overhead()))
     }
 
-    pub fn has_moved(&self) -> bool {
-        self.trail.as_ref().is_some_and(|trail| trail.has_moved)
+    pub fn datagram_overhead(&self) -> usize {
+        DATAGRAM_OVERHEAD + self.connection.destination_id().len()
     }
 
     pub fn is_over(&self) -> bool {
@@ -128,6 +136,7 @@ impl State {
     pub fn end(&mut self, phase: Phase) {
         if !self.is_over() {
             self.phase = phase;
+            self.streams.resume_reading(None);
             self.streams.members.iter().for_each(|(_, member)| member.owner.wake());
         }
     }
@@ -143,7 +152,15 @@ impl State {
 
     pub fn update_phase(&mut self) {
         let connection = &mut self.connection;
-        let needs_datagrams = self.mode == Quic::Datagrams
+        if let Some(server) = connection.peer_transport_params()
+            && self.remembered.take().is_some_and(|limits| !limits.hold_for(server))
+        {
+            let _ = connection.close(false, 0, b"");
+            let error =
+                Error::new(Code::Io, "the server's limits have changed since the last session");
+            return self.end(Phase::Failed(Error { is_stale_session: true, ..error }));
+        }
+        let needs_datagrams = self.mode == Mode::Datagrams
             || self.properties.preference(Id::PerMsgReliability) == Preference::Require;
         if matches!(self.phase, Phase::Handshake)
             && (connection.is_established()
@@ -177,10 +194,7 @@ impl State {
             (Some(error), _) => {
                 Phase::Failed(self.negotiation.take_failure().unwrap_or_else(|| own_failure(error)))
             }
-            _ if connection.is_timed_out() => Phase::Failed(Error::new(
-                Code::TimedOut,
-                "the peer was silent for QUIC's idle timeout",
-            )),
+            _ if connection.is_timed_out() => Phase::Failed(idle_failure()),
             _ if connection.is_closed() => Phase::Failed(Error::new(
                 Code::Remote,
                 "the peer reset the connection, which it no longer knows",
@@ -219,103 +233,6 @@ impl State {
                 }
                 _ => {}
             }
-        }
-    }
-
-    /// The shorter of the two ends' idle timeouts.
-    fn idle_timeout(&self) -> Option<Duration> {
-        let peer = self
-            .connection
-            .peer_transport_params()
-            .map(|parameters| parameters.max_idle_timeout)
-            .filter(|&ms| ms > 0);
-        peer.map(Duration::from_millis)
-            .into_iter()
-            .chain(self.properties.time(Id::QuicIdleTimeout))
-            .min()
-    }
-
-    fn idle_at(&self) -> Option<Instant> {
-        self.idle_timeout().map(|timeout| self.heard_at + timeout)
-    }
-
-    /// After a timer has fired, and quiche has sent what that called for.
-    pub fn note_probe(&mut self) {
-        let timers = self.connection.timeout_instant().zip(self.idle_at());
-        let is_active_path =
-            self.trail.as_mut().is_none_or(|trail| trail.has_timed_out(&self.connection));
-        if is_active_path && timers.is_some_and(|(timer, idle_at)| timer < idle_at) {
-            self.probed_at = Some(self.connection.stats().acked_bytes);
-        }
-    }
-
-    pub fn keep_alive(&self) -> Option<Duration> {
-        let is_off = self.properties.preference(Id::KeepAlive).shuns()
-            || self.properties.is_explicit(Id::KeepAliveTimeout);
-        match self.properties.keep_alive() {
-            Some(Some(period)) => Some(period),
-            _ if is_off => None,
-            // A quiet flow should last, as it does on TCP.
-            wish => self
-                .idle_timeout()
-                .map(|timeout| timeout / 3)
-                .or(wish.map(|_| Duration::from_secs(20))),
-        }
-    }
-
-    pub fn next_ping(&self) -> Option<Instant> {
-        let period = self
-            .keep_alive()
-            .filter(|_| matches!(self.phase, Phase::Up) && !self.streams.members.is_empty())?;
-        Some(self.heard_at.max(self.pinged_at) + period.max(Duration::from_millis(10)))
-    }
-
-    /// How long it takes until a lost packet is sent again.
-    pub fn repair_time(&self) -> Duration {
-        let path = active_path(&self.connection);
-        path.map_or(Duration::ZERO, |path| path.rtt + 4 * path.rttvar) + MAX_ACK_DELAY
-    }
-
-    /// Whether anything depends on `flight`, whose cost grows with the streams.
-    pub fn watches_flight(&self) -> bool {
-        self.streams.awaits_confirmation()
-            || self.mobility.is_some()
-            || self.properties.time(Id::ConnTimeout).is_some()
-    }
-
-    pub fn flight(&self, now: Instant) -> Flight {
-        let repair = self.repair_time();
-        let stats = self.connection.stats();
-        // With nothing in flight, quiche's only timer is the idle one. That timer also hides a probe
-        // that is due after it: one that has backed off, or that is for a packet sent just before it.
-        let is_idle_timer =
-            |timer| self.idle_at().is_some_and(|at| timer >= at && now + 2 * repair < at);
-        // A path that was probed in vain keeps a timer of its own.
-        let is_for_other_path = |timer| self.trail.is_some() && timer > now + 4 * repair;
-        let is_quiet = self.connection.timeout_instant().is_none_or(|timer| {
-            (is_idle_timer(timer) || is_for_other_path(timer))
-                && self.probed_at != Some(stats.acked_bytes)
-        });
-        Flight {
-            is_quiet,
-            acked_bytes: stats.acked_bytes,
-            competing_bytes: self.streams.count_ending() as u64 * FIN_PACKET,
-            now,
-            repaired_at: now + repair,
-        }
-    }
-
-    /// Returns the next of the deadlines that quiche does not know.
-    pub fn check_timeouts(&self, now: Instant) -> Result<Option<Instant>> {
-        if !self.connection.is_established() || matches!(self.phase, Phase::Handshake) {
-            return self.negotiation.check_deadline(now).map(|()| self.negotiation.deadline());
-        }
-        match self.progress.zip(self.properties.time(Id::ConnTimeout)) {
-            Some(((_, since), timeout)) if now >= since + timeout => Err(Error::new(
-                Code::TimedOut,
-                format!("the peer acknowledged nothing for {}", text::duration(timeout)),
-            )),
-            pending => Ok(pending.map(|((_, since), timeout)| since + timeout)),
         }
     }
 }

@@ -43,13 +43,13 @@ impl Transport for OverUdp {
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let below = udp::connect_roomy(udp_address(remote, setup.properties), setup, 2 * WINDOW)?;
         let ports = [below.local().map_or(1, |local| local.port()), remote.port()];
-        let association = Tunnel::new(below, true, ports, setup.properties, setup.owner)?;
+        let association = Tunnel::new(below, None, ports, setup.properties, setup.owner)?;
         Ok(Session::start(Box::new(association), true, setup.properties, setup.owner))
     }
 
     fn listen(&self, mut local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
         let outer = udp_address(local, setup.properties);
-        let below = udp::listen_sorted(outer, setup, packet::ports, WINDOW).map_err(|error| {
+        let below = udp::listen_sorted(outer, setup, packet::header, WINDOW).map_err(|error| {
             error.during(format_args!("UDP port {} (sctp.udpPort)", outer.port()))
         })?;
         if local.port() == 0 {
@@ -61,7 +61,7 @@ impl Transport for OverUdp {
 }
 
 struct Listener {
-    below: Box<dyn Acceptor>,
+    below: udp::Listener,
     local: SocketAddr,
     owner: Waker,
     properties: Rc<PropertySet>,
@@ -69,14 +69,16 @@ struct Listener {
 
 impl Acceptor for Listener {
     fn accept(&mut self) -> Result<Option<Box<dyn Channel>>> {
-        while let Some(mut below) = self.below.accept()? {
+        while let Some(mut below) = self.below.next_peer() {
             let mut first = [0; 2 * PACKET];
             let length = below.peek(&mut first).unwrap_or(0);
             let (first, port) = (&first[..length], self.local.port());
-            let [from, to] = packet::ports(first);
+            let [from, to] = packet::header(first).ports;
             if to == port && packet::chunk(first, packet::INIT).is_some() {
                 let (properties, owner) = (&self.properties, &self.owner);
-                let association = Tunnel::new(below, false, [to, from], properties, owner)?;
+                let follower = Some(below.follower());
+                let association =
+                    Tunnel::new(Box::new(below), follower, [to, from], properties, owner)?;
                 return Ok(Some(Session::start(Box::new(association), false, properties, owner)));
             }
             if let Some(answer) = packet::refusal(first) {

@@ -1,5 +1,7 @@
 //! The little of SCTP's wire format (RFC 9260 section 3) that is needed beside dcsctp.
 
+use crate::transport::udp::InnerHeader;
+
 pub const DATA: u8 = 0;
 pub const INIT: u8 = 1;
 pub const INIT_ACK: u8 = 2;
@@ -16,9 +18,10 @@ fn number(bytes: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes([*bytes.get(at)?, *bytes.get(at + 1)?]))
 }
 
-/// The source and destination ports.
-pub fn ports(packet: &[u8]) -> [u16; 2] {
-    [0, 2].map(|at| number(packet, at).unwrap_or(0))
+/// The source and destination ports, and the verification tag.
+pub fn header(packet: &[u8]) -> InnerHeader {
+    let [from, to, high, low] = [0, 2, 4, 6].map(|at| number(packet, at).unwrap_or(0));
+    InnerHeader { ports: [from, to], tag: u32::from(high) << 16 | u32::from(low) }
 }
 
 /// Chunks and parameters have the same form: two bytes that name one, its length, and its value.

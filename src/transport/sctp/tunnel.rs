@@ -18,6 +18,7 @@ use crate::reactor::Waker;
 use crate::sys::{self, sctp::Envelope};
 use crate::text;
 use crate::transport::inbox::Inbox;
+use crate::transport::udp::Follower;
 use crate::transport::{Abandon, Channel, How, Notice};
 
 /// What fits the least MTU of IPv6, and what a DATA chunk of that size holds.
@@ -30,6 +31,8 @@ const HEARTBEAT: Duration = Duration::from_secs(30);
 /// A peer is gone after this many heartbeat periods of silence.
 const SILENT_PERIODS: u32 = 4;
 const LEAST_RTO_MS: u32 = 400;
+/// How long a client has to show up on another port, once its old one is refused.
+const REBINDING: Duration = Duration::from_secs(2);
 const COOKIES_KEPT: usize = 4;
 
 pub struct Tunnel {
@@ -45,6 +48,10 @@ pub struct Tunnel {
     handshake_timeout: Option<Duration>,
     /// On a server, those that it has sent. dcsctp would take any cookie, even a forged one.
     cookies: Option<VecDeque<Vec<u8>>>,
+    /// On a server, until the association is up and has its tag (RFC 6951 section 5.4).
+    follower: Option<Follower>,
+    /// On a server: since when the client's port has been refused, with nothing heard.
+    refused_at: Option<Instant>,
     /// On a client, that of its INIT.
     own_tag: Vec<u8>,
     outgoing: VecDeque<Vec<u8>>,
@@ -61,15 +68,17 @@ pub struct Tunnel {
 }
 
 impl Tunnel {
+    /// A client has no `follower`.
     pub fn new(
         below: Box<dyn Channel>,
-        is_client: bool,
+        follower: Option<Follower>,
         ports: [u16; 2],
         properties: &PropertySet,
         owner: &Waker,
     ) -> Result<Self> {
         // dcsctp draws its tags from this generator, which is predictable once it has been seen.
         fastrand::seed(u64::from_ne_bytes(sys::random()?));
+        let is_client = follower.is_none();
         let heartbeat = properties.keep_alive().flatten().unwrap_or(HEARTBEAT);
         let options = Options {
             local_port: ports[0],
@@ -104,6 +113,8 @@ impl Tunnel {
             patience: (heartbeat * SILENT_PERIODS).max(Duration::from_secs(2)),
             handshake_timeout: properties.time(Id::HandshakeTimeout),
             cookies: (!is_client).then(VecDeque::new),
+            follower,
+            refused_at: None,
             own_tag: Vec::new(),
             outgoing: VecDeque::new(),
             rescued: VecDeque::new(),
@@ -146,8 +157,12 @@ impl Tunnel {
         self.engine.handle_input(input);
         let is_closing = self.engine.state() == SocketState::ShuttingDown;
         self.peer_has_ended |= was_open && is_closing && has(packet::SHUTDOWN);
-        self.heard_at = now;
+        (self.heard_at, self.refused_at) = (now, None);
         self.take_events();
+        // dcsctp has just checked the tag of this COOKIE ECHO.
+        if let Some(follower) = self.follower.take_if(|_| self.is_up) {
+            follower.follow(packet::header(input).tag);
+        }
     }
 
     fn take_events(&mut self) {
@@ -241,8 +256,12 @@ impl Association for Tunnel {
                     fail!(Refused, "connection refused at UDP port {port} (sctp.udpPort)")
                 }
                 true if self.peer_has_ended && self.outstanding == 0 => self.abort(),
+                true if self.cookies.is_some() => _ = self.refused_at.get_or_insert(now),
                 true => fail!(Remote, "the peer has gone"),
             }
+        }
+        if self.refused_at.is_some_and(|time| time + REBINDING <= now) {
+            fail!(Remote, "the peer has gone");
         }
         self.commit()?;
         if self.give_up_at().is_some_and(|time| time <= now) {
@@ -255,7 +274,10 @@ impl Association for Tunnel {
         let timer =
             Some(self.engine.poll_timeout()).filter(|&t| t != SocketTime::infinite_future());
         let timer = timer.map(|time| self.began + (time - SocketTime::zero()));
-        timer.into_iter().chain(self.give_up_at()).min()
+        [timer, self.give_up_at(), self.refused_at.map(|time| time + REBINDING)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn receive(&mut self) -> Result<Option<Input>> {

@@ -24,11 +24,17 @@ const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 /// Peers that the listener has not yet taken.
 const BACKLOG: usize = 4096;
 
-/// Reads the ports of a protocol inside UDP.
-pub type Ports = fn(&[u8]) -> [u16; 2];
+/// The header of a protocol inside UDP.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct InnerHeader {
+    pub ports: [u16; 2],
+    pub tag: u32,
+}
+
+pub type ReadHeader = fn(&[u8]) -> InnerHeader;
 
 pub struct Hub {
-    ports: Ports,
+    read_header: ReadHeader,
     /// What a flow may have unread whatever its `recvQueueLimit`.
     least_room: usize,
     pub socket: DatagramSocket,
@@ -36,6 +42,8 @@ pub struct Hub {
     properties: RefCell<Rc<PropertySet>>,
     /// A peer has one flow for each local address that it contacts.
     peers: RefCell<HashMap<SocketAddr, Vec<Rc<Mailbox>>>>,
+    /// Those that follow their peers to other ports.
+    followers: RefCell<HashMap<(IpAddr, InnerHeader), Rc<Mailbox>>>,
     peer_count: Cell<usize>,
     /// `None` once the listener has closed.
     listener: RefCell<Option<(Waker, VecDeque<Rc<Mailbox>>)>>,
@@ -47,7 +55,8 @@ pub struct Hub {
 
 impl Hub {
     fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
-        let (remote, local, ports) = (arrival.peer?, arrival.local, (self.ports)(datagram));
+        let (remote, local, header) = (arrival.peer?, arrival.local, (self.read_header)(datagram));
+        let ports = header.ports;
         let queued = self.queued.get() + Inbox::cost(datagram);
         if queued > self.properties.borrow().limit(Id::SharedQueueLimit) {
             return None;
@@ -56,10 +65,31 @@ impl Hub {
             flows.iter().find(|flow| flow.local == local && flow.ports == ports).cloned()
         });
         known
+            .or_else(|| self.move_follower(remote, local, header))
             .or_else(|| self.admit(remote, local, ports))?
             .push(datagram, arrival.traffic_class)?;
         self.queued.set(queued);
         Some(())
+    }
+
+    pub fn follow(&self, mailbox: &Rc<Mailbox>, tag: u32) {
+        mailbox.tag.set(Some(tag));
+        let header = InnerHeader { ports: mailbox.ports, tag };
+        self.followers.borrow_mut().insert((mailbox.remote.get().ip(), header), mailbox.clone());
+    }
+
+    fn move_follower(
+        &self,
+        remote: SocketAddr,
+        local: Option<IpAddr>,
+        header: InnerHeader,
+    ) -> Option<Rc<Mailbox>> {
+        let mailbox = self.followers.borrow().get(&(remote.ip(), header)).cloned();
+        let mailbox = mailbox.filter(|mailbox| mailbox.local == local && remote.port() != 0)?;
+        self.unlist(&mailbox);
+        mailbox.remote.set(remote);
+        self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
+        Some(mailbox)
     }
 
     fn admit(
@@ -89,13 +119,21 @@ impl Hub {
         properties.limit(Id::RecvQueueLimit).max(self.least_room)
     }
 
-    pub fn forget(&self, mailbox: &Rc<Mailbox>) {
-        let mut peers = self.peers.borrow_mut();
-        if let Some(flows) = peers.get_mut(&mailbox.remote) {
+    fn unlist(&self, mailbox: &Rc<Mailbox>) {
+        let (mut peers, remote) = (self.peers.borrow_mut(), mailbox.remote.get());
+        if let Some(flows) = peers.get_mut(&remote) {
             flows.retain(|flow| !Rc::ptr_eq(flow, mailbox));
             if flows.is_empty() {
-                peers.remove(&mailbox.remote);
+                peers.remove(&remote);
             }
+        }
+    }
+
+    pub fn forget(&self, mailbox: &Rc<Mailbox>) {
+        self.unlist(mailbox);
+        if let Some(tag) = mailbox.tag.take() {
+            let header = InnerHeader { ports: mailbox.ports, tag };
+            self.followers.borrow_mut().remove(&(mailbox.remote.get().ip(), header));
         }
         self.peer_count.set(self.peer_count.get() - 1);
         self.queued.set(self.queued.get() - mailbox.inbox.take().size());
@@ -144,7 +182,7 @@ impl Listener {
     pub fn new(
         socket: Socket,
         setup: &Setup<'_>,
-        ports: Ports,
+        read_header: ReadHeader,
         least_room: usize,
     ) -> io::Result<Self> {
         let task = Task::unassigned(setup.owner.reactor());
@@ -152,12 +190,13 @@ impl Listener {
         socket.enlarge(SOCKET_BUFFER)?;
         socket.require_coverage(setup.properties)?;
         let hub = Rc::new(Hub {
-            ports,
+            read_header,
             least_room,
             socket,
             task,
             properties: RefCell::new(setup.properties.clone()),
             peers: RefCell::default(),
+            followers: RefCell::default(),
             peer_count: Cell::new(0),
             listener: RefCell::new(Some((setup.owner.clone(), VecDeque::new()))),
             blocked: RefCell::default(),
@@ -167,14 +206,16 @@ impl Listener {
         hub.task.assign(&hub);
         Ok(Self(hub))
     }
+
+    pub fn next_peer(&mut self) -> Option<Peer> {
+        let mailbox = self.0.listener.borrow_mut().as_mut()?.1.pop_front()?;
+        Some(Peer::new(self.0.clone(), mailbox, &self.0.properties.borrow()))
+    }
 }
 
 impl Acceptor for Listener {
     fn accept(&mut self) -> Result<Option<Box<dyn Channel>>> {
-        let next =
-            self.0.listener.borrow_mut().as_mut().and_then(|(_, backlog)| backlog.pop_front());
-        let properties = self.0.properties.borrow();
-        Ok(next.map(|mailbox| Box::new(Peer::new(self.0.clone(), mailbox, &properties)) as _))
+        Ok(self.next_peer().map(|peer| Box::new(peer) as _))
     }
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {

@@ -18,6 +18,8 @@ use crate::error::{Code, Error, Result, fail};
 use crate::properties::Id;
 use crate::properties::endpoint::Endpoint;
 use crate::sys;
+pub use hub::{InnerHeader, Listener};
+pub use peer::Follower;
 
 const PLAIN: Capabilities = Capabilities {
     name: "UDP",
@@ -84,7 +86,7 @@ impl Transport for Udp {
         if local.ip().is_multicast() {
             join(&socket, local, setup).map_err(|error| error.during("cannot join the group"))?;
         }
-        Ok(Box::new(hub::Listener::new(socket, setup, |_| [0; 2], 0)?))
+        Ok(Box::new(Listener::new(socket, setup, |_| InnerHeader::default(), 0)?))
     }
 }
 
@@ -104,11 +106,11 @@ pub fn connect_roomy(
 pub fn listen_sorted(
     local: SocketAddr,
     setup: &Setup<'_>,
-    ports: hub::Ports,
+    read_header: hub::ReadHeader,
     window: usize,
-) -> Result<Box<dyn Acceptor>> {
+) -> Result<Listener> {
     let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-    Ok(Box::new(hub::Listener::new(socket, setup, ports, window)?))
+    Ok(Listener::new(socket, setup, read_header, window)?)
 }
 
 fn join(socket: &Socket, group: SocketAddr, setup: &Setup<'_>) -> Result<()> {

@@ -19,7 +19,9 @@ use crate::transport::{Channel, How, Notice, Received};
 
 /// Where the hub leaves things for one flow.
 pub struct Mailbox {
-    pub remote: SocketAddr,
+    pub remote: Cell<SocketAddr>,
+    /// Set if a datagram from another port of the peer can move the flow there.
+    pub tag: Cell<Option<u32>>,
     pub local: Option<IpAddr>,
     pub ports: [u16; 2],
     pub inbox: RefCell<Inbox>,
@@ -38,7 +40,8 @@ impl Mailbox {
         limit: usize,
     ) -> Self {
         Self {
-            remote,
+            remote: Cell::new(remote),
+            tag: Cell::new(None),
             local,
             ports,
             inbox: RefCell::default(),
@@ -81,6 +84,23 @@ impl Peer {
     pub fn new(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
         Self { hub, mailbox, batch: Batch::default(), traffic_class: properties.datagram_class() }
     }
+
+    pub fn follower(&self) -> Follower {
+        Follower { hub: self.hub.clone(), mailbox: self.mailbox.clone() }
+    }
+}
+
+/// Lets a flow follow its peer to other ports, as when a NAT has given it a new one.
+pub struct Follower {
+    hub: Rc<Hub>,
+    mailbox: Rc<Mailbox>,
+}
+
+impl Follower {
+    /// `tag` is the secret by which the peer's datagrams are known.
+    pub fn follow(self, tag: u32) {
+        self.hub.follow(&self.mailbox, tag);
+    }
 }
 
 impl Channel for Peer {
@@ -117,7 +137,7 @@ impl Channel for Peer {
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
-        let Mailbox { remote, local, .. } = *self.mailbox;
+        let (remote, local) = (self.mailbox.remote.get(), self.mailbox.local);
         let how = Departure {
             peer: Some(remote),
             local,
@@ -137,7 +157,7 @@ impl Channel for Peer {
             self.hub.wake_when_writable(&self.mailbox);
         }
         if let Some(error) = self.batch.failure.take() {
-            self.mailbox.report(soft_error(self.mailbox.remote, error));
+            self.mailbox.report(soft_error(self.mailbox.remote.get(), error));
         }
         Ok(())
     }
@@ -147,7 +167,7 @@ impl Channel for Peer {
     }
 
     fn longest(&self, _: &How) -> Option<usize> {
-        Some(super::max_message(self.mailbox.remote))
+        Some(super::max_message(self.mailbox.remote.get()))
     }
 
     fn notice(&mut self) -> Option<Notice> {
@@ -176,7 +196,7 @@ impl Channel for Peer {
     }
 
     fn remote(&self) -> Option<SocketAddr> {
-        Some(self.mailbox.remote)
+        Some(self.mailbox.remote.get())
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -184,7 +204,7 @@ impl Channel for Peer {
             Id::Direction if self.hub.socket.local.ip().is_multicast() => {
                 Some("unidirectional receive".into())
             }
-            _ => super::fact(id, &self.hub.socket, self.mailbox.remote),
+            _ => super::fact(id, &self.hub.socket, self.mailbox.remote.get()),
         }
     }
 }

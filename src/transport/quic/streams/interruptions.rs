@@ -8,13 +8,22 @@ use std::time::{Duration, Instant};
 
 use super::Streams;
 use crate::transport::quic::Connection;
+use crate::transport::quic::member::{Fin, Turns};
 
 /// With more streams than this, reading the counts is rationed to about a hundredth of the time.
 const FEW: usize = 256;
 const INTERVAL_PER_STREAM: Duration = Duration::from_micros(1);
 
+/// The bytes of all packets that were acknowledged, and lost.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Totals {
+    pub acked: u64,
+    pub lost: u64,
+}
+
 #[derive(Default)]
 pub struct Census {
+    totals: Totals,
     /// The RESET_STREAM and STOP_SENDING frames that have been dealt with.
     count: u64,
     is_owed: bool,
@@ -25,14 +34,26 @@ impl Streams {
     /// After each datagram, since only then can data that was dropped be told from data that arrived.
     pub fn check_releases(&mut self, connection: &mut Connection) {
         self.census.is_owed = true;
-        while let Some(key) = { self.releases.borrow_mut().pop() } {
+        while let Some(key) = { self.holdings.releases.borrow_mut().pop() } {
             if let Some(member) = self.members.get_mut(key)
                 && member.ledger.has_released.get()
             {
                 member.check_stop(connection);
                 member.ledger.has_released.set(false);
+                // If one copy of some data is acknowledged while another waits, the stream stays in
+                // quiche's queue with nothing to send, and would block those behind it.
+                if member.timeouts_before != self.timeouts && !member.ledger.is_in_quiche() {
+                    for lane in member.lanes.iter_mut().filter(|it| matches!(it.fin, Fin::Unsent)) {
+                        lane.set_turns(connection, Turns::Parked);
+                    }
+                }
             }
         }
+    }
+
+    /// As of the last census.
+    pub fn totals(&self) -> Totals {
+        self.census.totals
     }
 
     /// Finds the interruptions that released no data. Returns when to call again, if it is too soon.
@@ -44,6 +65,7 @@ impl Streams {
         census.is_owed = false;
         census.not_before = (streams > FEW).then(|| now + INTERVAL_PER_STREAM * streams as u32);
         let stats = connection.stats();
+        census.totals = Totals { acked: stats.acked_bytes, lost: stats.lost_bytes };
         let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
         if std::mem::replace(&mut census.count, count) != count {
             for (_, member) in &mut self.members {

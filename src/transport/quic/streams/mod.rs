@@ -4,29 +4,38 @@
 //! opens its stream when it first writes, and takes the peer's first stream if that brings data
 //! sooner than its own. With `streamCount` n, the same holds for each of the first n streams.
 
+mod ending;
 mod interruptions;
+mod reading;
 mod sending;
 
 use std::collections::{HashMap, VecDeque};
+use std::rc::Rc;
+use std::time::Instant;
 
 use quiche::Shutdown;
 use slab::Slab;
 
-use super::buffer::{Ledger, Releases};
+use super::buffer::{Holdings, Ledger};
 use super::member::{Confirmation, Fin, Member, is_bare};
+use super::window::{SharedGrowth, Windows};
 use super::{ABORTED, Connection};
 use crate::error::{Code, Error};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::Notice;
-use crate::transport::scheduler::{Policy, Scheduler};
+use crate::transport::scheduler::{Policy, Scheduler, Ticket};
 use interruptions::Census;
+pub use interruptions::Totals;
 
 /// The least that a flow may have waiting for the scheduler.
 pub const SHORT_QUEUE: usize = 16 * 1024;
-const UNIDIRECTIONAL: u64 = 2;
-/// quiche's default. Only a FIN that travels alone is more urgent.
-const URGENCY: u8 = 127;
+/// A buffer is freed only when all of it is acknowledged.
+pub const LARGEST_BUFFER: usize = 64 * 1024;
+pub const UNIDIRECTIONAL: u64 = 2;
+/// quiche's default, and that of a stream which has only to end.
+pub const URGENCY: u8 = 127;
+const FIRST_URGENCY: u8 = 0;
 
 /// A stream whose flow has gone, or a half of one that its flow does not use.
 #[derive(Default)]
@@ -39,11 +48,18 @@ pub struct Streams {
     pub members: Slab<Member>,
     pub first: Option<usize>,
     pub scheduler: Scheduler,
-    /// Members that have begun to wait since the last `pump`, and that the scheduler has yet to hear of.
+    /// Members that have begun to wait since the last flush, and that the scheduler has yet to hear of.
     fresh: Vec<usize>,
     /// Those that need no scheduler, the next one last. It is empty between two flushes.
     brief: Vec<usize>,
-    releases: Releases,
+    holdings: Rc<Holdings>,
+    last_served: Option<(Ticket, Instant)>,
+    /// Streams of flows that have gone, which are reset once quiche has none of their data.
+    resets: Vec<(u64, Rc<Ledger>)>,
+    windows: Windows,
+    shared_growth: SharedGrowth,
+    /// Members whose reads wait, so that their windows do not grow.
+    paused: Vec<usize>,
     /// Streams from the peer that have no flow yet.
     pub unannounced: VecDeque<u64>,
     /// The member and the place of the lane; `None` while unannounced.
@@ -62,21 +78,24 @@ pub struct Streams {
     refuses_first: bool,
     /// Whether there has ever been a second flow.
     pub is_shared: bool,
-    /// What has been sent of the window that quiche last offered.
-    pub window_spent: usize,
-    /// The last time, quiche did not take all that was waiting.
-    is_backlogged: bool,
+    /// How often quiche's timer has fired, each time perhaps with a second copy of some data.
+    pub timeouts: u32,
 }
 
 impl Streams {
-    pub fn new(properties: &PropertySet, owner: &Waker) -> Self {
+    pub fn new(properties: &PropertySet, owner: &Waker, shared_growth: &SharedGrowth) -> Self {
         let mut streams = Self {
             members: Slab::new(),
             first: None,
             scheduler: Scheduler::new(Policy::of(properties)),
             fresh: Vec::new(),
             brief: Vec::new(),
-            releases: Releases::default(),
+            holdings: Rc::default(),
+            last_served: None,
+            resets: Vec::new(),
+            windows: Windows::of(properties),
+            shared_growth: shared_growth.clone(),
+            paused: Vec::new(),
             unannounced: VecDeque::new(),
             routes: HashMap::default(),
             orphans: HashMap::new(),
@@ -88,15 +107,14 @@ impl Streams {
             early: HashMap::new(),
             refuses_first: false,
             is_shared: false,
-            window_spent: 0,
-            is_backlogged: false,
+            timeouts: 0,
         };
         streams.first = Some(streams.add(properties, owner));
         streams
     }
 
     fn add(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
-        let ledger = Ledger::new(self.members.vacant_key(), &self.releases);
+        let ledger = Ledger::new(self.members.vacant_key(), &self.holdings);
         let mut member = Member::new(owner, ledger, properties.limit(Id::ConnPriority) as u32);
         member.only_sends = !properties.can_receive();
         self.is_shared |= !self.members.is_empty();
@@ -262,12 +280,19 @@ impl Streams {
         self.early.extend(self.unannounced.iter().map(length));
     }
 
+    /// Tells the peer that an orphan is not read. Returns false if that is said, or cannot be.
+    fn stop(&mut self, connection: &mut Connection, id: u64) -> bool {
+        let is_told = connection.stream_shutdown(id, Shutdown::Read, 0).is_ok();
+        if is_told {
+            self.orphans.entry(id).or_default().stopping = Some(Confirmation::default());
+        }
+        is_told
+    }
+
     fn drain_orphan(&mut self, connection: &mut Connection, id: u64) {
         match connection.stream_discard(id, usize::MAX / 2) {
             // Nobody will read this, which its writer must learn.
-            Ok((1.., false)) if connection.stream_shutdown(id, Shutdown::Read, 0).is_ok() => {
-                self.orphans.entry(id).or_default().stopping = Some(Confirmation::default());
-            }
+            Ok((1.., false)) if self.stop(connection, id) => {}
             Err(quiche::Error::Done) if !connection.stream_finished(id) => {}
             _ => drop(self.orphans.remove(&id)),
         }
@@ -280,6 +305,7 @@ impl Streams {
         self.creditless.retain(|&waiting| waiting != key);
         self.ending.retain(|&ending| ending != key);
         self.fresh.retain(|&fresh| fresh != key);
+        self.paused.retain(|&paused| paused != key);
         if !must_reset {
             self.send_fins(connection, key);
         } else if self.first == Some(key) && !matches!(self.members[key].lanes[0].fin, Fin::Done) {
@@ -292,9 +318,11 @@ impl Streams {
         }
         for lane in &member.lanes {
             for id in [lane.tx, lane.rx.filter(|&rx| Some(rx) != lane.tx)].into_iter().flatten() {
-                if must_reset || Some(id) != lane.tx {
+                if Some(id) != lane.tx {
                     // This fails for a stream that is over, or that we cannot send on.
                     let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+                } else if must_reset {
+                    self.reset(connection, id, &member.ledger);
                 }
                 if self
                     .routes
@@ -304,10 +332,24 @@ impl Streams {
                     self.routes.remove(&id);
                     self.orphans.insert(id, Orphan::default());
                     self.drain_orphan(connection, id);
+                    // An answer may come with its FIN, and it is then too late to refuse it.
+                    let goes_on = connection.is_server() || !self.members.is_empty();
+                    if !must_reset
+                        && goes_on
+                        && is_ours(connection, id)
+                        && self.orphans.contains_key(&id)
+                    {
+                        self.stop(connection, id);
+                    }
                 }
             }
         }
         must_reset
+    }
+
+    /// Whether the peer may never have heard of the first flow, and would take a clean close for its end.
+    pub fn owes_first_reset(&self) -> bool {
+        self.refuses_first && self.resets.iter().any(|&(id, _)| id >> 2 < self.lane_count)
     }
 
     /// The error for a flow whose connection the peer closed in good order, if it lost anything.
@@ -326,6 +368,11 @@ impl Streams {
     }
 }
 
-fn is_ours(connection: &Connection, id: u64) -> bool {
+pub fn is_ours(connection: &Connection, id: u64) -> bool {
     id & 1 == u64::from(connection.is_server())
+}
+
+/// From the paths, because the connection's own counts take a visit to every stream.
+pub fn retransmissions(connection: &Connection) -> usize {
+    connection.path_stats().map(|path| path.retrans).sum()
 }

@@ -1,0 +1,71 @@
+//! Notices that long packets no longer pass (RFC 8899 section 4.3). No I/O and no clock.
+//!
+//! quiche tells only how many bytes were acknowledged and lost. More acknowledged than the short
+//! packets can account for proves that a long one has arrived.
+
+use std::time::{Duration, Instant};
+
+use super::{LEAST, Progress};
+
+/// Packets with the same data differ by about this much, for the acknowledgements that they carry.
+const SLACK: usize = 32;
+/// A shorter packet is most likely an acknowledgement, which counts neither as acknowledged nor as lost.
+const LONGEST_ACK: usize = 100;
+const LOSSES: usize = 3;
+
+/// From a loss until a packet as long is known to have arrived.
+struct Suspicion {
+    since: Instant,
+    length: usize,
+    lost: usize,
+    acked: usize,
+}
+
+#[derive(Default)]
+pub struct BlackHoleDetector {
+    short_in_flight: usize,
+    long_acked: usize,
+    suspicion: Option<Suspicion>,
+    /// What is lost until then was sent before the last verdict.
+    deaf_until: Option<Instant>,
+}
+
+impl BlackHoleDetector {
+    fn long(&self, packet: usize) -> usize {
+        self.suspicion.as_ref().map_or(packet, |suspicion| suspicion.length) - SLACK
+    }
+
+    /// `packet` is the length of a full one.
+    pub fn on_sent(&mut self, length: usize, packet: usize) {
+        if (LONGEST_ACK..self.long(packet)).contains(&length) {
+            self.short_in_flight += length;
+        }
+    }
+
+    pub fn restart(&mut self, repair_time: Duration, now: Instant) {
+        *self = Self { deaf_until: Some(now + repair_time), ..Self::default() };
+    }
+
+    /// Returns the length of the packets that do not pass.
+    pub fn observe(&mut self, progress: &Progress, packet: usize, now: Instant) -> Option<usize> {
+        let Progress { acked, lost, window, repair_time } = *progress;
+        self.long_acked += acked.saturating_sub(self.short_in_flight);
+        self.short_in_flight = self.short_in_flight.saturating_sub(acked).min(window);
+        if self.long_acked >= self.long(packet) {
+            (self.long_acked, self.suspicion) = (0, None);
+            return None;
+        }
+        if lost > LEAST && self.deaf_until.is_none_or(|time| time <= now) {
+            let fresh = Suspicion { since: now, length: packet, lost: 0, acked: 0 };
+            let suspicion = self.suspicion.get_or_insert(fresh);
+            suspicion.length = suspicion.length.min(lost);
+            suspicion.lost += lost;
+        }
+        let suspicion = self.suspicion.as_mut()?;
+        suspicion.acked += acked;
+        // Where most gets through, a proof must have had the time to come.
+        let is_ripe = suspicion.lost > suspicion.acked || now >= suspicion.since + 2 * repair_time;
+        let is_often = suspicion.lost >= LOSSES * (suspicion.length - SLACK);
+        (is_ripe && is_often).then_some(suspicion.length)
+    }
+}

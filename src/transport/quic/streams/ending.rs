@@ -1,0 +1,136 @@
+//! Ending and resetting streams.
+
+use std::rc::Rc;
+
+use quiche::Shutdown;
+
+use super::{FIRST_URGENCY, Streams, retransmissions};
+use crate::transport::quic::buffer::{Buffer, Ledger};
+use crate::transport::quic::member::{Confirmation, Fin, Flight};
+use crate::transport::quic::{ABORTED, Connection};
+
+/// Returns false for a stream that is over.
+fn send_lone_fin(connection: &mut Connection, id: u64) -> bool {
+    // Only a stream that is over has no priority to set, and sending then fails too.
+    let _ = connection.stream_priority(id, FIRST_URGENCY, true);
+    connection.stream_send_zc(id, Buffer::empty(), true).is_ok()
+}
+
+impl Streams {
+    /// Whether `confirm` has anything to do.
+    pub fn awaits_confirmation(&self) -> bool {
+        !self.ending.is_empty() || !self.orphans.is_empty()
+    }
+
+    pub fn count_ending(&self) -> usize {
+        self.ending.len()
+    }
+
+    pub fn end(&mut self, key: usize) {
+        self.members[key].is_ending = true;
+        self.ending.push(key);
+    }
+
+    /// Sends the FINs that could not ride on data.
+    pub(super) fn send_due_fins(&mut self, connection: &mut Connection) {
+        for place in 0..self.ending.len() {
+            let key = self.ending[place];
+            let member = &mut self.members[key];
+            if member.staged > 0 || !member.owes_fin() {
+                continue;
+            }
+            let is_lossless =
+                member.copies.is_none_or(|(count, _)| count == retransmissions(connection));
+            let is_acknowledged = member.ledger.held.get() == 0;
+            for lane in &mut member.lanes {
+                let Some(id) = lane.tx else { continue };
+                lane.fin =
+                    match lane.fin {
+                        Fin::Unsent
+                            if !is_acknowledged
+                                && lane.can_guard_fin()
+                                && !lane.must_hold_fin(connection) =>
+                        {
+                            if send_lone_fin(connection, id) { Fin::BesideData } else { Fin::Done }
+                        }
+                        // quiche forgets a FIN that is written, or lost, while earlier data waits to be sent again.
+                        Fin::BesideData if is_acknowledged => {
+                            if !is_lossless {
+                                send_lone_fin(connection, id);
+                            }
+                            Fin::Confirming(Confirmation::default())
+                        }
+                        unchanged => unchanged,
+                    };
+            }
+            if is_acknowledged && is_lossless {
+                self.send_fins(connection, key);
+            }
+        }
+    }
+
+    pub(super) fn send_fins(&mut self, connection: &mut Connection, key: usize) {
+        for place in 0..self.members[key].lanes.len() {
+            if matches!(self.members[key].lanes[place].fin, Fin::Unsent)
+                && let Some(id) = self.tx(connection, key, place)
+            {
+                let is_sent = send_lone_fin(connection, id);
+                self.members[key].lanes[place].fin =
+                    if is_sent { Fin::Confirming(Confirmation::default()) } else { Fin::Done };
+            }
+        }
+    }
+
+    /// A stream that is reset while quiche has data of it to send gets a FIN where it was cut off, and
+    /// that can reach the peer first. So the reset waits until that data has been acknowledged.
+    pub(super) fn reset(&mut self, connection: &mut Connection, id: u64, ledger: &Rc<Ledger>) {
+        // These fail for a stream that is over.
+        let _ = connection.stream_priority(id, FIRST_URGENCY, true);
+        if ledger.is_in_quiche() {
+            self.resets.push((id, ledger.clone()));
+        } else {
+            let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+        }
+    }
+
+    pub(super) fn send_due_resets(&mut self, connection: &mut Connection) {
+        for (id, _) in self.resets.extract_if(.., |(_, ledger)| !ledger.is_in_quiche()) {
+            let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+            if let Some(stop) = self.orphans.get_mut(&id).and_then(|it| it.stopping.as_mut()) {
+                *stop = Confirmation::default();
+            }
+        }
+    }
+
+    /// After the connection has sent what it can. Returns whether it now has more to send.
+    pub fn confirm(&mut self, connection: &mut Connection, flight: &Flight) -> bool {
+        let mut has_more = false;
+        self.ending.retain(|&key| {
+            let member = &mut self.members[key];
+            let is_unsent = member.lanes.iter().any(|lane| matches!(lane.fin, Fin::Unsent));
+            if member.ledger.held.get() == 0 && is_unsent {
+                has_more |= member.copies.take_if(|(_, wait)| wait.is_done(flight)).is_some()
+                    && member.owes_fin();
+            }
+            member.confirm_fins(connection, flight);
+            let is_delivered = !member.owes_fin() && member.ledger.held.get() == 0;
+            if is_delivered {
+                member.owner.wake();
+            }
+            !is_delivered
+        });
+        // quiche forgets a stream that was told to stop only when a frame of it is acknowledged, and
+        // until then does not renew the peer's credit. A second FIN is such a frame.
+        let before = self.orphans.len();
+        self.orphans.retain(|&id, orphan| {
+            let is_over = connection.stream_finished(id)
+                && self.resets.iter().all(|&(waiting, _)| waiting != id)
+                && orphan.stopping.as_mut().is_some_and(|stop| stop.is_done(flight));
+            if is_over {
+                let _ = connection.stream_send_zc(id, Buffer::empty(), true);
+            }
+            !is_over
+        });
+        has_more || self.orphans.len() < before
+    }
+}
