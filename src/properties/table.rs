@@ -271,7 +271,7 @@ table! {
     HandshakeTimeout "handshakeTimeout", TIMEOUT, Int(10_000), Before,
         "The deadline for one security handshake, on either end.";
     OutcomeCacheLifetime "outcomeCacheLifetime", TIMEOUT, Int(600_000), Before,
-        "How long a candidate that failed in this flow's race is tried last.";
+        "How long a candidate that failed in this flow's race, or stalled after it, is tried last.";
     IsolateSession "isolateSession", Flag, Bool(false), Before,
         "Neither use nor add to the context's caches.";
 
@@ -311,13 +311,13 @@ table! {
     SendQueueLimit "sendQueueLimit", AMOUNT, Int(64 * MIB), Always,
         "The bytes that may wait to be sent. A write that would pass it gives `WOULD_BLOCK`.";
     RecvQueueLimit "recvQueueLimit", AMOUNT, Int(MIB), Always,
-        "The bytes of unread datagrams that a flow on a shared socket keeps; more are dropped. When a QUIC connection starts, this is each stream's first window.";
+        "The bytes of unread datagrams that a flow on a shared socket keeps; more are dropped. It is also the first [receive window](transports.md#speed-and-memory) of each QUIC stream.";
     ConnCapacityProfile "connCapacityProfile" | "capacityProfile", CAPACITY_PROFILES, Word("default"), Always,
         "Sets the defaults of `dscp`, `tcp.noDelay` and `congestionAlgorithm`; see [transports](transports.md#capacity-profiles).";
     Dscp "dscp", Integer(0, 63, None), Int(0), Always,
         "The Differentiated Services code point of sent packets.";
     CongestionAlgorithm "congestionAlgorithm", Text(any), Unset, Always,
-        "Such as \"cubic\" or \"bbr\"; the system's default stands in for one that is unavailable. It reads as the one in use.";
+        "Such as \"cubic\" or \"bbr\"; the default stands in for one that is unavailable. It reads as the one in use.";
     ConnPriority "connPriority" | "connPrio", Integer(0, i32::MAX as i64, None), Int(100), Always,
         "The flow's rank within its group; lower goes first.";
     ConnScheduler "connScheduler", SCHEDULERS, Word("weighted fair queueing"), Always,
@@ -414,7 +414,7 @@ table! {
 
     ["QUIC"]
     QuicIdleTimeout "quic.idleTimeout", TIMEOUT, Int(60_000), Before,
-        "The connection ends after this long without a packet from the peer. Unless `keepAlive` is shunned, a quiet one pings at a third of it.";
+        "The connection ends after this long without a packet from the peer. A quiet connection pings after a third of it, unless `keepAlive` is \"avoid\" or \"prohibit\".";
     QuicMaxStreams "quic.maxStreams", Integer(1, 1 << 20, None), Int(256), Before,
         "The streams of each kind that the peer may have open at once.";
     QuicSharedWindowLimit "quic.sharedWindowLimit", COUNT, Int(512 * MIB), Before,

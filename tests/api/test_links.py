@@ -104,9 +104,10 @@ def test_quic_packets_grow_again_after_a_rebinding(ctx, ca, leaf, link):
     server = peers.listener.accepted[0]
     before = server["singularTransmissionMsgMaxLen"]
     link.rebind()
+    echo(flow, 100_000)
+    ctx.until(lambda: "network_status_changed" in server.events)
     for _ in range(10):
         echo(flow, 100_000)
-    assert "network_status_changed" in server.events
     assert server["singularTransmissionMsgMaxLen"] == before > 1400
 
 
@@ -292,7 +293,9 @@ def test_a_stream_that_the_peer_does_not_read_stalls_beside_a_busy_one(ctx, ca, 
 
 @pytest.mark.parametrize("shuts_down", [False, True])
 @pytest.mark.parametrize("stack", ["tls", "quic", "sctp-udp-streams"])
-def test_an_aborted_flow_never_reads_as_complete_while_short(ctx, ca, leaf, link, stack, shuts_down):
+def test_an_aborted_flow_never_reads_as_complete_while_short(
+    ctx, ca, leaf, link, stack, shuts_down
+):
     peers = Peers(stack, ctx, ca, leaf)
     peers.listener.echo = False
     first, chance = peers.client().connected(), random.Random(1)
@@ -314,7 +317,9 @@ def test_an_aborted_flow_never_reads_as_complete_while_short(ctx, ca, leaf, link
 
 
 @pytest.mark.parametrize(("limit", "windows"), [(512 << 20, 16), (0, 4), (4 << 20, 8)])
-def test_a_window_grows_with_its_path_within_the_contexts_limit(ctx, ca, leaf, link, limit, windows):
+def test_a_window_grows_with_its_path_within_the_contexts_limit(
+    ctx, ca, leaf, link, limit, windows
+):
     link.set(rtt=400, rate=300)
     peers = Peers("quic", ctx, ca, leaf, {"quic.sharedWindowLimit": limit})
     peers.listener.echo = False
@@ -343,7 +348,10 @@ def mishap(link, chance, rebinds):
         case "duplicate":
             link.set(duplicate=chance.choice([0, 5, 50]))
         case "mtu":
-            link.set(icmp=chance.randint(0, 1), mtu=chance.choice([1500, 1492, 1400, 1280, 1240 if rebinds else 900]))
+            link.set(
+                icmp=chance.randint(0, 1),
+                mtu=chance.choice([1500, 1492, 1400, 1280, 1240 if rebinds else 900]),
+            )
         case "rebind" if rebinds:
             link.rebind()
         case "outage":
@@ -362,7 +370,7 @@ def test_data_arrives_whole_or_the_flow_fails_under_random_mishaps(ctx, ca, leaf
     sh("echo 1 > /proc/sys/net/ipv4/tcp_mtu_probing")
     chance, sent = random.Random(seed), {}
     # Only a packet from the client shows the server its new port.
-    settings = {"keepAliveTimeout": 1000, "allowHalfClose": True}
+    settings = {"keepAliveTimeout": 1000, "allowHalfClose": True, "handshakeTimeout": "30s"}
     with Link(seed, rtt=20, rate=50) as link:
         peers = {
             stack: Peers(stack, ctx, ca, leaf, settings, port=port)

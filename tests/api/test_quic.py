@@ -334,7 +334,7 @@ def test_packets_leave_one_by_one_where_the_kernel_refuses_batches(quic, log):
 
 
 @pytest.mark.parametrize(
-    ("asked", "used"), [("reno", "reno"), ("cubic", "cubic"), ("no-such", "bbr")]
+    ("asked", "used"), [("reno", "reno"), ("bbr", "bbr"), ("no-such", "cubic")]
 )
 def test_congestion_control(quic, asked, used):
     quic.server()

@@ -122,6 +122,20 @@ def test_a_sender_that_follows_the_advice_tracks_the_link(ctx, ca, leaf, name):
     assert len(flow.advice) < 15 * 5
 
 
+def test_advice_tracks_a_link_to_another_host(ctx, ca, leaf, host):
+    """Off loopback, QUIC has another congestion control."""
+    with host:
+        pair = Pair(FRAMED["quic"], ctx, ca, leaf)
+    sh("ip link set eth1 gso_max_segs 1")
+    flow = ctx.flow(pair.properties, {"serverName": "localhost"}).open("10.1.0.2", 7000)
+    assert flow.callbacks(extra=ADVICE).connected()["congestionAlgorithm"] == "bbr"
+    rate = 4_000_000
+    for mbit in (8, 4):
+        sh(f"tc qdisc replace dev eth1 root tbf rate {mbit}mbit burst 6000 latency 30ms")
+        rate, mean = follow(ctx, flow, rate, 5)
+        assert 0.6 < mean / (mbit * 1e6) < 1.1 and flow["bytesQueued"] < 500_000, flow.advice
+
+
 def test_ecn_marks_slow_a_sender_down(ctx, ca, leaf):
     sh("echo 1 > /proc/sys/net/ipv4/tcp_ecn; echo reno > /proc/sys/net/ipv4/tcp_congestion_control")
     flow = Pair(FRAMED["tcp"], ctx, ca, leaf).client().callbacks(extra=ADVICE).connected()

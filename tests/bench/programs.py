@@ -68,9 +68,7 @@ class Program:
 
 
 @contextlib.contextmanager
-def started(
-    core: int, role: Role, variables: Mapping[str, str] | None = None
-) -> Iterator[Program]:
+def started(core: int, role: Role, variables: Mapping[str, str] | None = None) -> Iterator[Program]:
     command, pipe = ["taskset", "-c", str(core), *role.command()], subprocess.PIPE
     environment = {**os.environ, **(variables or {})}
     with subprocess.Popen(command, bufsize=0, stdin=pipe, stdout=pipe, env=environment) as process:

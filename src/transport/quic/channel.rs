@@ -322,8 +322,10 @@ impl Channel for Stream {
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         let state = &mut *self.state();
-        if config::algorithm(old).0 != config::algorithm(new).0
-            && new.is_set(Id::CongestionAlgorithm)
+        let wanted = config::algorithm(new, None, state.mode).0;
+        if new.is_set(Id::CongestionAlgorithm)
+            && wanted != state.algorithm
+            && config::asks_for_other(old, new)
         {
             return Err(Error::new(
                 Code::Unable,

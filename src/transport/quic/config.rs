@@ -8,7 +8,7 @@ use std::path::Path;
 use quiche::{BbrParams, Config, CongestionControlAlgorithm};
 
 use super::window::Windows;
-use super::{Connection, Mode, mtu};
+use super::{Connection, Mode};
 use crate::properties::{Id, PropertySet};
 use crate::transport::udp;
 
@@ -19,26 +19,45 @@ const LARGEST_PACKET: usize = 16_383;
 /// BBR takes more loss than this for congestion. Its own 1.5% would halve the speed of a radio link,
 /// which TCP with Linux's BBR keeps full.
 const TOLERATED_LOSS: f32 = 0.15;
-/// BBR sizes its window by the shortest round trip, which on loopback is less than one batch takes.
-const LOOPBACK_WINDOW: usize = 256 * 1024;
 
-pub fn algorithm(properties: &PropertySet) -> (&'static str, CongestionControlAlgorithm) {
-    match properties.congestion_algorithms().first().copied() {
-        Some("reno") => ("reno", CongestionControlAlgorithm::Reno),
-        // Those of a scavenger are not to be had, and cubic gives way sooner than BBR.
-        Some("cubic" | "lp") => ("cubic", CongestionControlAlgorithm::CUBIC),
-        _ => ("bbr", CongestionControlAlgorithm::Bbr2Gcongestion),
+/// Where the properties name none. BBR sizes its window by the shortest round trip, which on loopback
+/// is less than one batch takes. It also puts up with loss, which nothing repairs for datagrams.
+fn default_algorithm(peer: Option<SocketAddr>, mode: Mode) -> CongestionControlAlgorithm {
+    if peer.is_some_and(|peer| peer.ip().to_canonical().is_loopback()) || mode == Mode::Datagrams {
+        CongestionControlAlgorithm::CUBIC
+    } else {
+        CongestionControlAlgorithm::Bbr2Gcongestion
     }
 }
 
-fn bbr_parameters(peer: SocketAddr, longest_packet: usize) -> BbrParams {
-    let is_local = peer.ip().to_canonical().is_loopback();
-    let packets = LOOPBACK_WINDOW / longest_packet.max(mtu::BASE);
-    BbrParams {
-        loss_threshold: Some(TOLERATED_LOSS),
-        min_cwnd_packets: is_local.then_some(packets),
-        ..BbrParams::default()
+fn chosen_algorithm(properties: &PropertySet) -> Option<CongestionControlAlgorithm> {
+    match *properties.congestion_algorithms().first()? {
+        "reno" => Some(CongestionControlAlgorithm::Reno),
+        "bbr" | "bbr2" => Some(CongestionControlAlgorithm::Bbr2Gcongestion),
+        // Those of a scavenger are not to be had, and cubic gives way sooner than BBR.
+        "cubic" | "lp" => Some(CongestionControlAlgorithm::CUBIC),
+        _ => None,
     }
+}
+
+/// Naming cubic is no change from naming none, as programs may rely on that.
+pub fn asks_for_other(old: &PropertySet, new: &PropertySet) -> bool {
+    let asked = |set| chosen_algorithm(set).unwrap_or(CongestionControlAlgorithm::CUBIC);
+    asked(old) != asked(new)
+}
+
+pub fn algorithm(
+    properties: &PropertySet,
+    peer: Option<SocketAddr>,
+    mode: Mode,
+) -> (&'static str, CongestionControlAlgorithm) {
+    let algorithm = chosen_algorithm(properties).unwrap_or(default_algorithm(peer, mode));
+    let name = match algorithm {
+        CongestionControlAlgorithm::Reno => "reno",
+        CongestionControlAlgorithm::CUBIC => "cubic",
+        CongestionControlAlgorithm::Bbr2Gcongestion => "bbr",
+    };
+    (name, algorithm)
 }
 
 fn max_streams(properties: &PropertySet) -> u64 {
@@ -92,8 +111,11 @@ pub fn apply(
     config.enable_dgram(wants_datagrams(properties, mode), unread, usize::MAX);
     config.set_stateless_reset_token(reset_token);
     config.set_disable_active_migration(refuses_migration(properties));
-    config.set_cc_algorithm(algorithm(properties).1);
-    config.set_custom_bbr_params(bbr_parameters(peer, longest_packet));
+    config.set_cc_algorithm(algorithm(properties, Some(peer), mode).1);
+    config.set_custom_bbr_params(BbrParams {
+        loss_threshold: Some(TOLERATED_LOSS),
+        ..BbrParams::default()
+    });
     config.discover_pmtu(true);
     config.set_max_send_udp_payload_size(longest_packet);
 }

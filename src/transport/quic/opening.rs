@@ -136,7 +136,10 @@ impl Session {
 /// Offers a stored session, if there is one. Returns the limits that early data will rely on.
 fn resume(connection: &mut Connection, negotiation: &Negotiation) -> Option<RememberedLimits> {
     let bytes = boring::take_session(negotiation)?;
-    let stored = StoredSession::parse(&bytes)?;
+    let Some(stored) = StoredSession::parse(&bytes) else {
+        log::warn!("ignoring a stored session: it is damaged");
+        return None;
+    };
     let limits = stored.limits().filter(|_| negotiation.has_early_data);
     let offered = if limits.is_some() { bytes.clone() } else { stored.without_limits() };
     if let Err(error) = connection.set_session(&offered) {

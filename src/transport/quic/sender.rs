@@ -71,6 +71,7 @@ impl Sender {
 
     pub fn on_acknowledgement(&mut self) {
         self.last_probe = None;
+        self.is_probe_next = false;
     }
 
     /// With a full window, quiche sends nothing until its next probe, however long it has backed off.

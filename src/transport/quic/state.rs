@@ -81,6 +81,8 @@ impl State {
         now: Instant,
     ) -> Self {
         let properties = setup.properties;
+        let peer = connection.path_stats().next().map(|path| path.peer_addr);
+        let algorithm = config::algorithm(properties, peer, quic.mode).0;
         Self {
             mode: quic.mode,
             datagram: Inbox::default(),
@@ -92,7 +94,7 @@ impl State {
             sender: Sender::new(properties.traffic_class(), now),
             stage_limit: 0,
             early_data_sent: 0,
-            algorithm: config::algorithm(properties).0,
+            algorithm,
             ids: Vec::new(),
             retired_ids: Vec::new(),
             heard_at: now,

@@ -19,6 +19,8 @@ struct Suspicion {
     length: usize,
     lost: usize,
     acked: usize,
+    /// The short packets that were in flight as it began. Some are lost, so they count only for a time.
+    short_before: usize,
 }
 
 #[derive(Default)]
@@ -49,22 +51,33 @@ impl BlackHoleDetector {
     /// Returns the length of the packets that do not pass.
     pub fn observe(&mut self, progress: &Progress, packet: usize, now: Instant) -> Option<usize> {
         let Progress { acked, lost, window, repair_time } = *progress;
-        self.long_acked += acked.saturating_sub(self.short_in_flight);
-        self.short_in_flight = self.short_in_flight.saturating_sub(acked).min(window);
+        let mut unexplained = acked;
+        if let Some(suspicion) = &mut self.suspicion {
+            if now >= suspicion.since + repair_time {
+                suspicion.short_before = 0;
+            }
+            unexplained = acked.saturating_sub(suspicion.short_before);
+            suspicion.short_before = suspicion.short_before.saturating_sub(acked);
+        }
+        self.long_acked += unexplained.saturating_sub(self.short_in_flight);
+        self.short_in_flight = self.short_in_flight.saturating_sub(unexplained).min(window);
         if self.long_acked >= self.long(packet) {
             (self.long_acked, self.suspicion) = (0, None);
             return None;
         }
         if lost > LEAST && self.deaf_until.is_none_or(|time| time <= now) {
-            let fresh = Suspicion { since: now, length: packet, lost: 0, acked: 0 };
-            let suspicion = self.suspicion.get_or_insert(fresh);
+            let suspicion = self.suspicion.get_or_insert_with(|| {
+                let short_before = std::mem::take(&mut self.short_in_flight);
+                Suspicion { since: now, length: packet, lost: 0, acked: 0, short_before }
+            });
             suspicion.length = suspicion.length.min(lost);
             suspicion.lost += lost;
         }
         let suspicion = self.suspicion.as_mut()?;
         suspicion.acked += acked;
-        // Where most gets through, a proof must have had the time to come.
-        let is_ripe = suspicion.lost > suspicion.acked || now >= suspicion.since + 2 * repair_time;
+        // Where much gets through, as at a full queue, a proof must have had the time to come.
+        let is_ripe =
+            suspicion.lost > 4 * suspicion.acked || now >= suspicion.since + 2 * repair_time;
         let is_often = suspicion.lost >= LOSSES * (suspicion.length - SLACK);
         (is_ripe && is_often).then_some(suspicion.length)
     }

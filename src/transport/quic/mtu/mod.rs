@@ -189,6 +189,12 @@ mod tests {
     }
 
     #[test]
+    fn a_full_queue_does_not_shrink_packets_below_the_messages() {
+        let lengths = Path::new().run(300, 1472, 0.25, &[1040; 50]);
+        assert!(lengths.iter().all(|&length| length >= 1040), "{lengths:?}");
+    }
+
+    #[test]
     fn one_long_message_among_many_shorter_ones_is_not_lost_for_ever() {
         for (long, others) in [(1472, 1300), (1420, 1300), (1472, 80)] {
             let mut messages = [others; 50];

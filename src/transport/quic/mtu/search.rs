@@ -101,7 +101,8 @@ impl Search {
         if progress.acked == 0 || now < probe.sent_at + 2 * progress.repair_time {
             return;
         }
-        if 2 * probe.lost < probe.sent {
+        // A path that is too narrow loses them all. A full queue loses only some.
+        if 10 * probe.lost < 9 * probe.sent {
             (self.length, self.failures, self.at_risk) = (probe.length, 0, 0);
         } else if self.failures + 1 < MAX_PROBES {
             self.failures += 1;
