@@ -105,6 +105,19 @@ pub fn printable(text: &str, out: &mut String) {
     }
 }
 
+/// The name of a dependency's enum variant, as words: "too many key update requests".
+pub fn words(variant: &dyn std::fmt::Debug) -> String {
+    let mut words = String::new();
+    let mut is_after_capital = true;
+    for c in format!("{variant:?}").chars().take_while(char::is_ascii_alphanumeric) {
+        if !std::mem::replace(&mut is_after_capital, c.is_uppercase()) && c.is_uppercase() {
+            words.push(' ');
+        }
+        words.push(c.to_ascii_lowercase());
+    }
+    words
+}
+
 pub fn duration(time: Duration) -> String {
     match time.as_millis() {
         ms @ 0..1000 => format!("{ms} ms"),

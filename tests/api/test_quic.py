@@ -535,3 +535,21 @@ def test_a_last_write_to_a_flow_that_has_gone_is_not_ok(quic, leaver, has_unread
     writer.pause()
     gone.write(b"x" * has_unread_input).close().ended()
     assert writer.write(b"lost").close().ended().status == T.REMOTE
+
+
+def test_streams_that_are_reset_after_timeouts_never_read_as_complete(quic):
+    """A timeout can leave a stream in quiche's queue, and a reset then sends a FIN too."""
+    sh("ip link set lo mtu 1500 gso_max_segs 1")
+    listener = quiet_server(quic)
+    first = quic.client().connected()
+    nft("numgen random mod 7 == 0 drop")
+    for _ in range(30):
+        clones = [first.clone().write(bytes(20_000)).call("shutdown") for _ in range(20)]
+        quic.ctx.run_for(0.05)
+        for clone in clones:
+            if not clone.closed:
+                clone.call("abort")
+        quic.ctx.run_for(0.15)
+    sh("nft flush ruleset")
+    quic.ctx.until(lambda: sum(flow.closed for flow in listener.accepted) == 600, 30)
+    assert {len(flow.data) for flow in listener.accepted if flow.final} <= {20_000}

@@ -90,6 +90,11 @@ impl Write {
         self.0.data.len() - self.0.taken.get()
     }
 
+    /// Whether quiche has put any of it in a packet.
+    pub fn has_begun(&self) -> bool {
+        self.0.begun.get() > 0
+    }
+
     pub fn next_piece(&self, length: usize) -> Buffer {
         let start = self.0.taken.get();
         Buffer::new(&self.0, start..start + length)

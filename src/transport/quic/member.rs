@@ -180,6 +180,8 @@ pub struct Member {
     pub copies: Option<(usize, Confirmation)>,
     /// The connection's count of timeouts when quiche last had nothing of this flow.
     pub timeouts_before: u32,
+    /// The same when it first sent.
+    pub timeouts_at_start: Option<u32>,
     /// How often its fresh data has been left for the next flush.
     pub flushes_waited: u8,
     pub bytes_read: usize,
@@ -211,6 +213,7 @@ impl Member {
             has_written: false,
             copies: None,
             timeouts_before: 0,
+            timeouts_at_start: None,
             flushes_waited: 0,
             bytes_read: 0,
             growth: None,

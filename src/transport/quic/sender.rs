@@ -6,6 +6,7 @@ use super::Connection;
 use super::home::{Home, Pair, Parcel, Sent};
 use super::mtu::PathMtu;
 use super::pacing::{Pace, Pacer};
+use super::streams::{Round, Streams};
 use crate::error::Result;
 
 /// The limits of one UDP_SEGMENT call.
@@ -100,14 +101,14 @@ impl Sender {
         }
     }
 
-    /// `feed` is called before each packet.
+    /// There is no `round` during the handshake.
     pub fn flush(
         &mut self,
         connection: &mut Connection,
         home: &Home,
         buffer: &mut [u8],
         pace: Pace,
-        mut feed: impl FnMut(&mut Connection),
+        (streams, round): (&mut Streams, &mut Option<Round>),
     ) -> Result<Outcome> {
         let mut pending = std::mem::take(&mut self.pending);
         let sent = pending
@@ -126,7 +127,7 @@ impl Sender {
             }
             let packet = self.mtu.packet();
             let most = self.pacer.burst(pace, packet);
-            let burst = self.burst(connection, home, buffer, (most, now), &mut feed)?;
+            let burst = self.burst(connection, home, buffer, (most, now), (streams, round))?;
             // A short burst that emptied the queue owes nothing, or acknowledgements would be paced.
             let is_free = burst.is_drained && burst.bytes < packet;
             self.pacer.charge(pace, if is_free { 0 } else { burst.bytes }, burst.release, now);
@@ -155,7 +156,7 @@ impl Sender {
         home: &Home,
         buffer: &mut [u8],
         (most, now): (usize, Instant),
-        mut feed: impl FnMut(&mut Connection),
+        (streams, round): (&mut Streams, &mut Option<Round>),
     ) -> Result<Burst> {
         let (mut start, mut end, mut segment, mut path) = (0, 0, 0, None);
         let (mut result, mut release) = (Ok(false), now);
@@ -165,7 +166,9 @@ impl Sender {
             if end >= most || end + longest > BATCH_BYTES {
                 break;
             }
-            feed(connection);
+            if let Some(round) = round {
+                streams.feed(connection, round);
+            }
             let limit = self.room(connection, now).map_or(BATCH_BYTES, |room| end + room);
             let room = &mut buffer[end..limit.min(BATCH_BYTES)];
             let (length, info) = match connection.send_on_path(room, from, to) {
@@ -175,6 +178,9 @@ impl Sender {
                     break;
                 }
             };
+            if streams.is_gap(connection) {
+                continue;
+            }
             self.mtu.on_sent(length, now);
             // A probe of the MTU that is too long must not take its neighbours with it.
             let follows_probe = segment > packet && length != segment;

@@ -15,7 +15,7 @@ use super::pacing::{Estimates, Pace, Pacer};
 use super::resumption::take_varint;
 use super::sender::Outcome;
 use super::state::{Phase, State};
-use super::streams::{LARGEST_BUFFER, SHORT_QUEUE};
+use super::streams::{LARGEST_BUFFER, SHORT_QUEUE, Streams};
 use super::trail::failed_active_path;
 use super::{ABORTED, Connection, config};
 use crate::error::{Code, Error, Result};
@@ -52,7 +52,7 @@ impl Session {
         {
             datagram = &mut datagram[length..];
         }
-        if trail.is_some() && !self.revive_path(connection, sender.traffic_class) {
+        if trail.is_some() && !self.revive_path(connection, streams, sender.traffic_class) {
             return;
         }
         // quiche closes the connection by itself if the error calls for that.
@@ -61,10 +61,14 @@ impl Session {
             _ => connection.recv(datagram, info),
         };
         if let Err(error) = result {
-            log::debug!("a QUIC packet from {} is not valid: {error}", info.from);
+            log::debug!(
+                "a QUIC packet from {} is not valid: {}",
+                info.from,
+                crate::text::words(&error)
+            );
         }
         if trail.is_some() {
-            self.revive_path(connection, sender.traffic_class);
+            self.revive_path(connection, streams, sender.traffic_class);
         }
         while let Some(id) = connection.retired_scid_next() {
             retired_ids.push(id.to_vec().into());
@@ -81,10 +85,17 @@ impl Session {
     }
 
     /// Returns whether quiche has a path to use.
-    fn revive_path(&self, connection: &mut Connection, traffic_class: u8) -> bool {
+    fn revive_path(
+        &self,
+        connection: &mut Connection,
+        streams: &mut Streams,
+        traffic_class: u8,
+    ) -> bool {
         let Some(pair @ (from, to)) = failed_active_path(connection) else { return true };
         let mut packet = [0; mtu::LEAST];
-        if let Ok((length, _)) = connection.send_on_path(&mut packet, Some(from), Some(to)) {
+        if let Ok((length, _)) = connection.send_on_path(&mut packet, Some(from), Some(to))
+            && !streams.is_gap(connection)
+        {
             self.home.send(&packet[..length], Parcel { pair, segment: 0, traffic_class });
         }
         failed_active_path(connection).is_none()
@@ -237,14 +248,10 @@ impl Session {
         let backlog = (window / 4).clamp(2 * packet, LARGEST_BUFFER);
         let mut round = (connection.is_established() || connection.is_in_early_data())
             .then(|| streams.begin_round(connection, backlog, is_paced, now));
-        let feed = |connection: &mut Connection| {
-            if let Some(round) = &mut round {
-                streams.feed(connection, round);
-            }
-        };
         let reactor = self.task.reactor();
-        let outcome =
-            reactor.with_scratch(|buffer| sender.flush(connection, &self.home, buffer, pace, feed));
+        let outcome = reactor.with_scratch(|buffer| {
+            sender.flush(connection, &self.home, buffer, pace, (streams, &mut round))
+        });
         // What could not leave yet waits in quiche, or else for the scheduler.
         while streams.feed_brief(connection) {}
         if round.is_some() && streams.awaits_flush() {

@@ -9,8 +9,6 @@ use super::{LEAST, Progress};
 
 /// Packets with the same data differ by about this much, for the acknowledgements that they carry.
 const SLACK: usize = 32;
-/// A shorter packet is most likely an acknowledgement, which counts neither as acknowledged nor as lost.
-const LONGEST_ACK: usize = 100;
 const LOSSES: usize = 3;
 
 /// From a loss until a packet as long is known to have arrived.
@@ -27,6 +25,9 @@ struct Suspicion {
 pub struct BlackHoleDetector {
     short_in_flight: usize,
     long_acked: usize,
+    /// In this period and the last, which together cover all that can be found lost now.
+    longest_sent: [usize; 2],
+    period_ends: Option<Instant>,
     suspicion: Option<Suspicion>,
     /// What is lost until then was sent before the last verdict.
     deaf_until: Option<Instant>,
@@ -39,7 +40,8 @@ impl BlackHoleDetector {
 
     /// `packet` is the length of a full one.
     pub fn on_sent(&mut self, length: usize, packet: usize) {
-        if (LONGEST_ACK..self.long(packet)).contains(&length) {
+        self.longest_sent[0] = self.longest_sent[0].max(length);
+        if length < self.long(packet) {
             self.short_in_flight += length;
         }
     }
@@ -51,6 +53,11 @@ impl BlackHoleDetector {
     /// Returns the length of the packets that do not pass.
     pub fn observe(&mut self, progress: &Progress, packet: usize, now: Instant) -> Option<usize> {
         let Progress { acked, lost, window, repair_time } = *progress;
+        let longest_lost = lost.min(self.longest_sent[0].max(self.longest_sent[1])).min(packet);
+        if self.period_ends.is_none_or(|time| time <= now) {
+            self.longest_sent = [0, self.longest_sent[0]];
+            self.period_ends = Some(now + 2 * repair_time);
+        }
         let mut unexplained = acked;
         if let Some(suspicion) = &mut self.suspicion {
             if now >= suspicion.since + repair_time {
@@ -65,12 +72,16 @@ impl BlackHoleDetector {
             (self.long_acked, self.suspicion) = (0, None);
             return None;
         }
-        if lost > LEAST && self.deaf_until.is_none_or(|time| time <= now) {
+        if longest_lost > LEAST && self.deaf_until.is_none_or(|time| time <= now) {
             let suspicion = self.suspicion.get_or_insert_with(|| {
                 let short_before = std::mem::take(&mut self.short_in_flight);
-                Suspicion { since: now, length: packet, lost: 0, acked: 0, short_before }
+                Suspicion { since: now, length: longest_lost, lost: 0, acked: 0, short_before }
             });
-            suspicion.length = suspicion.length.min(lost);
+            // Packets that were counted as short would now be proof, so the time for one begins anew.
+            if longest_lost + SLACK < suspicion.length {
+                suspicion.short_before += std::mem::take(&mut self.short_in_flight);
+                (suspicion.since, suspicion.length) = (now, longest_lost);
+            }
             suspicion.lost += lost;
         }
         let suspicion = self.suspicion.as_mut()?;

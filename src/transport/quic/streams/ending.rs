@@ -1,13 +1,9 @@
-//! Ending and resetting streams.
-
-use std::rc::Rc;
-
-use quiche::Shutdown;
+//! Ending streams.
 
 use super::{FIRST_URGENCY, Streams, retransmissions};
-use crate::transport::quic::buffer::{Buffer, Ledger};
+use crate::transport::quic::Connection;
+use crate::transport::quic::buffer::Buffer;
 use crate::transport::quic::member::{Confirmation, Fin, Flight};
-use crate::transport::quic::{ABORTED, Connection};
 
 /// Returns false for a stream that is over.
 fn send_lone_fin(connection: &mut Connection, id: u64) -> bool {
@@ -19,7 +15,7 @@ fn send_lone_fin(connection: &mut Connection, id: u64) -> bool {
 impl Streams {
     /// Whether `confirm` has anything to do.
     pub fn awaits_confirmation(&self) -> bool {
-        !self.ending.is_empty() || !self.orphans.is_empty()
+        !self.ending.is_empty() || !self.orphans.is_empty() || !self.resets.is_empty()
     }
 
     pub fn count_ending(&self) -> usize {
@@ -81,30 +77,9 @@ impl Streams {
         }
     }
 
-    /// A stream that is reset while quiche has data of it to send gets a FIN where it was cut off, and
-    /// that can reach the peer first. So the reset waits until that data has been acknowledged.
-    pub(super) fn reset(&mut self, connection: &mut Connection, id: u64, ledger: &Rc<Ledger>) {
-        // These fail for a stream that is over.
-        let _ = connection.stream_priority(id, FIRST_URGENCY, true);
-        if ledger.is_in_quiche() {
-            self.resets.push((id, ledger.clone()));
-        } else {
-            let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
-        }
-    }
-
-    pub(super) fn send_due_resets(&mut self, connection: &mut Connection) {
-        for (id, _) in self.resets.extract_if(.., |(_, ledger)| !ledger.is_in_quiche()) {
-            let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
-            if let Some(stop) = self.orphans.get_mut(&id).and_then(|it| it.stopping.as_mut()) {
-                *stop = Confirmation::default();
-            }
-        }
-    }
-
     /// After the connection has sent what it can. Returns whether it now has more to send.
     pub fn confirm(&mut self, connection: &mut Connection, flight: &Flight) -> bool {
-        let mut has_more = false;
+        let mut has_more = flight.is_quiet && self.hurry_resets();
         self.ending.retain(|&key| {
             let member = &mut self.members[key];
             let is_unsent = member.lanes.iter().any(|lane| matches!(lane.fin, Fin::Unsent));
@@ -124,7 +99,7 @@ impl Streams {
         let before = self.orphans.len();
         self.orphans.retain(|&id, orphan| {
             let is_over = connection.stream_finished(id)
-                && self.resets.iter().all(|&(waiting, _)| waiting != id)
+                && self.resets.iter().all(|reset| reset.id != id)
                 && orphan.stopping.as_mut().is_some_and(|stop| stop.is_done(flight));
             if is_over {
                 let _ = connection.stream_send_zc(id, Buffer::empty(), true);

@@ -26,6 +26,7 @@ pub struct Census {
     totals: Totals,
     /// The RESET_STREAM and STOP_SENDING frames that have been dealt with.
     count: u64,
+    spurious_losses: usize,
     is_owed: bool,
     not_before: Option<Instant>,
 }
@@ -66,6 +67,12 @@ impl Streams {
         census.not_before = (streams > FEW).then(|| now + INTERVAL_PER_STREAM * streams as u32);
         let stats = connection.stats();
         census.totals = Totals { acked: stats.acked_bytes, lost: stats.lost_bytes };
+        // Like a timeout, one makes a second copy of data that has arrived.
+        if std::mem::replace(&mut census.spurious_losses, stats.spurious_lost)
+            != stats.spurious_lost
+        {
+            self.timeouts = self.timeouts.wrapping_add(1);
+        }
         let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
         if std::mem::replace(&mut census.count, count) != count {
             for (_, member) in &mut self.members {

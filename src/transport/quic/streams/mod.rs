@@ -7,6 +7,7 @@
 mod ending;
 mod interruptions;
 mod reading;
+mod resets;
 mod sending;
 
 use std::collections::{HashMap, VecDeque};
@@ -27,6 +28,7 @@ use crate::transport::Notice;
 use crate::transport::scheduler::{Policy, Scheduler, Ticket};
 use interruptions::Census;
 pub use interruptions::Totals;
+pub use sending::Round;
 
 /// The least that a flow may have waiting for the scheduler.
 pub const SHORT_QUEUE: usize = 16 * 1024;
@@ -35,7 +37,7 @@ pub const LARGEST_BUFFER: usize = 64 * 1024;
 pub const UNIDIRECTIONAL: u64 = 2;
 /// quiche's default, and that of a stream which has only to end.
 pub const URGENCY: u8 = 127;
-const FIRST_URGENCY: u8 = 0;
+const FIRST_URGENCY: u8 = 1;
 
 /// A stream whose flow has gone, or a half of one that its flow does not use.
 #[derive(Default)]
@@ -55,7 +57,7 @@ pub struct Streams {
     holdings: Rc<Holdings>,
     last_served: Option<(Ticket, Instant)>,
     /// Streams of flows that have gone, which are reset once quiche has none of their data.
-    resets: Vec<(u64, Rc<Ledger>)>,
+    resets: Vec<resets::PendingReset>,
     windows: Windows,
     shared_growth: SharedGrowth,
     /// Members whose reads wait, so that their windows do not grow.
@@ -322,7 +324,7 @@ impl Streams {
                     // This fails for a stream that is over, or that we cannot send on.
                     let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
                 } else if must_reset {
-                    self.reset(connection, id, &member.ledger);
+                    self.reset(connection, id, &member.ledger, member.timeouts_at_start);
                 }
                 if self
                     .routes
@@ -349,7 +351,7 @@ impl Streams {
 
     /// Whether the peer may never have heard of the first flow, and would take a clean close for its end.
     pub fn owes_first_reset(&self) -> bool {
-        self.refuses_first && self.resets.iter().any(|&(id, _)| id >> 2 < self.lane_count)
+        self.refuses_first && self.resets.iter().any(|reset| reset.id >> 2 < self.lane_count)
     }
 
     /// The error for a flow whose connection the peer closed in good order, if it lost anything.

@@ -140,6 +140,7 @@ impl Streams {
         let Some(id) = self.tx(connection, key, place) else { return false };
         let member = &mut self.members[key];
         member.copies.get_or_insert_with(|| (retransmissions(connection), Confirmation::default()));
+        member.timeouts_at_start.get_or_insert(self.timeouts);
         if !member.ledger.is_in_quiche() {
             member.timeouts_before = self.timeouts;
         }

@@ -1,0 +1,130 @@
+//! Resets streams so that the peer cannot take one for complete.
+//!
+//! quiche sends a FIN where a stream was cut off, if the stream is in its queue as it is reset. That FIN can
+//! reach the peer before the reset. A stream leaves the queue only as its last data goes into a packet.
+//!
+//! So a stream that may be stuck in the queue gets one more byte, in a packet that is never sent. That takes
+//! it off the queue, and leaves a gap before the final size.
+
+use std::rc::Rc;
+
+use quiche::Shutdown;
+
+use super::{FIRST_URGENCY, Streams};
+use crate::transport::quic::buffer::{Ledger, Write};
+use crate::transport::quic::member::Confirmation;
+use crate::transport::quic::{ABORTED, Connection};
+
+/// The flushes for which a reset waits for quiche to take that byte. The peer may be granting no more.
+const PATIENCE: u8 = 64;
+
+pub struct PendingReset {
+    pub id: u64,
+    ledger: Rc<Ledger>,
+    /// The connection's count of timeouts when the stream first sent.
+    timeouts_at_start: Option<u32>,
+    flushes_waited: u8,
+    /// The byte that must not be sent, once quiche has it.
+    gap: Option<Write>,
+}
+
+impl PendingReset {
+    /// Returns false if there is no hope of it.
+    fn offer_gap(&mut self, connection: &mut Connection) -> bool {
+        let byte = Write::new(vec![0], &Rc::new(Ledger::new(0, &Rc::default())));
+        match connection.stream_send_zc(self.id, byte.next_piece(1), false) {
+            Ok((1, _)) => {
+                byte.advance(1);
+                self.gap = Some(byte);
+                connection.stream_priority(self.id, FIRST_URGENCY - 1, false).is_ok()
+            }
+            Ok(_) | Err(quiche::Error::Done) if self.flushes_waited < PATIENCE => {
+                self.flushes_waited += 1;
+                true
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Streams {
+    /// If one copy of some data is acknowledged while another waits, the stream stays in the queue for good.
+    fn may_be_stuck_in_queue(&self, timeouts_at_start: Option<u32>) -> bool {
+        timeouts_at_start.is_some_and(|count| count != self.timeouts)
+    }
+
+    /// The reset waits until all that quiche has of the stream has been acknowledged.
+    pub(super) fn reset(
+        &mut self,
+        connection: &mut Connection,
+        id: u64,
+        ledger: &Rc<Ledger>,
+        timeouts_at_start: Option<u32>,
+    ) {
+        // These fail for a stream that is over.
+        if ledger.is_in_quiche() {
+            let _ = connection.stream_priority(id, FIRST_URGENCY, true);
+        } else if !self.may_be_stuck_in_queue(timeouts_at_start) {
+            let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+            return;
+        }
+        let ledger = ledger.clone();
+        self.resets.push(PendingReset {
+            id,
+            ledger,
+            timeouts_at_start,
+            flushes_waited: 0,
+            gap: None,
+        });
+    }
+
+    fn send_reset(&mut self, connection: &mut Connection, id: u64) {
+        let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+        if let Some(stop) = self.orphans.get_mut(&id).and_then(|it| it.stopping.as_mut()) {
+            *stop = Confirmation::default();
+        }
+    }
+
+    pub(super) fn send_due_resets(&mut self, connection: &mut Connection) {
+        // One gap in a flush, or they would take the place of every probe after a timeout.
+        let mut has_gap = self.resets.iter().any(|reset| reset.gap.is_some());
+        for mut reset in std::mem::take(&mut self.resets) {
+            let must_wait = match &reset.gap {
+                // If it is gone already, the peer has stopped the stream.
+                Some(byte) => !byte.has_begun(),
+                None if reset.ledger.is_in_quiche() => true,
+                None if !self.may_be_stuck_in_queue(reset.timeouts_at_start) => false,
+                None => {
+                    // While it waits, it must not block the streams behind it.
+                    connection.stream_priority(reset.id, u8::MAX, true).is_ok()
+                        && (has_gap || reset.offer_gap(connection))
+                }
+            };
+            has_gap |= reset.gap.is_some();
+            if must_wait {
+                self.resets.push(reset);
+            } else {
+                self.send_reset(connection, reset.id);
+            }
+        }
+    }
+
+    /// Call it for every packet that quiche makes for the active path. If it returns true, drop that packet.
+    pub fn is_gap(&mut self, connection: &mut Connection) -> bool {
+        let has_left = |reset: &PendingReset| reset.gap.as_ref().is_some_and(Write::has_begun);
+        let Some(place) = self.resets.iter().position(has_left) else { return false };
+        let id = self.resets.swap_remove(place).id;
+        self.send_reset(connection, id);
+        true
+    }
+
+    /// With nothing in flight, no more room will come. Returns whether a reset was waiting for it.
+    pub(super) fn hurry_resets(&mut self) -> bool {
+        if self.resets.iter().any(|reset| reset.gap.is_some()) {
+            return false;
+        }
+        let is_due = |reset: &&mut PendingReset| !reset.ledger.is_in_quiche();
+        self.resets.iter_mut().filter(is_due).map(|reset| reset.flushes_waited = PATIENCE).count()
+            > 0
+    }
+}
