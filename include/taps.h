@@ -1214,8 +1214,9 @@ taps_error_code taps_change_timeout(struct taps_ctx *ctx,
                                     unsigned int seconds);
 
 /**
- * Gives the flow an identity from a PEM file: RSA, ECDSA or Ed25519, with an unencrypted key. This
- * requires "security", unless that was set. A bad file gives TAPS_ERROR_SECURITY.
+ * Gives the flow an identity from a PEM file: RSA, ECDSA or Ed25519. If the key is encrypted, set
+ * "keyPassphrase" first. This requires "security", unless that was set. A bad file gives
+ * TAPS_ERROR_SECURITY.
  *
  * A further identity is added, to be chosen by the name that a client asks for; one with the same
  * first name and type of key replaces the old. That also works on a running listener.

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::destination::Destination;
 use super::explain::no_answer;
@@ -22,6 +22,10 @@ use crate::security::Agent;
 use crate::text::quoted;
 use crate::transport::{Channel, Setup};
 
+/// Once a certificate has failed, the server is there and will hardly show another. So each other
+/// candidate gets only this long, and twice the time that the failure took.
+const AFTER_BAD_CERTIFICATE: Duration = Duration::from_secs(1);
+
 pub struct Connector {
     properties: Rc<PropertySet>,
     owner: Waker,
@@ -35,7 +39,8 @@ pub struct Connector {
     /// Writes that each candidate may send with its handshake.
     early_data: Vec<u8>,
     begun: bool,
-    has_seen_bad_certificate: bool,
+    /// When a certificate last failed, and the time that each candidate has from then on.
+    bad_certificate: Option<(Instant, Duration)>,
     next_step: Option<Instant>,
 }
 
@@ -98,7 +103,7 @@ impl Connector {
             retried: Vec::new(),
             early_data: Vec::new(),
             begun: false,
-            has_seen_bad_certificate: false,
+            bad_certificate: None,
             next_step: None,
         })
     }
@@ -111,7 +116,7 @@ impl Connector {
             _ if self.stacks().iter().all(|stack| stack.capabilities().has_own_addresses) => {}
             (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
             (_, _, true) => self.resolver.resolve_binding(endpoint, service.as_deref(), now),
-            (_, Some(name), _) => self.resolver.resolve_service(name, now),
+            (_, Some(name), _) => self.resolver.resolve_service(name),
             (_, None, _) => self.resolver.resolve(endpoint, now),
         }
         self.others
@@ -124,8 +129,33 @@ impl Connector {
         self.properties.time(Id::InitiateTimeout).map(|timeout| self.field.record.began + timeout)
     }
 
+    fn started_at(&self, index: usize) -> Instant {
+        let Record { began, candidates, .. } = &self.field.record;
+        *began + Duration::from_micros(candidates[index].started.unwrap_or(0))
+    }
+
+    /// When a candidate that is running has had its chance.
+    fn cut_off_at(&self, index: usize) -> Option<Instant> {
+        let (failed_at, patience) = self.bad_certificate?;
+        // The application may yet trust the certificate of another.
+        let is_open = self.agent.as_ref().is_some_and(|agent| agent.has_open_question());
+        (!is_open).then(|| failed_at.max(self.started_at(index)) + patience)
+    }
+
+    /// Returns whether the attempt at `place` was cut off.
+    fn cut_off(&mut self, place: usize, now: Instant) -> bool {
+        let index = self.attempts[place].0;
+        if self.cut_off_at(index).is_none_or(|time| now < time) {
+            return false;
+        }
+        self.attempts.remove(place);
+        let Record { candidates, .. } = &self.field.record;
+        self.fail(index, no_answer(&candidates[index], self.field.record.offset(now)), now);
+        true
+    }
+
     fn start(&mut self, index: usize, now: Instant) {
-        if self.has_seen_bad_certificate && !self.field.record.candidates[index].stack.secure {
+        if self.bad_certificate.is_some() && !self.field.record.candidates[index].stack.secure {
             self.field.race.failed(index);
             return self.field.exclude(
                 index,
@@ -192,7 +222,8 @@ impl Connector {
         self.field.race.failed(index);
         // A certificate's fate depends on this flow's settings, not on the path.
         if error.is_certificate {
-            self.has_seen_bad_certificate = true;
+            let taken = now.saturating_duration_since(self.started_at(index));
+            self.bad_certificate = Some((now, AFTER_BAD_CERTIFICATE + 2 * taken));
         } else {
             self.remember_failure(index, now);
         }
@@ -259,13 +290,14 @@ impl Opener for Connector {
             self.begin(now);
         }
         let found = self.resolver.poll(now);
-        self.field.record.lookups.clone_from(&self.resolver.lookups);
+        self.field.record.lookups.clone_from(self.resolver.lookups());
         let is_ranked = self.field.admit(found, self.resolver.is_done(), now);
 
         let mut next = 0;
         loop {
             while let Some((_, channel)) = self.attempts.get_mut(next) {
                 match channel.drive() {
+                    Ok(false) if self.cut_off(next, now) => {}
                     Ok(false) => next += 1,
                     Ok(true) => return Ok(Some(self.crown(next, now))),
                     Err(error) => self.retry_or_fail(next, error, now),
@@ -290,7 +322,10 @@ impl Opener for Connector {
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
-        let attempts = self.attempts.iter().map(|(_, channel)| channel.deadline());
+        let attempts = self
+            .attempts
+            .iter()
+            .flat_map(|(index, channel)| [channel.deadline(), self.cut_off_at(*index)]);
         attempts
             .chain([self.next_step, self.give_up_at(), self.resolver.deadline(now)])
             .flatten()

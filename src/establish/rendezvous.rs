@@ -183,7 +183,7 @@ impl Rendezvous {
             .poll(now)
             .into_iter()
             .for_each(|found| self.meeting.add_server(found.address, found.endpoint < relays, now));
-        self.record.lookups.clone_from(&self.resolver.lookups);
+        self.record.lookups.clone_from(self.resolver.lookups());
         if self.resolver.is_done() {
             self.meeting.seal(self.resolver.failures());
         }

@@ -41,8 +41,9 @@ unsafe fn pem_text(text: *const c_char) -> Result<Pem> {
     Ok(Pem::from_text(&String::from_utf8_lossy(unsafe { bytes(text, "the PEM text") }?)))
 }
 
-/// Gives the flow an identity from a PEM file: RSA, ECDSA or Ed25519, with an unencrypted key. This
-/// requires "security", unless that was set. A bad file gives TAPS_ERROR_SECURITY.
+/// Gives the flow an identity from a PEM file: RSA, ECDSA or Ed25519. If the key is encrypted, set
+/// "keyPassphrase" first. This requires "security", unless that was set. A bad file gives
+/// TAPS_ERROR_SECURITY.
 ///
 /// A further identity is added, to be chosen by the name that a client asks for; one with the same
 /// first name and type of key replaces the old. That also works on a running listener.
@@ -68,8 +69,8 @@ pub unsafe extern "C" fn taps_secure_identity(
                     Pem::from_file(guard::path(path)?)
                 }
             };
-            context.edit_credentials(flow as u64, |credentials, store| {
-                credentials.with(store, pem()?, parts)
+            context.edit_credentials(flow as u64, |credentials, store, properties| {
+                credentials.with(store, properties, pem()?, parts)
             })
         })
     }
@@ -87,7 +88,7 @@ pub unsafe extern "C" fn taps_set_security_callbacks(
 ) -> taps_error_code {
     unsafe {
         call(ctx, |context| {
-            context.edit_credentials(flow as u64, |credentials, _| {
+            context.edit_credentials(flow as u64, |credentials, _, _| {
                 Ok(credentials.asking(on_trust.is_some(), on_identity.is_some()))
             })?;
             context.edit_handler(flow as u64, |handler| {

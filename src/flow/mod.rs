@@ -205,9 +205,9 @@ impl Flow {
 
     pub fn edit_credentials(
         &mut self,
-        edit: impl FnOnce(&Credentials) -> Result<Credentials>,
+        edit: impl FnOnce(&Credentials, &PropertySet) -> Result<Credentials>,
     ) -> Result<()> {
-        let credentials = edit(&self.config.credentials)?;
+        let credentials = edit(&self.config.credentials, &self.config.properties)?;
         self.update_security(&self.config.properties, &credentials)?;
         Rc::make_mut(&mut self.config.properties).implies_security = !credentials.is_empty();
         self.config.credentials = Rc::new(credentials);

@@ -126,6 +126,12 @@ impl Connection {
         } else if can_flush || may_write && self.is_writable() {
             task.wake();
         }
+        if self.is_closing
+            && self.failure.is_none()
+            && let Some(Err(error)) = self.channel_mut().map(|channel| channel.stop_reading())
+        {
+            self.note(error);
+        }
         if let Some(failure) = &self.failure {
             return Some(if self.forgives(failure) { Ok(()) } else { Err((**failure).clone()) });
         }

@@ -49,3 +49,10 @@ pub fn password(text: &str) -> Result<()> {
     }
     Ok(())
 }
+
+pub fn passphrase(text: &str) -> Result<()> {
+    if text.len() > 1023 {
+        fail!(BadArgument, "a passphrase is at most 1,023 bytes");
+    }
+    Ok(())
+}

@@ -1,6 +1,6 @@
 //! The one table of properties. Parsing, reading back and docs/properties.md all come from it.
 
-use super::checks::{address, any, folder, key, key_name, password, protocol_name};
+use super::checks::{address, any, folder, key, key_name, passphrase, password, protocol_name};
 use super::endpoint;
 use super::value::Preference::{Ignore, Prefer, Require};
 use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
@@ -183,6 +183,16 @@ const CIPHER_SUITES: &[&str] = &[
     "TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256",
     "TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384",
     "TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256",
+    "TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA256",
+    "TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA",
+    "TLS_ECDHE_ECDSA_WITH_AES_256_CBC_SHA",
+    "TLS_ECDHE_RSA_WITH_AES_128_CBC_SHA256",
+    "TLS_ECDHE_RSA_WITH_AES_128_CBC_SHA",
+    "TLS_ECDHE_RSA_WITH_AES_256_CBC_SHA",
+    "TLS_RSA_WITH_AES_128_GCM_SHA256",
+    "TLS_RSA_WITH_AES_256_GCM_SHA384",
+    "TLS_RSA_WITH_AES_128_CBC_SHA",
+    "TLS_RSA_WITH_AES_256_CBC_SHA",
 ];
 const SIGNATURE_ALGORITHMS: &[&str] = &[
     "ecdsa_secp256r1_sha256",
@@ -260,6 +270,8 @@ table! {
         "Provisioning domains, in the same form. The [policy](policy.md#interfaces) says which interface has which. Once connected, it reads as the first of the interface in use.";
     UseTemporaryLocalAddress "useTemporaryLocalAddress", Preference, Pref(Prefer), Before,
         "Use an IPv6 privacy address. Requiring one rules out IPv4. A listener binds every address unless this is required or prohibited.";
+    Resolver "resolver", Choice(&["auto", "builtin", "system"]), Word("auto"), Before,
+        "Who [looks names up](names.md). \"builtin\" is the hosts file and DNS, with no thread. \"system\" is `getaddrinfo`, on a thread. \"auto\" is the first, and also the second if that finds no address within a second, unless `dnsServers` is set.";
     DnsServers "dnsServers", List(endpoint::check_literal), EMPTY, Before,
         "Name servers, as \"address\" or \"address:port\", in place of the system's.";
     ServiceBinding "serviceBinding", Flag, Bool(false), Before,
@@ -369,6 +381,10 @@ table! {
         "False accepts any certificate, and so any impostor. Pins still apply.";
     TrustAnchors "trustAnchors", Text(any), Unset, Always,
         "A PEM file, or a folder of them, in place of the system's roots.";
+    RevocationLists "revocationLists", Text(any), Unset, Always,
+        "A file of [certificate revocation lists](security.md#revocation), or a folder of them. The issuer of the peer's certificate must have a current one there.";
+    KeyPassphrase "keyPassphrase", Secrets(passphrase), EMPTY, Always,
+        "The passphrase of an encrypted private key. Set it before `taps_secure_identity`. Several are tried in turn.";
     ServerName "serverName", Text(endpoint::check_host), Unset, Before,
         "The name or address to verify, in place of the host. On an accepted flow it reads as the name that the client asked for.";
     PinnedServerCertificate "pinnedServerCertificate" | "pinnedCertificates", List(any), EMPTY, Always,
@@ -379,10 +395,10 @@ table! {
         "Application protocols, best first. Once connected, it reads as the one agreed, or \"\".";
     AllowedSecurityProtocols "allowedSecurityProtocols", Choices(&["TLS 1.2", "TLS 1.3", "DTLS 1.2", "DTLS 1.3"]), EMPTY, Before,
         "By default, all.";
-    SupportedGroup "supportedGroup" | "supportedGroups", Choices(&["X25519MLKEM768", "x25519", "secp256r1", "secp384r1"]), EMPTY, Before,
+    SupportedGroup "supportedGroup" | "supportedGroups", Choices(&["X25519MLKEM768", "x25519", "secp256r1", "secp384r1", "secp521r1"]), EMPTY, Before,
         "Key exchange groups, best first. Once connected, it reads as the one used.";
     Ciphersuite "ciphersuite" | "ciphersuites", Choices(CIPHER_SUITES), EMPTY, Before,
-        "A version with no suite in the list is not used. Once connected, it reads as the one used.";
+        "By default, all but those with CBC or without ECDHE. A version with no suite in the list is not used. Once connected, it reads as the one used.";
     SignatureAlgorithm "signatureAlgorithm" | "signatureAlgorithms", Choices(SIGNATURE_ALGORITHMS), EMPTY, Before,
         "Those that the handshake may be signed with, by either end.";
     PreSharedKey "preSharedKey", Secrets(key), EMPTY, Before,
@@ -399,6 +415,8 @@ table! {
         "Keys of 16 to 64 bytes, in hexadecimal, for listeners that share tickets. The first seals new ones.";
     KeyLogFile "keyLogFile", Text(any), Unset, Before,
         "A file to append session secrets to, for Wireshark.";
+    AllowRenegotiation "allowRenegotiation", Flag, Bool(false), Before,
+        "A TLS 1.2 client does another handshake when its server asks for one.";
     AllowTruncation "allowTruncation", Flag, Bool(false), Always,
         "Take a TLS stream that ends without close_notify as complete.";
 

@@ -2,17 +2,20 @@
 
 use super::Context;
 use crate::error::Result;
+use crate::properties::PropertySet;
 use crate::security::{Answer, Credentials, Pem, Store};
 
 impl Context {
     pub fn edit_credentials(
         &self,
         handle: u64,
-        edit: impl FnOnce(&Credentials, &Store) -> Result<Credentials>,
+        edit: impl FnOnce(&Credentials, &Store, &PropertySet) -> Result<Credentials>,
     ) -> Result<()> {
         let store = &self.environment.security;
         self.with_core(|core| {
-            core.change(handle, |flow, _, _| flow.edit_credentials(|old| edit(old, store)))
+            core.change(handle, |flow, _, _| {
+                flow.edit_credentials(|old, properties| edit(old, store, properties))
+            })
         })
     }
 
@@ -21,12 +24,6 @@ impl Context {
     }
 
     pub fn answer_identity(&self, question: u64, pem: Option<Pem>) -> Result<()> {
-        let store = &self.environment.security;
-        self.with_core(|_| {
-            store.answer(
-                question,
-                Answer::Identity(pem.map(|pem| store.identity(&pem, &pem)).transpose()?),
-            )
-        })
+        self.with_core(|_| self.environment.security.answer_identity(question, pem))
     }
 }

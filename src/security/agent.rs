@@ -29,6 +29,10 @@ pub struct Agent {
     /// The flow whose callbacks get the questions.
     owner: Waker,
     unasked: RefCell<VecDeque<Weak<Question>>>,
+    /// A client's questions, for as long as their handshakes last.
+    asked: RefCell<Vec<Weak<Question>>>,
+    /// The certificate that the trust callback refused in a resumed session.
+    pub(super) refused: Cell<Option<[u8; 32]>>,
     checked_at: Cell<Instant>,
     grace: Cell<(f64, Instant)>,
 }
@@ -81,6 +85,8 @@ impl Agent {
             peer: peer.transpose()?,
             owner: owner.clone(),
             unasked: RefCell::default(),
+            asked: RefCell::default(),
+            refused: Cell::new(None),
             grace: Cell::new((GRACE_PER_SECOND, Instant::now())),
         }))
     }
@@ -123,10 +129,19 @@ impl Agent {
     }
 
     pub(super) fn ask(&self, subject: Subject, waiter: &Waker) -> Rc<Question> {
-        let question = Question::new(&self.store.questions, subject, waiter);
+        let properties = self.profile.borrow().properties.clone();
+        let question = Question::new(&self.store.questions, subject, &properties, waiter);
+        if self.peer.is_some() {
+            self.asked.borrow_mut().push(Rc::downgrade(&question));
+        }
         self.unasked.borrow_mut().push_back(Rc::downgrade(&question));
         self.owner.wake();
         question
+    }
+
+    /// Whether a client's handshake has asked the application something, and is still going on.
+    pub fn has_open_question(&self) -> bool {
+        self.asked.borrow().iter().any(|question| question.strong_count() > 0)
     }
 
     pub fn next_question(&self) -> Option<(u64, Subject)> {

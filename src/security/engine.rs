@@ -6,6 +6,9 @@ use std::rc::Rc;
 use super::{Negotiation, Summary, boring, rustls};
 use crate::error::Result;
 
+pub const RENEGOTIATION_REFUSED: &str =
+    "the peer wanted to renegotiate TLS 1.2, which only a client with allowRenegotiation does";
+
 pub trait Engine {
     /// Takes some of the peer's bytes; none while it waits for the application.
     fn feed(&mut self, bytes: &[u8]) -> Result<usize>;
@@ -19,6 +22,21 @@ pub trait Engine {
     fn peer_has_closed(&mut self) -> bool;
 
     fn read(&mut self, buffer: &mut [u8]) -> usize;
+
+    /// False during a renegotiation.
+    fn can_write(&self) -> bool {
+        true
+    }
+
+    /// Whether the peer has asked to renegotiate, in vain, and has sent no data since.
+    fn has_refused_renegotiation(&self) -> bool {
+        false
+    }
+
+    /// After a failure: an engine that can take the handshake from its start.
+    fn successor(&mut self) -> Option<Box<dyn Engine>> {
+        None
+    }
 
     fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<usize>;
 
@@ -53,5 +71,13 @@ pub fn new(negotiation: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
     Ok(match negotiation.profile.needs_boring_for_tls() {
         true => boring::engine(negotiation)?,
         false => Box::new(rustls::Session::new(negotiation.clone())?),
+    })
+}
+
+/// As [`Engine::handshake`], but it may replace the engine.
+pub fn handshake(engine: &mut Box<dyn Engine>) -> Result<bool> {
+    engine.handshake().or_else(|error| {
+        *engine = engine.successor().ok_or(error)?;
+        engine.handshake()
     })
 }

@@ -7,10 +7,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::CertifiedKey;
 use webpki::EndEntityCert;
 
+use super::certificate::legible;
 use super::pem::Pem;
-use super::version1::legible;
 use super::{Store, boring, failure, sha256};
 use crate::error::Result;
+use crate::properties::PropertySet;
 use crate::text;
 
 const PARSED_KEPT: usize = 64;
@@ -44,9 +45,8 @@ impl Identity {
                     leaf = Some((place, name.unwrap_or_else(|| text::hex(parsed.subject()))));
                     break;
                 }
-                Err(error) if chain.len() == 1 => {
-                    return Err(certificates
-                        .error(format_args!("the certificate is not valid X.509 ({error})")));
+                Err(_) if chain.len() == 1 => {
+                    return Err(certificates.error("the certificate is not valid X.509"));
                 }
                 _ => {}
             }
@@ -63,13 +63,13 @@ impl Identity {
     }
 
     fn serves(&self, name: &ServerName<'_>) -> bool {
-        EndEntityCert::try_from(&self.chain()[0])
+        EndEntityCert::try_from(&legible(&self.chain()[0]))
             .is_ok_and(|leaf| leaf.verify_is_valid_for_subject_name(name).is_ok())
     }
 }
 
 impl Store {
-    pub fn identity(&self, certificates: &Pem, key: &Pem) -> Result<Arc<Identity>> {
+    pub(super) fn identity(&self, certificates: &Pem, key: &Pem) -> Result<Arc<Identity>> {
         let digest =
             sha256(&[sha256(certificates.text.as_bytes()), sha256(key.text.as_bytes())].concat());
         let parsed = &mut self.identities.borrow_mut().0;
@@ -123,7 +123,17 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    pub fn with(&self, store: &Store, pem: Pem, parts: Parts) -> Result<Self> {
+    pub fn with(
+        &self,
+        store: &Store,
+        properties: &PropertySet,
+        pem: Pem,
+        parts: Parts,
+    ) -> Result<Self> {
+        let pem = match parts {
+            Parts::Certificate => pem.without_encrypted_key(),
+            Parts::Key | Parts::Both => pem.decrypted(properties)?,
+        };
         let (mut new, pem) = (self.clone(), Arc::new(pem));
         match parts {
             Parts::Certificate => new.certificate = pem.certificates().map(|_| Some(pem))?,

@@ -2,14 +2,20 @@
 //! on each.
 
 mod agent;
+mod anchors;
 #[cfg_attr(not(feature = "boringssl"), path = "boring/absent.rs")]
 pub mod boring;
+mod certificate;
+mod der;
 pub mod engine;
 mod identity;
+#[allow(unsafe_code)]
+mod libcrypto;
 mod negotiation;
 mod pem;
 mod profile;
 mod question;
+mod rejection;
 #[cfg(feature = "boringssl")]
 mod replay;
 mod rustls;
@@ -19,7 +25,6 @@ mod summary;
 mod ticket_file;
 mod tickets;
 mod trust;
-mod version1;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -44,7 +49,7 @@ pub const MAX_DTLS_MESSAGE: usize = 16 * 1024;
 #[derive(Default)]
 pub struct Store {
     identities: RefCell<identity::Parsed>,
-    roots: RefCell<trust::Parsed>,
+    roots: RefCell<anchors::Parsed>,
     /// Most recently used last.
     profiles: RefCell<Vec<Rc<profile::Profile>>>,
     questions: Rc<question::Register>,
@@ -84,15 +89,21 @@ pub fn alert_failure(alert: u8) -> Error {
         45 => rejected("expired or not yet valid"),
         48 => rejected("unknown issuer"),
         40 | 71 => failure(
-            "the peer refused the handshake: it shares no algorithm with us, or wants a certificate",
+            "the peer refused the handshake: it shares no algorithm with us, or wants a certificate (old algorithms must be listed in ciphersuite)",
         ),
-        70 => failure("the peer shares no protocol version with us"),
+        70 => {
+            failure("the peer shares no protocol version with us (those before 1.2 are never used)")
+        }
         112 => failure("the peer does not serve this name"),
         115 => failure("the peer does not know this pre-shared key"),
         120 => failure("the peer shares no application protocol (alpn) with us"),
-        _ => failure(format!(
-            "the peer sent the alert {:?}",
-            ::rustls::AlertDescription::from(alert)
-        )),
+        _ => failure(format!("the peer sent the alert \"{}\"", alert_name(alert))),
+    }
+}
+
+pub fn alert_name(alert: u8) -> String {
+    match ::rustls::AlertDescription::from(alert) {
+        ::rustls::AlertDescription::Unknown(_) => format!("number {alert}"),
+        known => crate::text::words(&known),
     }
 }

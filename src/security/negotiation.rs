@@ -13,8 +13,8 @@ use super::agent::Agent;
 use super::identity::{self, Identity};
 use super::profile::{Profile, Role};
 use super::question::{Answer, Question, Subject};
-use super::trust::{Alert, Rejection};
-use super::{Protocol, pem, settings};
+use super::rejection::{Alert, Rejection};
+use super::{Protocol, pem, settings, sha256};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -27,6 +27,12 @@ pub struct Negotiation {
     /// Where a client keeps its sessions; `None` if it keeps none.
     pub(super) session_key: Option<String>,
     pub(super) sessions_kept: Cell<usize>,
+    /// Set from when a client offers a session until the server has taken or declined it.
+    pub(super) suspects_session: Cell<bool>,
+    /// The server has asked this client for a certificate.
+    was_challenged: Cell<bool>,
+    /// The handshake is done. What is asked of it now is for a renegotiation.
+    is_concluded: Cell<bool>,
     pub has_early_data: bool,
     /// On a server that would take it: the ClientHello announces early data.
     #[cfg(feature = "boringssl")]
@@ -62,7 +68,12 @@ impl Negotiation {
         };
 
         let peer = agent.peer.as_ref().filter(|_| !properties.flag(Id::IsolateSession));
+        // A flow with an identity callback has only sessions in which it showed no certificate.
+        let anonymous = if profile.credentials.asks_identity { " anonymous" } else { "" };
         Rc::new(Self {
+            suspects_session: Cell::new(false),
+            was_challenged: Cell::new(false),
+            is_concluded: Cell::new(false),
             agent: agent.clone(),
             profile,
             has_early_data,
@@ -71,7 +82,8 @@ impl Negotiation {
             sessions_kept: Cell::new(0),
             key_types: Cell::new((true, true)),
             protocol,
-            session_key: peer.map(|name| format!("{protocol:?} {} {port}", name.to_str())),
+            session_key: peer
+                .map(|name| format!("{protocol:?} {} {port}{anonymous}", name.to_str())),
             timeout: properties.time(Id::HandshakeTimeout),
             began: Cell::new(None),
             waiter: RefCell::new(waiter.clone()),
@@ -94,6 +106,39 @@ impl Negotiation {
         !self.is_server() && (credentials.asks_identity || !credentials.identities.is_empty())
     }
 
+    /// Whether the server may refuse this client after the handshake seems done, in version 1.3.
+    #[cfg(feature = "boringssl")]
+    pub fn may_be_refused(&self) -> bool {
+        self.was_challenged.get() || self.may_show_certificate()
+    }
+
+    #[cfg(feature = "boringssl")]
+    pub fn has_ticket(&self) -> bool {
+        self.sessions_kept.get() > 0
+    }
+
+    /// A session says who the client is. The callback may answer the next flow differently, and a
+    /// resumption would not ask it.
+    #[cfg(feature = "boringssl")]
+    pub(super) fn may_keep_session(&self) -> bool {
+        !(self.profile.credentials.asks_identity && self.was_challenged.get())
+    }
+
+    /// For the failure of a handshake. If the session that it offered may be the cause, the server's
+    /// other sessions go too, and the error says that a new attempt is worthwhile.
+    pub fn blame_session(&self, error: Error) -> Error {
+        match &self.session_key {
+            Some(key)
+                if matches!(error.code, Code::Security | Code::Remote)
+                    && self.suspects_session.take() =>
+            {
+                self.profile.sessions.forget(key);
+                Error { is_stale_session: true, ..error }
+            }
+            _ => error,
+        }
+    }
+
     pub(super) fn owes_verdict(&self) -> bool {
         self.profile.credentials.asks_trust && !self.is_trusted.get()
     }
@@ -108,12 +153,8 @@ impl Negotiation {
             return;
         }
         let names: Vec<_> = offered.map(|suite| settings::suite_name(suite.into())).collect();
-        let usable = || {
-            names.iter().filter(|name| {
-                Id::Ciphersuite.choices().contains(&name.as_str())
-                    && self.profile.properties.allows(Id::Ciphersuite, name)
-            })
-        };
+        let allowed = settings::chosen(&self.profile.properties, Id::Ciphersuite);
+        let usable = || names.iter().filter(|name| allowed.contains(&name.as_str()));
         let has = |kind| usable().any(|name| settings::is_modern(name) || name.contains(kind));
         self.key_types.set((has("_RSA_"), has("_ECDSA_")));
     }
@@ -176,9 +217,12 @@ impl Negotiation {
             if is_excused || self.profile.shared_key().is_some() { Ok(()) } else { verify() }
         } else if self.profile.credentials.asks_trust {
             let problem = || verify().err().map(|rejection| rejection.error.to_string());
-            match std::task::ready!(
-                self.answer(0, || Subject::Trust { chain: pem::encode(chain), problem: problem() })
-            ) {
+            let subject = || Subject::Trust { chain: pem::encode(chain), problem: problem() };
+            let answer = match self.agent.refused.get() {
+                Some(refused) if refused == sha256(&chain[0]) => Answer::Trust(false),
+                _ => std::task::ready!(self.answer(0, subject)),
+            };
+            match answer {
                 Answer::Trust(true) => Ok(()),
                 _ => {
                     Err(Rejection::new(Alert::Bad, "certificate was refused by the trust callback"))
@@ -193,11 +237,15 @@ impl Negotiation {
 
     /// Whether the peer is accepted. A resumed handshake skips the stack's own check, so every
     /// handshake ends here: today's anchors, pins and callback apply to the session's chain.
-    pub(super) fn conclude(&self, chain: &[CertificateDer<'_>]) -> Result<bool> {
-        match self.judge(chain) {
-            Poll::Pending => Ok(false),
-            Poll::Ready(verdict) => verdict.map(|()| true).map_err(|rejection| rejection.error),
+    pub(super) fn conclude(&self, chain: &[CertificateDer<'_>], is_resumed: bool) -> Result<bool> {
+        let Poll::Ready(verdict) = self.judge(chain) else { return Ok(false) };
+        self.is_concluded.set(true);
+        // The server may have a new certificate by now, which only a full handshake shows.
+        if verdict.is_err() && is_resumed && !self.is_server() {
+            self.suspects_session.set(true);
+            self.agent.refused.set(chain.first().map(|leaf| sha256(leaf)));
         }
+        verdict.map(|()| true).map_err(|rejection| rejection.error)
     }
 
     /// `name` is what a client asked for; `schemes`, what the peer can verify.
@@ -207,7 +255,10 @@ impl Negotiation {
         schemes: &[SignatureScheme],
     ) -> Poll<Result<Option<Arc<Identity>>>> {
         let credentials = &self.profile.credentials;
-        if credentials.asks_identity {
+        self.was_challenged.set(!self.is_server());
+        // Once the flow is up, no question reaches the application, but an earlier answer holds.
+        let can_ask = !self.is_concluded.get() || self.questions[1].borrow().is_some();
+        if credentials.asks_identity && can_ask {
             let server_name = || {
                 name.map(str::to_owned)
                     .or(self.peer().map(|peer| peer.to_str().into()))

@@ -1,16 +1,19 @@
 //! PEM text as people save it.
 
+use std::ops::Range;
 use std::path::Path;
 
 use base64ct::{Base64, Encoding};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 
-use super::failure;
+use super::der::Element;
+use super::{failure, libcrypto};
 use crate::error::{Error, Result};
+use crate::properties::{Id, PropertySet};
 use crate::text;
 
-const MAX_SIZE: usize = 16 * 1024 * 1024;
+pub const MAX_SIZE: usize = 16 * 1024 * 1024;
 
 pub type Chain = Vec<CertificateDer<'static>>;
 
@@ -30,18 +33,24 @@ impl Pem {
             // Not quoted, as it may hold a key.
             return Err(failure("the path is PEM text; pass TAPS_PEM_TEXT with the kind"));
         }
-        let origin = path.display().to_string();
         let bytes = text::read_bytes(path, MAX_SIZE)
-            .map_err(|error| failure(format!("{origin}: {error}")))?;
+            .map_err(|error| failure(format!("{}: {error}", path.display())))?;
+        Ok(Self::from_bytes(path, &bytes))
+    }
+
+    pub(super) fn from_bytes(path: &Path, bytes: &[u8]) -> Self {
         // Remarks between the blocks may be in any code page.
         let text =
-            text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
-        Ok(Self::new(origin, &text))
+            text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+        Self::new(path.display().to_string(), &text)
     }
 
     fn new(origin: String, text: &str) -> Self {
         // Files that were joined can have marks in the middle, or no line end between them.
         let text = text.replace('\u{feff}', "").replace("-----BEGIN", "\n-----BEGIN");
+        // OpenSSL has two more labels for a certificate.
+        let text = text.replace(" TRUSTED CERTIFICATE-", " CERTIFICATE-");
+        let text = text.replace(" X509 CERTIFICATE-", " CERTIFICATE-");
         Self {
             origin,
             text: text.split(['\r', '\n']).flat_map(|line| [line.trim(), "\n"]).collect(),
@@ -59,44 +68,105 @@ impl Pem {
         }
     }
 
-    pub(super) fn certificates(&self) -> Result<Chain> {
-        match CertificateDer::pem_slice_iter(self.text.as_bytes())
-            .collect::<std::result::Result<Chain, _>>()
-        {
-            Ok(chain) if chain.is_empty() => Err(self.lacks("certificate")),
-            Ok(chain) => Ok(chain),
+    /// Each is a certificate, which OpenSSL's settings for it may follow; see [`split_settings`].
+    pub(super) fn certificate_entries(&self) -> Result<Chain> {
+        let entries: std::result::Result<Chain, _> =
+            CertificateDer::pem_slice_iter(self.text.as_bytes()).collect();
+        match entries {
+            Ok(entries) if entries.is_empty() => Err(self.lacks("certificate")),
+            Ok(entries) => Ok(entries),
             Err(_) => Err(self.damaged()),
         }
+    }
+
+    /// The same, passing over damaged blocks.
+    pub(super) fn sound_certificate_entries(&self) -> Chain {
+        CertificateDer::pem_slice_iter(self.text.as_bytes()).flatten().collect()
+    }
+
+    pub(super) fn certificates(&self) -> Result<Chain> {
+        let bare = |entry: &CertificateDer<'_>| split_settings(entry).0.to_vec().into();
+        Ok(self.certificate_entries()?.iter().map(bare).collect())
+    }
+
+    pub(super) fn revocation_lists(&self) -> Result<Vec<CertificateRevocationListDer<'static>>> {
+        let lists = CertificateRevocationListDer::pem_slice_iter(self.text.as_bytes());
+        lists.map(|list| list.map_err(|_| self.damaged())).collect()
     }
 
     pub(super) fn key(&self) -> Result<PrivateKeyDer<'static>> {
         match PrivateKeyDer::from_pem_slice(self.text.as_bytes()) {
             Ok(key) => Ok(key),
-            Err(rustls::pki_types::pem::Error::NoItemsFound) if !self.is_encrypted() => {
-                Err(self.lacks("private key"))
-            }
+            Err(rustls::pki_types::pem::Error::NoItemsFound) => Err(self.lacks("private key")),
             Err(_) => Err(self.damaged()),
         }
     }
 
-    fn is_encrypted(&self) -> bool {
-        self.text.contains("BEGIN ENCRYPTED PRIVATE KEY")
-            || self.text.contains("Proc-Type: 4,ENCRYPTED")
+    fn damaged(&self) -> Error {
+        self.error("a PEM block is cut short or damaged")
     }
 
-    fn damaged(&self) -> Error {
-        match self.is_encrypted() {
-            true => self.error("the private key is encrypted; decrypt it with `openssl pkey`"),
-            false => self.error("a PEM block is cut short or damaged"),
+    /// Where the first encrypted key is: of PKCS#8, or with the headers of RFC 1421.
+    fn encrypted_key(&self) -> Option<Range<usize>> {
+        let marks = ["BEGIN ENCRYPTED PRIVATE KEY-----", "Proc-Type: 4,ENCRYPTED"];
+        let end_of = |mark: &&str| Some(self.text.find(mark)? + mark.len());
+        let inside = marks.iter().filter_map(end_of).min()?;
+        let start = self.text[..inside].rfind("-----BEGIN")?;
+        let last_line = inside + self.text[inside..].find("-----END")?;
+        Some(start..last_line + self.text[last_line..].find('\n')?)
+    }
+
+    /// With no encrypted key in it, for a call that takes only the certificates.
+    pub(super) fn without_encrypted_key(mut self) -> Self {
+        if let Some(place) = self.encrypted_key() {
+            self.text.replace_range(place, "");
         }
+        self
+    }
+
+    /// With its key in the clear.
+    pub(super) fn decrypted(mut self, properties: &PropertySet) -> Result<Self> {
+        let Some(place) = self.encrypted_key() else { return Ok(self) };
+        let lines: Vec<_> =
+            self.text[place.clone()].lines().filter(|line| !line.is_empty()).collect();
+        let (first, last) = (lines[0], lines[lines.len() - 1]);
+        let inner = lines.iter().copied().filter(|line| !line.starts_with('-'));
+        let (headers, digits): (Vec<_>, Vec<_>) = inner.partition(|line| line.contains(':'));
+        let headers = if headers.is_empty() { String::new() } else { headers.join("\n") + "\n\n" };
+        let encrypted = format!("{first}\n{headers}{}{last}\n", wrap(&digits.concat()));
+
+        let passphrases = properties.list(Id::KeyPassphrase);
+        match passphrases.iter().find_map(|secret| libcrypto::decrypt_key(&encrypted, secret)) {
+            Some(key) => self.text.replace_range(place, &block("PRIVATE KEY", &key)),
+            // The text may have a key in the clear as well.
+            None if self.key().is_ok() => {}
+            None if passphrases.is_empty() => {
+                return Err(self.error("the private key is encrypted; set keyPassphrase first"));
+            }
+            None => {
+                return Err(self.error(
+                    "keyPassphrase does not decrypt the private key; if it is right, encrypt the key anew with `openssl pkey -aes256`",
+                ));
+            }
+        }
+        Ok(self)
     }
 }
 
+/// Parts a certificate from the settings that follow it in a "TRUSTED CERTIFICATE" block.
+pub fn split_settings(entry: &[u8]) -> (&[u8], &[u8]) {
+    entry.split_at(Element::first(entry).map_or(entry.len(), |certificate| certificate.whole.len()))
+}
+
+fn wrap(digits: &str) -> String {
+    let digits: Vec<char> = digits.chars().collect();
+    digits.chunks(64).flat_map(|line| line.iter().chain(&['\n'])).collect()
+}
+
+fn block(label: &str, der: &[u8]) -> String {
+    format!("-----BEGIN {label}-----\n{}-----END {label}-----\n", wrap(&Base64::encode_string(der)))
+}
+
 pub fn encode(chain: &[CertificateDer<'_>]) -> String {
-    let block = |certificate: &CertificateDer<'_>| {
-        let digits: Vec<char> = Base64::encode_string(certificate).chars().collect();
-        let lines: String = digits.chunks(64).flat_map(|line| line.iter().chain(&['\n'])).collect();
-        format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
-    };
-    chain.iter().map(block).collect()
+    chain.iter().map(|certificate| block("CERTIFICATE", certificate)).collect()
 }

@@ -11,8 +11,8 @@ use std::time::Duration;
 use super::identity::Credentials;
 use super::sessions::Sessions;
 use super::tickets::Tickets;
-use super::trust::{self, Verifier};
-use super::{Store, boring, failure, rustls, sha256};
+use super::trust::Verifier;
+use super::{Store, boring, failure, rustls, settings, sha256};
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::text;
@@ -126,6 +126,13 @@ impl Profile {
             sha256(format!("{:?}", properties.list(Id::PreSharedKey)).as_bytes()),
         ];
         scope.extend(credentials.identities.iter().map(|identity| sha256(&identity.chain()[0])));
+        // A ticket stands for a client that passed the checks of its day. Under others it must not resume.
+        let audience = match role {
+            Role::Server { asks: true, insists } => {
+                format!(" {insists} {} {}", credentials.asks_trust, text::hex(&verifier.digest()))
+            }
+            _ => String::new(),
+        };
         Ok(Self {
             key,
             properties: properties.clone(),
@@ -133,17 +140,21 @@ impl Profile {
             role,
             verifier: Arc::new(verifier),
             sessions: Arc::new(Sessions::new(properties, lifetime, sha256(scope.as_flattened()))),
-            tickets: Arc::new(Tickets::new(properties.list(Id::TicketKeys), lifetime)?),
+            tickets: Arc::new(Tickets::new(properties.list(Id::TicketKeys), lifetime, audience)?),
             key_log: properties.text(Id::KeyLogFile).map(KeyLog::open).transpose()?,
             for_rustls: OnceCell::new(),
             for_boring: Default::default(),
         })
     }
 
-    /// BoringSSL stands in for rustls where a client must store sessions, or pause for an identity.
+    /// BoringSSL stands in for rustls for old cipher suites, and where a client must store sessions,
+    /// renegotiate, or pause for an identity.
     pub fn needs_boring_for_tls(&self) -> bool {
-        self.role == Role::Client
-            && (self.properties.text(Id::TicketStore).is_some() || self.credentials.asks_identity)
+        let client_needs_it = self.properties.text(Id::TicketStore).is_some()
+            || self.properties.flag(Id::AllowRenegotiation)
+            || self.credentials.asks_identity;
+        self.role == Role::Client && client_needs_it
+            || settings::lists_legacy_suite(&self.properties)
     }
 }
 
@@ -162,7 +173,13 @@ impl Store {
             key += &format!(" {id:?}={:?}", properties.get(id));
         }
         let pins = properties.list(Id::PinnedServerCertificate).iter().map(String::as_str);
-        key.extend(properties.text(Id::TrustAnchors).into_iter().chain(pins).map(trust::stamp));
+        key.extend(
+            pins.chain(properties.text(Id::RevocationLists)).map(|path| self.stamp(path.as_ref())),
+        );
+        let anchors = properties.text(Id::TrustAnchors);
+        if anchors.is_some() || role == Role::Client && properties.flag(Id::Verification) {
+            key += &self.stamp_of_roots(anchors);
+        }
         key.extend(credentials.identities.iter().map(|identity| text::hex(&identity.digest)));
 
         let mut profiles = self.profiles.borrow_mut();

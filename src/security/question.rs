@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use super::Store;
 use super::identity::Identity;
+use super::pem::Pem;
 use crate::error::{Result, fail};
+use crate::properties::PropertySet;
 use crate::reactor::Waker;
 
 #[derive(Clone)]
@@ -34,6 +36,8 @@ pub struct Question {
     pub answer: RefCell<Option<Answer>>,
     /// The handshake that waits.
     pub waiter: RefCell<Waker>,
+    /// Of its flow, for `keyPassphrase`.
+    properties: Rc<PropertySet>,
     register: Rc<Register>,
 }
 
@@ -44,7 +48,12 @@ pub struct Register {
 }
 
 impl Question {
-    pub fn new(register: &Rc<Register>, subject: Subject, waiter: &Waker) -> Rc<Self> {
+    pub fn new(
+        register: &Rc<Register>,
+        subject: Subject,
+        properties: &Rc<PropertySet>,
+        waiter: &Waker,
+    ) -> Rc<Self> {
         register.count.set(register.count.get() + 1);
         let (id, waiter) = (register.count.get(), RefCell::new(waiter.clone()));
         let question = Rc::new(Self {
@@ -52,6 +61,7 @@ impl Question {
             subject,
             answer: RefCell::new(None),
             waiter,
+            properties: properties.clone(),
             register: register.clone(),
         });
         register.open.borrow_mut().insert(id, Rc::downgrade(&question));
@@ -66,11 +76,22 @@ impl Drop for Question {
 }
 
 impl Store {
-    pub fn answer(&self, id: u64, answer: Answer) -> Result<()> {
+    fn open_question(&self, id: u64) -> Result<Rc<Question>> {
         let question = self.questions.open.borrow().get(&id).and_then(Weak::upgrade);
         let Some(question) = question.filter(|question| question.answer.borrow().is_none()) else {
             fail!(Closed, "question {id} is not open: it was answered, or its handshake has ended");
         };
+        Ok(question)
+    }
+
+    pub fn answer_identity(&self, id: u64, pem: Option<Pem>) -> Result<()> {
+        let question = self.open_question(id)?;
+        let pem = pem.map(|pem| pem.decrypted(&question.properties)).transpose()?;
+        self.answer(id, Answer::Identity(pem.map(|pem| self.identity(&pem, &pem)).transpose()?))
+    }
+
+    pub fn answer(&self, id: u64, answer: Answer) -> Result<()> {
+        let question = self.open_question(id)?;
         if matches!(question.subject, Subject::Trust { .. }) != matches!(answer, Answer::Trust(_)) {
             fail!(BadArgument, "question {id} is of the other kind");
         }

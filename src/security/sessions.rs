@@ -74,6 +74,18 @@ impl Sessions {
         entries.remove(place).map(|(_, _, session)| session)
     }
 
+    /// Only for those in memory.
+    pub fn has(&self, key: &str) -> bool {
+        self.live().iter().any(|(known, ..)| known == key)
+    }
+
+    pub fn forget(&self, key: &str) {
+        self.live().retain(|(known, ..)| known != key);
+        if let Some(file) = &self.file {
+            file.forget(&self.file_key(key));
+        }
+    }
+
     pub fn take_bytes(&self, key: &str) -> Option<Vec<u8>> {
         if let Some(file) = &self.file {
             return file.take(&self.file_key(key));

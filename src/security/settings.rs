@@ -77,7 +77,10 @@ impl Protocol {
         if self == Self::Dtls && !cfg!(feature = "boringssl") {
             return Some("this build lacks");
         }
-        self.versions(properties, self != Self::Tls || properties.is_set(Id::TicketStore)).err()
+        let needs_boring = properties.is_set(Id::TicketStore)
+            || properties.flag(Id::AllowRenegotiation)
+            || lists_legacy_suite(properties);
+        self.versions(properties, self != Self::Tls || needs_boring).err()
     }
 }
 
@@ -91,10 +94,19 @@ pub fn is_modern(suite: &str) -> bool {
     !suite.contains("_WITH_")
 }
 
-/// What a list of choices names, best first; all of them if it is empty.
+/// Those with CBC, or without forward secrecy, which rustls lacks.
+fn is_legacy_suite(name: &str) -> bool {
+    name.contains("_CBC_") || name.starts_with("TLS_RSA_")
+}
+
+pub fn lists_legacy_suite(properties: &PropertySet) -> bool {
+    properties.list(Id::Ciphersuite).iter().any(|name| is_legacy_suite(name))
+}
+
+/// What a list of choices names, best first. If it is empty, all of them but the legacy suites.
 pub fn chosen(properties: &PropertySet, id: Id) -> Vec<&str> {
     match properties.list(id) {
-        [] => id.choices().to_vec(),
+        [] => id.choices().iter().copied().filter(|name| !is_legacy_suite(name)).collect(),
         listed => listed.iter().map(String::as_str).collect(),
     }
 }

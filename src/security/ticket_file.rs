@@ -67,6 +67,13 @@ impl TicketFile {
         text::from_hex(&entry.session)
     }
 
+    pub fn forget(&self, key: &str) {
+        let Some(mut entries) = self.load() else { return };
+        if entries.extract_if(.., |entry| entry.key == key).count() > 0 {
+            self.save(&entries);
+        }
+    }
+
     /// `None` if the file must be left alone.
     fn load(&self) -> Option<Vec<Entry>> {
         match self.read() {

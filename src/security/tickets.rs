@@ -18,6 +18,8 @@ pub struct Tickets {
     /// The first seals. With them, when they were last rotated, unless the application gave them.
     secrets: Mutex<(Vec<Vec<u8>>, Option<u64>)>,
     pub lifetime: Duration,
+    /// A ticket opens only for a listener with the same.
+    audience: String,
 }
 
 /// In seconds since 1970.
@@ -36,12 +38,12 @@ fn nonce() -> Nonce {
 }
 
 impl Tickets {
-    pub fn new(given: &[String], lifetime: Duration) -> Result<Self> {
+    pub fn new(given: &[String], lifetime: Duration, audience: String) -> Result<Self> {
         let secrets = match given {
             [] => (vec![sys::random::<32>()?.into()], Some(now())),
             _ => (given.iter().filter_map(|secret| text::from_hex(secret)).collect(), None),
         };
-        Ok(Self { secrets: Mutex::new(secrets), lifetime })
+        Ok(Self { secrets: Mutex::new(secrets), lifetime, audience })
     }
 
     pub fn seal(&self, purpose: &str, session: &[u8]) -> Option<Vec<u8>> {
@@ -53,7 +55,7 @@ impl Tickets {
         }
         let salt = sys::random::<SALT>().ok()?;
         let mut sealed = [&now().to_be_bytes(), session].concat();
-        key(secrets.first()?, purpose, &salt)?
+        key(secrets.first()?, &[purpose, &self.audience].concat(), &salt)?
             .seal_in_place_append_tag(nonce(), Aad::empty(), &mut sealed)
             .ok()?;
         Some([&salt, &sealed[..]].concat())
@@ -64,8 +66,9 @@ impl Tickets {
         let (secrets, _) = &*self.secrets.lock().unwrap_or_else(PoisonError::into_inner);
         secrets.iter().find_map(|secret| {
             let mut copy = sealed.to_vec();
-            let opened =
-                key(secret, purpose, salt)?.open_in_place(nonce(), Aad::empty(), &mut copy).ok()?;
+            let opened = key(secret, &[purpose, &self.audience].concat(), salt)?
+                .open_in_place(nonce(), Aad::empty(), &mut copy)
+                .ok()?;
             let (issued, session) = opened.split_first_chunk()?;
             (now().saturating_sub(u64::from_be_bytes(*issued)) <= self.lifetime.as_secs())
                 .then(|| session.to_vec())

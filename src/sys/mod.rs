@@ -3,17 +3,18 @@
 mod allocator;
 pub mod datagram;
 pub mod events;
+pub mod getaddrinfo;
 pub mod interfaces;
 pub mod mptcp;
 pub mod multicast;
 pub mod netlink;
-pub mod resolver;
+pub mod resolv_conf;
 pub mod route;
 pub mod sctp;
 pub mod socket;
 pub mod unix;
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString, c_char};
 use std::io;
 
 /// Turns a system call's -1 into its `errno`.
@@ -32,11 +33,31 @@ pub fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     }
 }
 
+fn is_privileged() -> bool {
+    // SAFETY: getauxval has no preconditions.
+    unsafe { libc::getauxval(libc::AT_SECURE) != 0 }
+}
+
 /// An environment variable, unless the program is set-uid and so cannot trust it.
 pub fn environment(name: &str) -> Option<String> {
-    // SAFETY: getauxval has no preconditions.
-    let privileged = unsafe { libc::getauxval(libc::AT_SECURE) } != 0;
-    std::env::var(name).ok().filter(|value| !privileged && !value.is_empty())
+    std::env::var(name).ok().filter(|value| !is_privileged() && !value.is_empty())
+}
+
+/// The linker sends every `getenv` of this library here (see build.rs), also those of its dependencies.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __wrap_getenv(name: *const c_char) -> *mut c_char {
+    unsafe extern "C" {
+        fn secure_getenv(name: *const c_char) -> *mut c_char;
+    }
+    unsafe { secure_getenv(name) }
+}
+std::arch::global_asm!(".hidden __wrap_getenv");
+
+pub fn host_name() -> String {
+    let mut name = [0u8; 256];
+    // SAFETY: the last byte is left out, so the name ends in a zero.
+    unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len() - 1) };
+    CStr::from_bytes_until_nul(&name).unwrap_or_default().to_string_lossy().into_owned()
 }
 
 /// The port of a name in the services database.

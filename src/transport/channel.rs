@@ -227,6 +227,14 @@ pub trait Channel {
         Ok(())
     }
 
+    /// Says, perhaps repeatedly, that the flow is closing and wants no more input.
+    fn stop_reading(&mut self) -> Result<()> {
+        self.below_mut().map_or(Ok(()), |below| below.stop_reading())
+    }
+
+    /// A handshake above has shown that the peer is at this address, so older flows from there are dead.
+    fn claim_address(&mut self) {}
+
     /// The written bytes that the peer has yet to acknowledge.
     fn unacknowledged(&self) -> u64 {
         self.below().map_or(0, |below| below.unacknowledged())

@@ -28,7 +28,10 @@ pub struct Tls {
     /// Read from below, and not yet fed to the engine. The buffer is borrowed from the reactor.
     incoming: Option<(Vec<u8>, Range<usize>)>,
     inner_ended: bool,
+    /// Set from close_notify until the stream below is shut down too. That waits until the flow stops
+    /// reading, because servers such as nginx take a FIN to mean that the client has left.
     must_shut_down: bool,
+    is_reading: bool,
     allows_truncation: bool,
     sent_early: usize,
     write_ahead: usize,
@@ -77,10 +80,24 @@ impl Tls {
             incoming: None,
             inner_ended: false,
             must_shut_down: false,
+            is_reading: true,
             allows_truncation: setup.properties.flag(Id::AllowTruncation),
             trailer: 0,
             failure: None,
         })
+    }
+
+    fn is_engine_idle(&self) -> bool {
+        self.engine.pending_output() == 0 && self.engine.can_write()
+    }
+
+    /// A peer that cannot renegotiate ends the connection with an alert, a FIN or a reset.
+    fn explain(&self, error: Error) -> Error {
+        if self.engine.has_refused_renegotiation() {
+            Error::new(Code::Security, engine::RENEGOTIATION_REFUSED)
+        } else {
+            error
+        }
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -90,7 +107,7 @@ impl Tls {
                 return sink.1.map_or(Ok(()), Err);
             }
         }
-        if self.engine.pending_output() == 0 && std::mem::take(&mut self.must_shut_down) {
+        if !self.is_reading && self.is_engine_idle() && std::mem::take(&mut self.must_shut_down) {
             self.inner.shutdown()?;
         }
         Ok(())
@@ -117,9 +134,12 @@ impl Tls {
     }
 
     /// Feeds the engine until `is_satisfied`, or until there is nothing to feed it.
-    fn feed_until(&mut self, is_satisfied: fn(&mut dyn Engine) -> Result<bool>) -> Result<bool> {
+    fn feed_until(
+        &mut self,
+        is_satisfied: fn(&mut Box<dyn Engine>) -> Result<bool>,
+    ) -> Result<bool> {
         let mut reads = 0;
-        while !is_satisfied(&mut *self.engine)? {
+        while !is_satisfied(&mut self.engine)? {
             reads += usize::from(self.incoming.is_none());
             if reads > READS_PER_CALL {
                 self.owner.wake();
@@ -140,7 +160,7 @@ impl Tls {
     }
 
     fn handshake(&mut self, negotiation: &Negotiation, now: Instant) -> Result<bool> {
-        let result = self.feed_until(|engine| engine.handshake());
+        let result = self.feed_until(engine::handshake);
         // Also after a failure, for its alert.
         let flushed = self.flush();
         // A peer that has shown a certificate speaks TLS, so the clear is no alternative.
@@ -174,14 +194,22 @@ impl Tls {
             let result =
                 self.feed_until(|engine| Ok(engine.has_plaintext()? || engine.peer_has_closed()));
             self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
-            self.failure = match result {
-                Ok(true) => return true,
+            let failure = match result {
+                Ok(true)
+                    if !self.engine.has_refused_renegotiation()
+                        || self.engine.has_plaintext().unwrap_or(false) =>
+                {
+                    return true;
+                }
+                Ok(true) => Some(Error::new(Code::Security, engine::RENEGOTIATION_REFUSED)),
                 Ok(false) if !self.inner_ended => return false,
                 Ok(false) if self.awaits_verdict => Some(Error::new(
                     Code::Security,
                     "the peer closed the connection without accepting our certificate",
                 )),
-                Ok(false) if self.allows_truncation => return true,
+                Ok(false) if self.allows_truncation && !self.engine.has_refused_renegotiation() => {
+                    return true;
+                }
                 Ok(false) => Some(Error {
                     is_truncation: true,
                     ..Error::new(
@@ -191,6 +219,7 @@ impl Tls {
                 }),
                 Err(error) => Some(error),
             };
+            self.failure = failure.map(|error| self.explain(error));
             self.owner.wake();
         }
         // Records before a bad one are still good.
@@ -226,12 +255,14 @@ impl Channel for Tls {
             let now = Instant::now();
             negotiation.begin(now);
             // An alert that came before a reset says more than the reset.
-            let is_done = self.handshake(&negotiation, now).map_err(|error| match &below {
-                Err(cause) if error.code != Code::Security => cut_off(cause.clone()),
-                _ => cut_off(error),
-            })?;
-            if !is_done {
-                return below.map(|_| false).map_err(cut_off);
+            let progress = match (self.handshake(&negotiation, now), below) {
+                (Ok(true), _) => Ok(true),
+                (Err(error), _) if error.code == Code::Security => Err(error),
+                (_, Err(cause)) => Err(cause),
+                (progress, Ok(_)) => progress,
+            };
+            if !progress.map_err(|error| negotiation.blame_session(cut_off(error)))? {
+                return Ok(false);
             }
             self.awaits_verdict = negotiation.may_show_certificate()
                 && self.engine.summary().is_some_and(|summary| summary.protocol == "TLS 1.3");
@@ -241,7 +272,7 @@ impl Channel for Tls {
         }
         self.decrypt();
         let flushed = self.flush();
-        self.failure.clone().map_or(flushed.and(below), Err)
+        self.failure.clone().map_or(flushed.and(below).map_err(|error| self.explain(error)), Err)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -271,7 +302,7 @@ impl Channel for Tls {
     }
 
     fn writable(&self) -> bool {
-        self.engine.pending_output() == 0 && self.inner.writable()
+        self.is_engine_idle() && self.inner.writable()
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
@@ -305,7 +336,7 @@ impl Channel for Tls {
     }
 
     fn flushed(&self) -> bool {
-        self.engine.pending_output() == 0 && self.inner.flushed()
+        self.is_engine_idle() && self.inner.flushed()
     }
 
     fn shutdown(&mut self) -> Result<()> {
@@ -313,6 +344,13 @@ impl Channel for Tls {
         self.engine.close();
         self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
         self.must_shut_down = true;
+        self.flush().map_err(|error| self.real_cause(error))
+    }
+
+    fn stop_reading(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.is_reading) {
+            return Ok(());
+        }
         self.flush().map_err(|error| self.real_cause(error))
     }
 

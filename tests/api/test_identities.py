@@ -2,6 +2,7 @@
 
 import pytest
 
+from support.network import sh
 from support.secure import Stack
 from support.taps import T, TapsError
 
@@ -141,3 +142,44 @@ def test_the_cipher_suite_chooses_between_keys(ctx, ca, leaf, name):
         stack.echoed({"ciphersuite": "TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256"})["peerCertificates"]
         == rsa.pem
     )
+
+
+def test_each_flow_is_the_client_that_its_callback_names(stack):
+    listener = stack.server({"trustAnchors": stack.ca.cert})
+    for turn, user in enumerate([stack.ca.issue(), stack.ca.issue()], 1):
+        flow = stack.unopened().ask(identity=True).open("127.0.0.1", 7000)
+        stack.ctx.answer("identity", flow.question()[0], (user.pem + user.key_text()).encode())
+        stack.prove(flow)
+        assert listener.next_accepted(turn)["peerCertificates"] == user.pem
+
+
+ENCRYPTIONS = {
+    "PKCS#8": "pkey -aes256",
+    "PKCS#8 with 3DES": "pkcs8 -topk8 -v2 des3",
+    "PKCS#12": "pkcs8 -topk8 -v1 PBE-SHA1-3DES",
+    "DEK-Info": "pkey -traditional -aes128",
+}
+
+
+def encrypted(identity, how="pkey -aes256"):
+    return sh(f"openssl {how} -in {identity.key} -passout 'pass:sésame, ouvre'")
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize("how", ENCRYPTIONS)
+def test_an_encrypted_key_needs_its_passphrase(stack, how, line_end):
+    text = (encrypted(stack.leaf, ENCRYPTIONS[how]) + stack.leaf.pem).replace("\n", line_end)
+    listener = stack.unbound({"keyPassphrase": "sésame, ouvre"}, identities=[])
+    listener.identity(text, T.CERT_PEM | T.PEM_TEXT).identity(text, T.KEY_PEM | T.PEM_TEXT)
+    assert "sésame" not in str(listener.listen(7000).all())
+    stack.echoed()
+    with pytest.raises(TapsError, match="keyPassphrase does not decrypt"):
+        stack.unopened({"keyPassphrase": "wrong"}).identity(text, T.CERT_KEY_PEM | T.PEM_TEXT)
+
+
+def test_a_callback_may_answer_with_an_encrypted_key(stack):
+    listener = stack.unbound({"keyPassphrase": ["old", "sésame, ouvre"]}, identities=[])
+    listener.ask(identity=True).listen(7000)
+    flow, text = stack.client(), stack.leaf.pem + encrypted(stack.leaf)
+    stack.ctx.answer("identity", listener.question()[0], text.encode())
+    stack.prove(flow)

@@ -1,11 +1,12 @@
 """Required and preferred security, algorithms, and hostile or broken peers."""
 
+import ctypes
 import socket
 
 import pytest
 
-from support import pki
-from support.network import sh, udp
+from support import PREFIX, pki
+from support.network import counted, nft, sh, udp
 from support.relay import Relay
 from support.secure import Stack
 from support.taps import T, TapsError
@@ -235,3 +236,85 @@ def test_a_certificate_of_version_1_serves_but_cannot_be_verified(stack, version
     stack.echoed({"verification": False})
     stack.echoed({"pinnedServerCertificate": version_1}, anchors=False)
     assert "X.509 version 1, which can be pinned" in stack.client().ended().cause
+
+
+def long_chain(ca, kilobytes):
+    return ca.issue([f"{n:043}.test" for n in range(20 * kilobytes)] + ["127.0.0.1"])
+
+
+@pytest.mark.parametrize("kilobytes", [5, 6, 15])
+def test_a_long_chain_connects(stack, kilobytes):
+    stack.server(identities=[long_chain(stack.ca, kilobytes)])
+    stack.echoed()
+
+
+@pytest.mark.parametrize("name", ["DTLS 1.2", "DTLS 1.3"])
+def test_dtls_repeats_a_long_flight_of_which_a_part_was_lost(ctx, ca, name):
+    stack = Stack(name, ctx, ca, long_chain(ca, 3))
+    stack.server()
+    nft("udp sport 7000 numgen inc mod 1000 == 1 drop")
+    stack.echoed()
+
+
+def test_one_forged_hello_draws_no_long_chain(ctx, ca):
+    stack = Stack("DTLS 1.2", ctx, ca, long_chain(ca, 15))
+    stack.server()
+    nft("udp sport 7000 counter")
+    with udp(port=7001) as trap, udp() as victim:
+        stack.client(port=7001)
+        ctx.run_for(0.02)
+        victim.sendto(trap.recv(9999), ("127.0.0.1", 7000))
+        ctx.run_for(3)
+    assert counted() == 0
+
+
+@pytest.mark.parametrize("name", ["DTLS 1.2", "DTLS 1.3"])
+def test_a_dtls_client_that_restarts_on_its_port_is_served_at_once(ctx, ca, leaf, name):
+    stack, port = Stack(name, ctx, ca, leaf), {"localPort": 7100}
+    listener = stack.server()
+    for turn in range(3):
+        flow = stack.echoed(port)
+        assert [each.status for each in listener.accepted] == [T.REMOTE] * turn + [T.OK]
+        flow.call("abort").ended()
+
+
+@pytest.mark.parametrize("name", ["DTLS 1.2", "DTLS 1.3"])
+def test_a_forged_hello_does_not_end_a_dtls_flow(ctx, ca, leaf, name):
+    stack = Stack(name, ctx, ca, leaf)
+    listener = stack.server()
+    with Relay(7100, 7000) as relay:
+        flow = stack.echoed(port=7100)
+        hello = relay.seen[0][1]
+        for n in range(5):
+            forged = hello[:30] + bytes([n]) * 8 + hello[38:]
+            next(iter(relay.backs.values())).sendto(forged, relay.target)
+        ctx.run_for(0.1)
+        assert flow.write(b"more").receive(8) == b"pingmore"
+    assert [each.events for each in listener.accepted] == [["connected"]]
+
+
+@pytest.mark.timeout(600)
+def test_tls_1_2_goes_on_after_two_to_the_24_records(ctx, ca, leaf, tmp_path):
+    """A write outside a callback is a record of its own. Python would take too long to make them."""
+    (tmp_path / "writes.c").write_text("""
+        #include <taps.h>
+        int write_bytes(struct taps_ctx *ctx, struct taps_flow *flow, int left)
+        {
+            while (left && taps_write(ctx, flow, (const unsigned char *)"x", 1, NULL, 0) == TAPS_OK)
+                left--;
+            return left;
+        }""")
+    library = f"-I{PREFIX}/include -L{PREFIX}/lib -ltaps -Wl,-rpath,{PREFIX}/lib"
+    sh(f"cd {tmp_path}; cc -Wall -Wextra -Werror -shared -fPIC -o writes.so writes.c {library}")
+    write_bytes = ctypes.CDLL(f"{tmp_path}/writes.so").write_bytes
+    stack, batch = Stack("TLS 1.2", ctx, ca, leaf), 2000
+    listener = stack.server()
+    listener.echo = False
+    flow = stack.client({"tcp.noDelay": False}).connected()
+    server, total = listener.next_accepted(), batch * 8700
+    for _ in range(total // batch):
+        assert write_bytes(ctypes.c_void_p(ctx.ctx), ctypes.c_void_p(flow.handle), batch) == 0
+        ctx.once()
+    # AES-GCM adds 29 bytes to each record.
+    sent = sh("ss -Hti dport = :7000").split("bytes_sent:")[1].split()[0]
+    assert int(sent) > 30 * (1 << 24) and len(server.receive(total)) == total

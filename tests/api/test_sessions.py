@@ -141,3 +141,44 @@ def test_a_store_of_format_version_1_opens_whole(ctx, tmp_path):
     with tcp_listener(port=7000):
         ctx.flow(own).open("127.0.0.1", 7000)
         ctx.until(lambda: not json.loads(path.read_text())["sessions"])
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_sessions_from_before_a_renewal_give_way_to_a_full_handshake(stack, tmp_path, is_stored):
+    settings = {"ticketStore": str(tmp_path / "tickets")} if is_stored else {}
+    expiry = time.monotonic() + 3
+    listener = stack.server(
+        {"ticketKeys": "ab" * 32}, identities=[stack.ca.issue(days=(-1, 2 / 86400))]
+    )
+    stack.echoed(settings)
+    listener.identity(stack.leaf.both)
+    assert all(stack.echoed(settings)["sessionResumed"] for _ in range(4))
+    stack.ctx.run_for(expiry - time.monotonic())
+    flows = [stack.echoed(settings) for _ in range(3)]
+    assert [flow["sessionResumed"] for flow in flows] == [False, True, True]
+    assert flows[0]["peerCertificates"] == stack.leaf.pem
+
+
+def test_a_trust_callback_that_refuses_a_session_sees_the_new_certificate(stack):
+    def answering(*verdicts):
+        flow, chains = stack.unopened().ask(trust=True).open("127.0.0.1", 7000), []
+        for verdict in verdicts:
+            question, chain, _ = flow.question()
+            stack.ctx.answer("trust", question, verdict)
+            chains.append(chain)
+        return flow, chains
+
+    listener, new = stack.server({"ticketKeys": "ab" * 32}), stack.ca.issue()
+    stack.prove(answering(True)[0])
+    listener.identity(new.both)
+    flow, chains = answering(False, True)
+    assert stack.prove(flow) and chains == [stack.leaf.pem, new.pem]
+    assert "refused by the trust callback" in answering(False)[0].ended().cause
+
+
+def test_a_listener_that_begins_to_want_certificates_declines_old_sessions(stack):
+    listener = stack.server({"ticketKeys": "ab" * 32})
+    stack.echoed(identity=stack.leaf)
+    listener.set({"trustAnchors": stack.ca.cert})
+    resumed = [stack.echoed(identity=stack.leaf)["sessionResumed"] for _ in range(2)]
+    assert resumed == [False, True] and listener["handshakeFailures"] == 0

@@ -1,10 +1,14 @@
 """Whom a flow trusts, over every secure stack."""
 
+import os
 import shutil
+import subprocess
+from pathlib import Path
 
 import pytest
 
-from support import pki
+from support import PREFIX, pki
+from support.network import nft, replaced, sh
 from support.secure import Stack
 from support.taps import T, TapsError
 
@@ -128,7 +132,7 @@ def test_an_optional_client_certificate_is_still_verified(stack):
 def test_a_rejected_client_does_not_close_ok(stack):
     stack.server({"trustAnchors": stack.ca.cert})
     flow = stack.client().write(b"lost").close().ended()
-    assert flow.status == T.SECURITY or stack.name == "DTLS 1.3", "a datagram is only sent"
+    assert flow.status == T.SECURITY
 
 
 @pytest.mark.parametrize("trusted", [True, False])
@@ -160,7 +164,7 @@ def test_a_listener_asks_about_each_client_also_on_resumption(stack):
             assert flow.receive(4) == b"ping" and flow["sessionResumed"] == (turn == 1)
     stack.ctx.until(lambda: listener["handshakeFailures"])
     assert len(listener.accepted) == 2 and flow.data == b""
-    assert stack.name.startswith("DTLS") or flow.ended().status == T.SECURITY
+    assert flow.ended().status == T.SECURITY
 
 
 def test_an_unanswered_question_times_out(stack):
@@ -225,7 +229,7 @@ def test_a_client_check_that_could_not_hold_is_refused(ctx, leaf, properties, wo
         ctx.flow(properties).identity(leaf.both).listen()
 
 
-@pytest.mark.parametrize("name", ["TLS 1.3", "QUIC"])
+@pytest.mark.parametrize("name", ["TLS 1.3", "QUIC", "DTLS 1.3"])
 def test_closing_waits_for_a_slow_verdict_on_our_certificate(ctx, ca, leaf, name):
     stack = Stack(name, ctx, ca, leaf)
     listener = stack.unbound().ask(trust=True).listen(7000)
@@ -269,3 +273,49 @@ def test_the_systems_roots_vouch_for_no_client(stack, monkeypatch):
     listener = stack.unbound().ask(trust=True).listen(7000)
     stack.client(identity=stack.leaf)
     assert "unknown issuer" in listener.question()[2]
+
+
+def test_a_running_program_follows_the_systems_roots(stack, tmp_path, monkeypatch):
+    for variable in ("SSL_CERT_FILE", "SSL_CERT_DIR"):
+        monkeypatch.delenv(variable, raising=False)
+    bundle, other = tmp_path / "ca-certificates.crt", pki.authority(stack.ca.folder).pem
+    bundle.write_text(other)
+    stack.server()
+    with replaced("/etc/ssl/certs", tmp_path):
+        refused(stack.client(anchors=False), "unknown issuer")
+        bundle.write_text(other[:200] + "!\n-----END CERTIFICATE-----\n" + stack.ca.pem)
+        stack.echoed(anchors=False)
+        bundle.write_text(other)
+        refused(stack.client(anchors=False), "unknown issuer")
+
+
+def test_a_set_gid_program_ignores_its_environment(ctx, ca, leaf, tmp_path, background):
+    sources = " ".join(map(str, Path("c-examples/tapscat").glob("*.c")))
+    library = f"-I{PREFIX}/include -L{PREFIX}/lib -ltaps -Wl,-rpath,{PREFIX}/lib"
+    sh(f"cc {sources} {library} -o {tmp_path}/tapscat")
+    ctx.flow({"transport": "TCP"}).identity(leaf.both).listen(7000)
+
+    def run(**variables):
+        command = [tmp_path / "tapscat", "-s", "127.0.0.1", "7000"]
+        options = {"stdin": subprocess.DEVNULL, "capture_output": True, "env": variables}
+        return ctx.wait(background(subprocess.run, command, **options))
+
+    roots = [{"SSL_CERT_FILE": ca.cert}, {"SSL_CERT_DIR": str(ca.folder)}]
+    assert [run(**variables).returncode for variables in roots] == [0, 0]
+    os.chown(tmp_path / "tapscat", -1, 65534)
+    os.chmod(tmp_path / "tapscat", 0o2755)
+    assert all(b"unknown issuer" in run(**variables).stderr for variables in roots)
+
+
+def test_no_dependency_can_read_the_environment_of_a_set_uid_program():
+    imports = sh(f"nm -D --undefined-only {PREFIX}/lib/libtaps.so")
+    assert " secure_getenv@" in imports and " getenv@" not in imports
+
+
+def test_a_bad_certificate_does_not_wait_for_a_silent_candidate(ctx, ca):
+    nft("udp dport 7000 drop")
+    ctx.flow().identity(pki.Identity(ca.folder).both).listen(7000)
+    flow = ctx.flow({"trustAnchors": ca.cert, "handshakeTimeout": "disabled"}).open(
+        "localhost", 7000
+    )
+    refused(flow, "self-signed")

@@ -1,23 +1,52 @@
-//! c-ares on the loop. Each flow has its own instance, so dropping it cancels its look-ups, and
-//! every flow sees the system's current configuration.
+//! One DNS query, with c-ares on the loop.
+//!
+//! Home routers mishandle EDNS, cookies, and two queries from one port. So a query is plain, as glibc's
+//! is, and has a c-ares instance and a socket of its own. Dropping it cancels it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::RawFd;
-use std::sync::mpsc::{Receiver, Sender, channel};
+use std::rc::Rc;
+use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use c_ares::{AddrInfoFlags, AddrInfoHints, AddrInfoResults, AddressFamily, Channel, Options};
+use c_ares::{
+    Channel, DnsCls, DnsFlags, DnsOpcode, DnsRcode, DnsRecord, DnsRecordType, DnsRr, DnsRrKey,
+    DnsSection, Flags, Options,
+};
 
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Ready, Source, Waker};
+use crate::sys::resolv_conf::ResolvConf;
+
+/// The most records taken from one answer.
+pub const MAX_RECORDS: usize = 32;
+const NEGATIVE_TTL: Duration = Duration::from_secs(10);
+/// Where resolv.conf says nothing. c-ares doubles the time in each round, up to the longest.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(8);
+const ATTEMPTS: u32 = 3;
+/// What fits one packet on any IPv6 path.
+const EDNS_SIZE: u16 = 1232;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     A,
     Aaaa,
     Srv,
-    Svcb = 64,
-    Https = 65,
+    Svcb,
+    Https,
+}
+
+impl Kind {
+    fn record_type(self) -> DnsRecordType {
+        match self {
+            Self::A => DnsRecordType::A,
+            Self::Aaaa => DnsRecordType::AAAA,
+            Self::Srv => DnsRecordType::SRV,
+            Self::Svcb => DnsRecordType::SVCB,
+            Self::Https => DnsRecordType::HTTPS,
+        }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -34,66 +63,130 @@ pub struct Service {
 /// Both lists are empty for a name that has no record of the kind.
 #[derive(Clone, Default)]
 pub struct Records {
-    pub addresses: Vec<IpAddr>,
+    /// Socket addresses, because those can hold a zone. Their ports mean nothing.
+    pub addresses: Vec<SocketAddr>,
     pub services: Vec<Service>,
     pub ttl: Duration,
 }
 
-/// The most records taken from one answer.
-const MAX_RECORDS: usize = 32;
-/// For "no such record", whose own lifetime c-ares does not pass on.
-const NEGATIVE_TTL: Duration = Duration::from_secs(10);
+impl Records {
+    pub fn is_empty(&self) -> bool {
+        self.addresses.is_empty() && self.services.is_empty()
+    }
 
-type Answer = (usize, c_ares::Result<Records>);
+    fn add(&mut self, record: &DnsRr, kind: Kind) {
+        let address = |ip: IpAddr| SocketAddr::new(ip.to_canonical(), 0);
+        match kind {
+            Kind::A => self
+                .addresses
+                .extend(record.get_addr(DnsRrKey::A_ADDR).map(|ip| address(ip.into()))),
+            Kind::Aaaa => self
+                .addresses
+                .extend(record.get_addr6(DnsRrKey::AAAA_ADDR).map(|ip| address(ip.into()))),
+            Kind::Srv => self.services.push(Service {
+                priority: record.get_u16(DnsRrKey::SRV_PRIORITY),
+                weight: record.get_u16(DnsRrKey::SRV_WEIGHT),
+                host: record.get_str(DnsRrKey::SRV_TARGET).unwrap_or_default().to_owned(),
+                port: record.get_u16(DnsRrKey::SRV_PORT),
+                ..Service::default()
+            }),
+            Kind::Svcb | Kind::Https => {
+                self.services.extend(super::svcb::service(record, kind == Kind::Https))
+            }
+        }
+    }
 
-pub struct Dns {
-    ares: Channel,
-    sockets: Vec<(RawFd, Source)>,
-    answers: (Sender<Answer>, Receiver<Answer>),
-    owner: Waker,
+    fn of(response: &DnsRecord, kind: Kind) -> Self {
+        let mut records = Self { ttl: NEGATIVE_TTL, ..Self::default() };
+        let answers = || response.rrs(DnsSection::Answer);
+        for record in answers().filter(|record| record.rr_type() == kind.record_type()) {
+            records.add(record, kind);
+        }
+        if !records.is_empty() {
+            let least = answers().map(DnsRr::ttl).min().unwrap_or(0);
+            records.ttl = Duration::from_secs(least.into());
+        }
+        records.addresses.truncate(MAX_RECORDS);
+        records.services.sort_by_key(|service| service.priority);
+        records.services.truncate(MAX_RECORDS);
+        records
+    }
 }
 
-impl Dns {
-    pub fn new(servers: &[String], owner: &Waker) -> Result<Self> {
-        let mut ares = instance("b")?;
-        if !servers.is_empty() {
-            ares.set_servers(servers).map_err(describe)?;
-        }
-        Ok(Self { ares, sockets: Vec::new(), answers: channel(), owner: owner.clone() })
-    }
+enum Reply {
+    Whole(Result<Records>),
+    /// Cut short or damaged, with what could be read.
+    Partial(Result<Records>),
+    Failed(Error),
+}
 
-    pub fn ask(&mut self, id: usize, name: &str, kind: Kind) {
-        // c-ares may answer during the call, or after the receiver is gone.
-        let sender = self.answers.0.clone();
-        let reply = move |records| drop(sender.send((id, records)));
-        let family = match kind {
-            Kind::A => AddressFamily::INET,
-            Kind::Aaaa => AddressFamily::INET6,
-            Kind::Svcb | Kind::Https => {
-                let bindings = move |response: &[u8]| {
-                    let services = super::svcb::parse(response, kind as u16)
-                        .into_iter()
-                        .take(MAX_RECORDS)
-                        .collect();
-                    Records { services, ..Records::default() }
-                };
-                return self
-                    .ares
-                    .query(name, 1, kind as u16, move |found| reply(found.map(bindings)));
+impl Reply {
+    fn of(response: c_ares::Result<&DnsRecord>, kind: Kind) -> Self {
+        let response = match response {
+            Ok(response) => response,
+            // A router may cut an answer in the middle of a record.
+            Err(error @ (c_ares::Error::EBADRESP | c_ares::Error::EBADNAME)) => {
+                return Self::Partial(Err(describe(error)));
             }
-            Kind::Srv => {
-                return self.ares.search_srv(name, move |found| reply(found.map(services)));
-            }
+            Err(error) => return Self::Failed(describe(error)),
         };
-        // The final dot keeps c-ares from searching, which it would do for each family apart.
-        let name = format!("{}.", name.trim_end_matches('.'));
-        self.ares.get_addrinfo(&name, None, &hints(Some(family)), move |found| {
-            reply(found.map(addresses))
-        });
+        match response.rcode() {
+            _ if response.flags().contains(DnsFlags::TC) => {
+                let records = Records { ttl: Duration::ZERO, ..Records::of(response, kind) };
+                let none = || Error::new(Code::Dns, "the answer was cut short, also over TCP");
+                Self::Partial(Some(records).filter(|records| !records.is_empty()).ok_or_else(none))
+            }
+            DnsRcode::NoError => Self::Whole(Ok(Records::of(response, kind))),
+            DnsRcode::NXDomain => Self::Whole(Err(describe(c_ares::Error::ENOTFOUND))),
+            _ => Self::Failed(describe(c_ares::Error::EREFUSED)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Method {
+    Udp,
+    Edns,
+    Tcp,
+}
+
+/// The query, sent in one way.
+struct Exchange {
+    ares: Channel,
+    sockets: Vec<(RawFd, Source)>,
+    reply: Receiver<Reply>,
+}
+
+impl Exchange {
+    fn new(conf: &ResolvConf, name: &str, kind: Kind, method: Method) -> c_ares::Result<Self> {
+        let mut options = Options::new();
+        options
+            .set_resolvconf_path("/dev/null")?
+            .set_flags(if method == Method::Tcp { Flags::USEVC } else { Flags::IGNTC })
+            .set_timeout(conf.timeout.unwrap_or(FIRST_TIMEOUT))
+            .set_max_timeout(conf.timeout.unwrap_or(LONGEST_TIMEOUT))
+            .set_tries(conf.attempts.unwrap_or(ATTEMPTS))
+            .set_query_cache_max_ttl(0);
+        if conf.rotate {
+            options.set_rotate();
+        }
+        let mut ares = Channel::with_options(options)?;
+        ares.set_servers(&conf.servers)?;
+
+        let mut query = DnsRecord::new(0, DnsFlags::RD, DnsOpcode::Query, DnsRcode::NoError)?;
+        query.query_add(name.trim_end_matches('.'), kind.record_type(), DnsCls::IN)?;
+        if method == Method::Edns {
+            query
+                .rr_add(DnsSection::Additional, "", DnsRecordType::OPT, DnsCls::IN, 0)?
+                .set_u16(DnsRrKey::OPT_UDP_SIZE, EDNS_SIZE)?;
+        }
+        // c-ares may answer during the call, or after the receiver is gone.
+        let (sender, reply) = channel();
+        ares.send_dnsrec(&query, move |response| drop(sender.send(Reply::of(response, kind))))?;
+        Ok(Self { ares, sockets: Vec::new(), reply })
     }
 
-    /// Handles events and timeouts, and returns the answers that are in.
-    pub fn poll(&mut self) -> Vec<(usize, Result<Records>)> {
+    fn poll(&mut self, owner: &Waker) -> Option<Reply> {
         for (fd, source) in std::mem::take(&mut self.sockets) {
             let (read, write) = (source.is(Ready::READ | Ready::ERROR), source.is(Ready::WRITE));
             self.ares.process_fd(read.then_some(fd), write.then_some(fd));
@@ -101,87 +194,72 @@ impl Dns {
         self.ares.process_fd(None, None);
         // A socket may have been replaced by another with its number, so register all afresh.
         for (fd, read, write) in self.ares.sockets().iter() {
-            match Source::level(fd, &self.owner, read, write) {
+            match Source::level(fd, owner, read, write) {
                 Ok(source) => self.sockets.push((fd, source)),
                 Err(error) => log::warn!("cannot wait for a name server: {error}"),
             }
         }
-        let convert = |result| match result {
-            Err(c_ares::Error::ENODATA) => Ok(Records { ttl: NEGATIVE_TTL, ..Records::default() }),
-            other => other.map_err(describe),
-        };
-        self.answers.1.try_iter().map(|(id, result)| (id, convert(result))).collect()
+        self.reply.try_recv().ok()
+    }
+}
+
+pub struct DnsQuery {
+    conf: Rc<ResolvConf>,
+    name: String,
+    kind: Kind,
+    exchanges: Vec<Exchange>,
+    /// Set once an answer was cut short: the outcome if no other way brings it whole.
+    partial: Option<Result<Records>>,
+}
+
+impl DnsQuery {
+    pub fn new(conf: &Rc<ResolvConf>, name: &str, kind: Kind) -> Result<Self> {
+        let method = if conf.use_tcp { Method::Tcp } else { Method::Udp };
+        let exchanges = vec![Exchange::new(conf, name, kind, method).map_err(describe)?];
+        Ok(Self { conf: conf.clone(), name: name.to_owned(), kind, exchanges, partial: None })
+    }
+
+    /// Handles events and timeouts, and returns the answer once it is in.
+    pub fn poll(&mut self, owner: &Waker) -> Option<Result<Records>> {
+        let mut next = 0;
+        while let Some(exchange) = self.exchanges.get_mut(next) {
+            let Some(reply) = exchange.poll(owner) else {
+                next += 1;
+                continue;
+            };
+            self.exchanges.remove(next);
+            match reply {
+                Reply::Whole(answer) => return Some(answer),
+                _ if self.partial.is_some() => {}
+                Reply::Failed(error) => return Some(Err(error)),
+                Reply::Partial(answer) if self.conf.use_tcp => return Some(answer),
+                Reply::Partial(answer) => {
+                    self.partial = Some(answer);
+                    // Some routers have no TCP, and others no EDNS.
+                    let exchange =
+                        |method| Exchange::new(&self.conf, &self.name, self.kind, method);
+                    self.exchanges
+                        .extend([Method::Tcp, Method::Edns].into_iter().flat_map(exchange));
+                }
+            }
+        }
+        self.partial.take_if(|_| self.exchanges.is_empty())
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        self.ares.timeout(None).map(|timeout| now + timeout)
+        let timeouts = self.exchanges.iter().filter_map(|exchange| exchange.ares.timeout(None));
+        timeouts.min().map(|timeout| now + timeout)
     }
 }
 
-/// The names to try for `name`, last first.
-pub fn full_names(name: &str) -> Vec<String> {
-    let (domains, ndots) =
-        if name.ends_with('.') { (Vec::new(), 0) } else { crate::sys::resolver::search_domains() };
-    let mut names: Vec<_> = domains.iter().rev().map(|domain| format!("{name}.{domain}")).collect();
-    names.insert(if name.matches('.').count() >= ndots { names.len() } else { 0 }, name.to_owned());
-    names
-}
-
-/// The addresses of `name` in the hosts file, or of "localhost".
-pub fn from_hosts_file(name: &str) -> Result<Vec<IpAddr>> {
-    let (sender, receiver) = channel();
-    let reply =
-        move |found: c_ares::Result<AddrInfoResults>| drop(sender.send(found.map(addresses)));
-    instance("f")?.get_addrinfo(name, None, &hints(None), reply);
-    Ok(receiver.try_recv().ok().and_then(|found| found.ok()).unwrap_or_default().addresses)
-}
-
-fn instance(lookups: &str) -> Result<Channel> {
-    let mut options = Options::new();
-    options.set_lookups(lookups).map_err(describe)?;
-    Channel::with_options(options)
-        .map_err(|error| describe(error).during("cannot start the resolver"))
-}
-
-fn hints(family: Option<AddressFamily>) -> AddrInfoHints {
-    AddrInfoHints { flags: AddrInfoFlags::NOSORT, family, socktype: libc::SOCK_STREAM, protocol: 0 }
-}
-
-fn addresses(found: AddrInfoResults) -> Records {
-    let ttls = found.nodes().map(|node| node.ttl()).chain(found.cnames().map(|alias| alias.ttl()));
-    Records {
-        addresses: found
-            .nodes()
-            .filter_map(|node| node.ip_addr())
-            .map(|ip| ip.to_canonical())
-            .take(MAX_RECORDS)
-            .collect(),
-        services: Vec::new(),
-        ttl: Duration::from_secs(ttls.min().unwrap_or(0).max(0) as u64),
-    }
-}
-
-fn services(found: c_ares::SRVResults) -> Records {
-    let service = |record: c_ares::SRVResult<'_>| Service {
-        priority: record.priority(),
-        weight: record.weight(),
-        host: record.host().to_owned(),
-        port: record.port(),
-        ..Service::default()
-    };
-    Records {
-        services: found.iter().map(service).take(MAX_RECORDS).collect(),
-        ..Records::default()
-    }
-}
+pub const NO_SUCH_NAME: &str = "no such name";
+pub const NO_ANSWER: &str = "no answer from the name servers";
 
 /// The code is `Dns` if a server answered.
 fn describe(error: c_ares::Error) -> Error {
     let cause = match error {
-        c_ares::Error::ENOTFOUND => "no such name".into(),
-        c_ares::Error::ETIMEOUT => {
-            return Error::new(Code::TimedOut, "no answer from the name servers");
-        }
+        c_ares::Error::ENOTFOUND => NO_SUCH_NAME.into(),
+        c_ares::Error::ETIMEOUT => return Error::new(Code::TimedOut, NO_ANSWER),
         c_ares::Error::ECONNREFUSED => {
             return Error::new(Code::Refused, "the name servers cannot be reached");
         }

@@ -1,28 +1,36 @@
-//! Turns endpoints into addresses: literals, the hosts file, the cache, then DNS (RFC 8305 section 3).
+//! Turns endpoints and services into addresses, and lets those into the race in their order (RFC 8305
+//! section 3, RFC 2782, RFC 9460 section 3).
 
 mod dns;
+mod hosts;
+mod search;
+mod sources;
 mod svcb;
+mod system;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::Environment;
 use super::record::Lookup;
-use crate::error::{Code, Error, Result};
-use crate::expiring::ExpiringMap;
+use crate::error::{Code, Error};
+use crate::properties::PropertySet;
 use crate::properties::endpoint::{Endpoint, Host};
-use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 pub use dns::Kind;
-use dns::{Dns, Records, Service};
+use dns::Service;
+use search::Search;
+pub use sources::Cache;
+use sources::Sources;
 
 /// How long IPv4 addresses wait for IPv6 ones, and a host for its service bindings.
 const RESOLUTION_DELAY: Duration = Duration::from_millis(50);
-const LONGEST_TTL: Duration = Duration::from_secs(3600);
-
-/// By servers, name and kind.
-pub type Cache = ExpiringMap<(Vec<String>, String, Kind), Records>;
+/// How long a target of a service waits for the addresses of one with a better priority, and of one
+/// that was drawn before it by weight.
+const PRIORITY_DELAY: Duration = Duration::from_secs(1);
+const WEIGHT_DELAY: Duration = Duration::from_millis(250);
+const MAX_ALIASES: u16 = 8;
 
 #[derive(Clone, Copy)]
 pub struct Found {
@@ -35,289 +43,243 @@ pub struct Found {
     pub multiplexed: Option<bool>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// One that the program gave.
+    Endpoint,
+    /// It stands for the question for a service's SRV records.
+    Srv,
+    /// The same for SVCB or HTTPS records. `host` is the target that they call ".".
+    Binding { kind: Kind, host: usize, aliases: u16 },
+    /// One that a service's record gave.
+    Server,
+    /// A host whose own addresses come after those of its bindings.
+    Fallback,
+}
+
 struct Target {
+    role: Role,
     /// As it was given.
     name: String,
     port: u16,
     priority: u16,
-    /// What to try if the present full name has no address; last first.
-    untried: Vec<String>,
     multiplexed: Option<bool>,
-    /// For a service binding: the target that is its host, looked up beside it.
-    origin: Option<usize>,
+    /// `None` for a literal address.
+    search: Option<Box<Search>>,
+    /// One of its records has led to another target.
+    leads_on: bool,
+}
+
+impl Target {
+    fn new(role: Role, name: &str, port: u16) -> Self {
+        let name = name.to_owned();
+        Self { role, name, port, priority: 0, multiplexed: None, search: None, leads_on: false }
+    }
+
+    fn is_searching(&self) -> bool {
+        self.search.as_ref().is_some_and(|search| !search.is_done() && !search.has_found)
+    }
+}
+
+/// An address that has not yet been given to the race.
+struct Held {
+    address: SocketAddr,
+    target: usize,
+    since: Instant,
 }
 
 pub struct Resolver {
-    environment: Rc<Environment>,
-    owner: Waker,
-    servers: Vec<String>,
-    use_cache: bool,
-    dns: Option<Box<Dns>>,
+    sources: Sources,
     targets: Vec<Target>,
-    /// For each of `lookups`, its target.
-    owners: Vec<usize>,
-    pub lookups: Vec<Lookup>,
-    /// Each with its target, and when it came.
-    found: Vec<(SocketAddr, usize, Instant)>,
+    held: Vec<Held>,
+    next_release: Option<Instant>,
 }
 
 impl Resolver {
     pub fn new(environment: &Rc<Environment>, properties: &PropertySet, owner: &Waker) -> Self {
-        let server = |text: &String| Some(Endpoint::parse(text).ok()?.or_port(53).to_string());
-        Self {
-            environment: environment.clone(),
-            owner: owner.clone(),
-            servers: properties.list(Id::DnsServers).iter().filter_map(server).collect(),
-            use_cache: !properties.flag(Id::IsolateSession),
-            dns: None,
-            targets: Vec::new(),
-            owners: Vec::new(),
-            lookups: Vec::new(),
-            found: Vec::new(),
-        }
+        let sources = Sources::new(environment, properties, owner);
+        Self { sources, targets: Vec::new(), held: Vec::new(), next_release: None }
+    }
+
+    pub fn lookups(&self) -> &Vec<Lookup> {
+        &self.sources.lookups
     }
 
     pub fn resolve(&mut self, endpoint: &Endpoint, now: Instant) {
-        self.resolve_at(endpoint, &Service::default(), now);
+        self.add_host(Role::Endpoint, endpoint, &Service::default(), now);
     }
 
-    pub fn resolve_service(&mut self, name: &str, now: Instant) {
-        self.targets.push(Target { name: name.to_owned(), ..Target::default() });
-        self.ask(name, Kind::Srv, self.targets.len() - 1, now);
+    pub fn resolve_service(&mut self, name: &str) {
+        let search = Some(Search::for_services(name, Kind::Srv, &mut self.sources).into());
+        self.targets.push(Target { search, ..Target::new(Role::Srv, name, 0) });
     }
 
     /// Resolves `endpoint`, and asks for its HTTPS records, or for the SVCB records at `service`.
     pub fn resolve_binding(&mut self, endpoint: &Endpoint, service: Option<&str>, now: Instant) {
-        let (origin, Host::Name(host)) = (self.targets.len(), &endpoint.host) else {
-            return self.resolve(endpoint, now);
-        };
-        self.resolve_at(endpoint, &Service { priority: u16::MAX, ..Service::default() }, now);
+        let Host::Name(host) = &endpoint.host else { return self.resolve(endpoint, now) };
         let (name, kind) = match (service, endpoint.port) {
             (Some(service), _) => (service.to_owned(), Kind::Svcb),
             (None, 443) => (host.clone(), Kind::Https),
             (None, port) => (format!("_{port}._https.{host}"), Kind::Https),
         };
-        self.targets.push(Target {
-            origin: Some(origin),
-            port: endpoint.port,
-            ..Target::default()
-        });
-        self.ask(&name, kind, self.targets.len() - 1, now);
+        self.add_binding(endpoint, &name, kind, 0, now);
+    }
+
+    /// `aliases` counts those that have led here.
+    fn add_binding(&mut self, own: &Endpoint, name: &str, kind: Kind, aliases: u16, now: Instant) {
+        let role = Role::Binding { kind, host: self.targets.len(), aliases };
+        let last_resort = Service { priority: u16::MAX - aliases, ..Service::default() };
+        self.add_host(Role::Fallback, own, &last_resort, now);
+        let search = Some(Search::for_services(name, kind, &mut self.sources).into());
+        self.targets.push(Target { search, ..Target::new(role, name, own.port) });
+    }
+
+    fn add_host(&mut self, role: Role, endpoint: &Endpoint, service: &Service, now: Instant) {
+        let name = if let Host::Name(name) = &endpoint.host { name.as_str() } else { "" };
+        let mut target = Target::new(role, name, endpoint.port);
+        (target.priority, target.multiplexed) = (service.priority, service.multiplexed);
+        match endpoint.literal() {
+            Some(address) => {
+                self.held.push(Held { address, target: self.targets.len(), since: now })
+            }
+            None => {
+                target.search = Some(Search::for_addresses(name, &mut self.sources, now).into())
+            }
+        }
+        self.targets.push(target);
     }
 
     /// Follows one SRV, SVCB or HTTPS record of `target`, and returns where it leads.
     fn follow(&mut self, target: usize, service: &Service, now: Instant) -> Option<String> {
-        let Target { origin, port, .. } = self.targets[target];
+        let Target { role, port, .. } = self.targets[target];
         let port = if service.port == 0 { port } else { service.port };
         for &hint in &service.hints {
-            self.resolve_at(&SocketAddr::from((hint, port)).into(), service, now);
+            self.add_host(Role::Server, &SocketAddr::from((hint, port)).into(), service, now);
         }
-        // In a binding "." is the host itself. In SRV it means no service, and does not parse.
-        let host = match origin
-            .filter(|_| service.host.is_empty())
-            .map(|origin| &mut self.targets[origin])
-        {
-            Some(own) if own.port == port && own.priority == u16::MAX => {
-                (own.priority, own.multiplexed) = (service.priority, service.multiplexed);
-                return Some(format!("{}:{port}", own.name));
+        // In an SRV record or an alias, "." means no service, and does not parse.
+        let mut name = format!("{}.", service.host.trim_end_matches('.'));
+        match role {
+            Role::Binding { kind, aliases, .. } if service.priority == 0 => {
+                let alias = Endpoint::parse(&name).ok().filter(|_| aliases < MAX_ALIASES)?;
+                self.add_binding(&alias.or_port(port), &name, kind, aliases + 1, now);
+                return Some(name);
             }
-            Some(own) => own.name.clone(),
-            None => format!("{}.", service.host.trim_end_matches('.')),
-        };
-        let endpoint = Endpoint::parse(&host).ok()?.or_port(port);
-        self.resolve_at(&endpoint, service, now);
+            Role::Binding { host, .. } if service.host.is_empty() => {
+                let own = &mut self.targets[host];
+                if own.port == port && own.role == Role::Fallback {
+                    own.role = Role::Server;
+                    (own.priority, own.multiplexed) = (service.priority, service.multiplexed);
+                    return Some(format!("{}:{port}", own.name));
+                }
+                name.clone_from(&own.name);
+            }
+            _ => {}
+        }
+        let endpoint = Endpoint::parse(&name).ok()?.or_port(port);
+        self.add_host(Role::Server, &endpoint, service, now);
         Some(endpoint.to_string())
     }
 
-    fn resolve_at(
-        &mut self,
-        target: &Endpoint,
-        &Service { priority, multiplexed, .. }: &Service,
-        now: Instant,
-    ) {
-        let (port, endpoint) = (target.port, self.targets.len());
-        let name = if let Host::Name(name) = &target.host { name.as_str() } else { "" };
-        self.targets.push(Target {
-            name: name.to_owned(),
-            port,
-            priority,
-            multiplexed,
-            ..Target::default()
-        });
-        if let Some(address) = target.literal() {
-            return self.found.push((address, endpoint, now));
+    fn follow_all(&mut self, target: usize, lookup: usize, services: Vec<Service>, now: Instant) {
+        let mut services = order_services(services);
+        // Beside an alias, other records do not count (RFC 9460 section 2.4.1).
+        if self.targets[target].role != Role::Srv && services[0].priority == 0 {
+            services.truncate(1);
         }
-        // A name in the hosts file is settled there, for both families.
-        let known = dns::from_hosts_file(name.trim_end_matches('.')).unwrap_or_default();
-        if known.is_empty() {
-            self.targets[endpoint].untried = dns::full_names(name);
-            return self.search(endpoint, now);
-        }
-        for (kind, ipv6) in [(Kind::Aaaa, true), (Kind::A, false)] {
-            let addresses = known.iter().copied().filter(|ip| ip.is_ipv6() == ipv6).collect();
-            let id = self.begin(name, kind, "hosts file", endpoint, now);
-            self.answer(id, Ok(Records { addresses, ..Records::default() }), now);
-        }
+        let follow = |service| self.follow(target, service, now);
+        let places: Vec<_> = services.iter().filter_map(follow).collect();
+        self.targets[target].leads_on = !places.is_empty();
+        self.sources.lookups[lookup].outcome = Some((now, Ok(places)));
     }
 
-    fn lookups_of(&self, target: usize) -> impl Iterator<Item = &Lookup> {
-        self.lookups
-            .iter()
-            .zip(&self.owners)
-            .filter(move |(_, owner)| **owner == target)
-            .map(|(lookup, _)| lookup)
-    }
-
-    /// Moves on to the next full name, once a server has said that the last has no address. Both
-    /// families move together, or they could end up at different hosts.
-    fn search(&mut self, target: usize, now: Instant) {
-        let is_absent = |lookup: &Lookup| match &lookup.outcome {
-            Some((_, Ok(answers))) => answers.is_empty(),
-            Some((_, Err(error))) => error.code == Code::Dns,
-            None => false,
+    /// How long an address must wait for better ones. `waiting` are the targets of those that wait too.
+    fn delay(&self, held: &Held, waiting: &[usize]) -> Duration {
+        let own = &self.targets[held.target];
+        let delay_for = |(place, other): (usize, &Target)| match (own.role, other.role) {
+            (Role::Fallback, Role::Binding { aliases, .. }) if other.is_searching() => {
+                Some(if aliases == 0 { RESOLUTION_DELAY } else { PRIORITY_DELAY })
+            }
+            (Role::Server | Role::Fallback, Role::Server | Role::Fallback)
+                if (other.priority, place) < (own.priority, held.target)
+                    && (other.is_searching() || waiting.contains(&place)) =>
+            {
+                Some(if other.priority < own.priority { PRIORITY_DELAY } else { WEIGHT_DELAY })
+            }
+            _ => None,
         };
-        while self.lookups_of(target).all(is_absent)
-            && let Some(name) = self.targets[target].untried.pop()
-        {
-            self.ask(&name, Kind::Aaaa, target, now);
-            self.ask(&name, Kind::A, target, now);
-        }
+        let awaits_ipv6 =
+            held.address.is_ipv4() && own.search.as_ref().is_some_and(|own| own.awaits_ipv6());
+        let delays = self.targets.iter().enumerate().filter_map(delay_for);
+        delays.chain(awaits_ipv6.then_some(RESOLUTION_DELAY)).max().unwrap_or_default()
     }
 
-    fn begin(
-        &mut self,
-        name: &str,
-        kind: Kind,
-        source: &'static str,
-        target: usize,
-        now: Instant,
-    ) -> usize {
-        self.owners.push(target);
-        self.lookups.push(Lookup {
-            name: name.to_owned(),
-            kind,
-            source,
-            started: now,
-            outcome: None,
-        });
-        self.lookups.len() - 1
-    }
-
-    fn ask(&mut self, name: &str, kind: Kind, target: usize, now: Instant) {
-        let key = (self.servers.clone(), name.to_owned(), kind);
-        let cached =
-            self.environment.addresses.borrow().get(&key, now).filter(|_| self.use_cache).cloned();
-        let id =
-            self.begin(name, kind, if cached.is_some() { "cache" } else { "DNS" }, target, now);
-        if let Some(records) = cached {
-            return self.answer(id, Ok(records), now);
+    fn release(&mut self, now: Instant) -> Vec<Found> {
+        let mut all = std::mem::take(&mut self.held);
+        all.sort_by_key(|held| (self.targets[held.target].priority, held.target));
+        let (mut released, mut waiting) = (Vec::new(), Vec::new());
+        self.next_release = None;
+        for held in all {
+            let due = held.since + self.delay(&held, &waiting);
+            if due > now {
+                self.next_release = Some(self.next_release.map_or(due, |next| next.min(due)));
+                waiting.push(held.target);
+                self.held.push(held);
+            } else {
+                let Target { priority, multiplexed, .. } = self.targets[held.target];
+                let (address, endpoint) = (held.address, held.target);
+                released.push(Found { address, endpoint, priority, multiplexed });
+            }
         }
-        match self.dns.take().map_or_else(|| Dns::new(&self.servers, &self.owner).map(Box::new), Ok)
-        {
-            Ok(dns) => self.dns.insert(dns).ask(id, name, kind),
-            Err(error) => self.answer(id, Err(error), now),
-        }
-    }
-
-    fn answer(&mut self, id: usize, result: Result<Records>, now: Instant) {
-        let endpoint = self.owners[id];
-        let port = self.targets[endpoint].port;
-        let outcome = result.map(|records| {
-            self.found
-                .extend(records.addresses.iter().map(|&ip| ((ip, port).into(), endpoint, now)));
-            let mut texts: Vec<_> = records.addresses.iter().map(IpAddr::to_string).collect();
-            texts.extend(
-                order_services(records.services)
-                    .iter()
-                    .filter_map(|service| self.follow(endpoint, service, now)),
-            );
-            texts
-        });
-        self.lookups[id].outcome = Some((now, outcome));
+        released
     }
 
     /// The addresses that have become available since the last call.
     pub fn poll(&mut self, now: Instant) -> Vec<Found> {
-        // An SRV answer starts new queries, whose sockets need another round.
-        while let Some(answers) =
-            self.dns.as_mut().map(|dns| dns.poll()).filter(|answers| !answers.is_empty())
-        {
-            for (id, result) in answers {
-                if let Some(records) =
-                    result.as_ref().ok().filter(|records| self.use_cache && !records.ttl.is_zero())
-                {
-                    let key = (
-                        self.servers.clone(),
-                        self.lookups[id].name.clone(),
-                        self.lookups[id].kind,
-                    );
-                    let expiry = now + records.ttl.min(LONGEST_TTL);
-                    self.environment.addresses.borrow_mut().insert(key, records.clone(), expiry);
+        // A service's records add targets, which get their turn too.
+        let mut target = 0;
+        while let Some(Target { search, port, .. }) = self.targets.get_mut(target) {
+            let port = *port;
+            let found = search.as_mut().map(|search| search.poll(&mut self.sources, now));
+            for (lookup, records) in found.unwrap_or_default() {
+                for mut address in records.addresses {
+                    address.set_port(port);
+                    self.held.push(Held { address, target, since: now });
                 }
-                self.answer(id, result, now);
-                self.search(self.owners[id], now);
+                if !records.services.is_empty() {
+                    self.follow_all(target, lookup, records.services, now);
+                }
             }
+            target += 1;
         }
-        let (owners, lookups, targets) = (&self.owners, &self.lookups, &self.targets);
-        let is_held = |&(address, target, since): &(SocketAddr, usize, Instant)| {
-            let matters = |owner: usize, lookup: &Lookup| {
-                let is_fallback = targets[target].priority == u16::MAX && owner > target;
-                is_fallback || owner == target && lookup.kind == Kind::Aaaa && address.is_ipv4()
-            };
-            now < since + RESOLUTION_DELAY
-                && owners
-                    .iter()
-                    .zip(lookups)
-                    .any(|(&owner, lookup)| lookup.outcome.is_none() && matters(owner, lookup))
-        };
-        let found = |(address, endpoint, _): (SocketAddr, usize, Instant)| {
-            let Target { priority, multiplexed, .. } = targets[endpoint];
-            Found { address, endpoint, priority, multiplexed }
-        };
-        self.found.extract_if(.., |entry| !is_held(entry)).map(found).collect()
+        self.release(now)
+    }
+
+    fn searches(&self) -> impl Iterator<Item = &Search> {
+        self.targets.iter().filter_map(|target| target.search.as_deref())
     }
 
     pub fn is_done(&self) -> bool {
-        self.found.is_empty() && self.lookups.iter().all(|lookup| lookup.outcome.is_some())
+        self.held.is_empty() && self.searches().all(Search::is_done)
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let holds = self.found.iter().map(|&(_, _, since)| since + RESOLUTION_DELAY);
-        holds.chain(self.dns.as_ref().and_then(|dns| dns.deadline(now))).min()
+        self.searches().filter_map(|search| search.deadline(now)).chain(self.next_release).min()
     }
 
     /// For each name that gave nothing, why.
     pub fn failures(&self) -> Vec<Error> {
-        let mut failures = Vec::new();
-        for (place, target) in
-            self.targets.iter().enumerate().filter(|(_, target)| !target.name.is_empty())
-        {
-            let outcomes = || {
-                self.lookups_of(place)
-                    .map(|lookup| lookup.outcome.as_ref().map(|(_, outcome)| outcome))
+        let failure = |target: &Target| {
+            let search = target.search.as_ref()?;
+            let cause = match target.role {
+                Role::Binding { .. } => return None,
+                Role::Srv if target.leads_on => return None,
+                Role::Srv => search.failure().unwrap_or("the service is not offered"),
+                _ if search.has_found => return None,
+                _ => search.failure().unwrap_or("the name has no address"),
             };
-            if outcomes()
-                .flatten()
-                .any(|outcome| outcome.as_ref().is_ok_and(|found| !found.is_empty()))
-            {
-                continue;
-            }
-            let cause =
-                match outcomes().flatten().filter_map(|outcome| outcome.as_ref().err()).last() {
-                    _ if outcomes().any(|outcome| outcome.is_none()) => {
-                        "no answer from the name servers"
-                    }
-                    Some(error) => &error.message,
-                    None if self.lookups_of(place).any(|lookup| lookup.kind == Kind::Srv) => {
-                        "the service is not offered"
-                    }
-                    None => "the name has no address",
-                };
-            failures
-                .push(Error::new(Code::Dns, format!("cannot resolve {}: {cause}", target.name)));
-        }
-        failures
+            Some(Error::new(Code::Dns, format!("cannot resolve {}: {cause}", target.name)))
+        };
+        self.targets.iter().filter_map(failure).collect()
     }
 }
 

@@ -1,36 +1,20 @@
-//! Reads SVCB and HTTPS records (RFC 9460) from a DNS response.
+//! Reads the parameters of SVCB and HTTPS records (RFC 9460).
 
 use std::net::IpAddr;
 
+use c_ares::{DnsRr, DnsRrKey};
+
 use super::dns::Service;
 
-struct Reader<'a>(&'a [u8]);
+/// The keys of parameters (RFC 9460 section 14.3.2).
+const MANDATORY: u16 = 0;
+const ALPN: u16 = 1;
+const NO_DEFAULT_ALPN: u16 = 2;
+const PORT: u16 = 3;
+const IPV4_HINT: u16 = 4;
+const IPV6_HINT: u16 = 6;
 
-impl<'a> Reader<'a> {
-    fn take(&mut self, length: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..length)
-    }
-
-    fn number(&mut self) -> Option<u16> {
-        self.take(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]]))
-    }
-
-    fn counted(&mut self) -> Option<&'a [u8]> {
-        self.number().and_then(|length| self.take(length.into()))
-    }
-
-    /// A target is never compressed, and other names are only skipped, so pointers are not followed.
-    fn name(&mut self) -> Option<String> {
-        let mut labels = Vec::new();
-        loop {
-            match self.take(1)?[0] {
-                0 => return Some(labels.join(".")),
-                0xc0.. => return self.take(1).map(|_| String::new()),
-                length => labels.push(String::from_utf8_lossy(self.take(length.into())?)),
-            }
-        }
-    }
-}
+const MAX_HINTS: usize = 8;
 
 /// Whether a protocol runs over QUIC; `None` if its name does not tell.
 fn is_over_quic(alpn: &[u8]) -> Option<bool> {
@@ -41,57 +25,53 @@ fn is_over_quic(alpn: &[u8]) -> Option<bool> {
     }
 }
 
+fn hints<const N: usize>(value: &[u8]) -> impl Iterator<Item = IpAddr>
+where
+    IpAddr: From<[u8; N]>,
+{
+    value.as_chunks::<N>().0.iter().take(MAX_HINTS).map(|&ip| ip.into())
+}
+
 /// `None` for a record that is malformed, or needs something that is not understood.
-fn record(mut data: Reader<'_>, is_https: bool) -> Option<Service> {
-    let mut service =
-        Service { priority: data.number()?, host: data.name()?, ..Service::default() };
+pub fn service(record: &DnsRr, is_https: bool) -> Option<Service> {
+    let (priority, target, parameters) = if is_https {
+        (DnsRrKey::HTTPS_PRIORITY, DnsRrKey::HTTPS_TARGET, DnsRrKey::HTTPS_PARAMS)
+    } else {
+        (DnsRrKey::SVCB_PRIORITY, DnsRrKey::SVCB_TARGET, DnsRrKey::SVCB_PARAMS)
+    };
+    let mut service = Service {
+        priority: record.get_u16(priority),
+        host: record.get_str(target)?.trim_end_matches('.').to_owned(),
+        ..Service::default()
+    };
+    // An alias has no parameters that count.
+    if service.priority == 0 {
+        return Some(service);
+    }
     // HTTPS implies HTTP/1.1.
     let (mut kinds, mut has_default) = (Vec::new(), is_https);
-    while !data.0.is_empty() {
-        let (key, mut value) = (data.number()?, Reader(data.counted()?));
+    for (key, mut value) in record.opts(parameters) {
         match key {
-            0 if std::iter::from_fn(|| value.number())
-                .any(|mandatory| !matches!(mandatory, 1..=4 | 6)) =>
-            {
-                return None;
-            }
-            1 => {
-                while let Some(&[length]) = value.take(1) {
-                    kinds.push(is_over_quic(value.take(length.into())?));
+            MANDATORY => {
+                let mut keys = value.as_chunks().0.iter().map(|&key| u16::from_be_bytes(key));
+                if !keys.all(|key| matches!(key, ALPN..=IPV4_HINT | IPV6_HINT)) {
+                    return None;
                 }
             }
-            2 => has_default = false,
-            3 => service.port = value.number()?,
-            4 => service
-                .hints
-                .extend(value.0.as_chunks::<4>().0.iter().take(8).map(|&ip| IpAddr::from(ip))),
-            6 => service
-                .hints
-                .extend(value.0.as_chunks::<16>().0.iter().take(8).map(|&ip| IpAddr::from(ip))),
+            ALPN => {
+                while let Some(&length) = value.split_off_first() {
+                    kinds.push(is_over_quic(value.split_off(..usize::from(length))?));
+                }
+            }
+            NO_DEFAULT_ALPN => has_default = false,
+            PORT => service.port = u16::from_be_bytes(*value.first_chunk()?),
+            IPV4_HINT => service.hints.extend(hints::<4>(value)),
+            IPV6_HINT => service.hints.extend(hints::<16>(value)),
             _ => {}
         }
     }
     kinds.extend(has_default.then_some(Some(false)));
     kinds.dedup();
-    service.multiplexed =
-        if let ([only], 1..) = (&kinds[..], service.priority) { *only } else { None };
+    service.multiplexed = if let [only] = kinds[..] { only } else { None };
     Some(service)
-}
-
-pub fn parse(response: &[u8], kind: u16) -> Vec<Service> {
-    let mut services = Vec::new();
-    let mut read = || {
-        let mut reader = Reader(response.get(4..)?);
-        let (questions, answers) = (reader.number()?, reader.number()?);
-        reader.take(4)?;
-        (0..questions).try_for_each(|_| reader.name().and_then(|_| reader.take(4)).map(drop))?;
-        for _ in 0..answers {
-            let (_, found, _, data) =
-                (reader.name()?, reader.number()?, reader.take(6)?, reader.counted()?);
-            services.extend(record(Reader(data), kind == 65).filter(|_| found == kind));
-        }
-        Some(())
-    };
-    read();
-    services
 }

@@ -14,6 +14,6 @@ pub struct Contexts {}
 pub(super) fn engine(_: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
     fail!(
         Unable,
-        "a ticketStore or a client's identity callback needs BoringSSL, which this build lacks"
+        "a ticketStore, a client's identity callback, allowRenegotiation or an old ciphersuite needs BoringSSL, which this build lacks"
     )
 }

@@ -214,3 +214,23 @@ pub fn bind_early_data(ssl: &mut SslRef, context: &[u8]) -> Result<()> {
         _ => Err(Error::new(Code::OutOfMemory, "BoringSSL is out of memory")),
     }
 }
+
+/// A client does another handshake whenever its server asks.
+pub fn allow_renegotiation(ssl: &mut SslRef) {
+    // SAFETY: it sets a flag.
+    unsafe {
+        ffi::SSL_set_renegotiate_mode(
+            ssl.as_ptr(),
+            ffi::ssl_renegotiate_mode_t::ssl_renegotiate_freely,
+        )
+    }
+}
+
+/// Queues the alert bad_certificate.
+pub fn refuse_peer(ssl: &mut SslRef) {
+    // SAFETY: `ssl` is a live connection.
+    unsafe {
+        ffi::SSL_send_fatal_alert(ssl.as_ptr(), ffi::SSL_AD_BAD_CERTIFICATE as u8);
+        ffi::ERR_clear_error();
+    }
+}

@@ -12,9 +12,9 @@ use std::time::Instant;
 use boring::error::ErrorStack;
 use boring::pkey::{PKey, Private};
 use boring::ssl::{
-    AlpnError, ExtensionType, NameType, SslAlert, SslContext, SslContextBuilder, SslMethod,
-    SslOptions, SslRef, SslSessionCacheMode, SslVerifyError, SslVerifyMode, SslVersion,
-    select_next_proto,
+    AlpnError, ExtensionType, NameType, SslAlert, SslContext, SslContextBuilder,
+    SslInfoCallbackMode, SslMethod, SslOptions, SslRef, SslSessionCacheMode, SslVerifyError,
+    SslVerifyMode, SslVersion, select_next_proto,
 };
 use boring::x509::X509;
 use rustls::pki_types::ServerName;
@@ -22,7 +22,7 @@ use rustls::pki_types::ServerName;
 use super::engine::Engine;
 use super::negotiation::Negotiation;
 use super::profile::{Profile, Role};
-use super::trust::Alert;
+use super::rejection::{Alert, CANNOT_SIGN};
 use super::{
     Protocol, Summary, alert_failure, certificate_failure, failure, identity, sessions, settings,
 };
@@ -77,6 +77,12 @@ impl From<ErrorStack> for Error {
                 failure("the peer does not speak TLS")
             }
             (_, Some("no application protocol")) => alert_failure(120),
+            (_, Some("key usage bit incorrect")) => certificate_failure(CANNOT_SIGN),
+            (_, Some("unsupported protocol")) => alert_failure(70),
+            (_, Some("no renegotiation")) => failure(super::engine::RENEGOTIATION_REFUSED),
+            (_, Some("too many key updates")) => {
+                failure("the peer updated its keys more than 32 times with no data between")
+            }
             (_, Some("bad signature")) => {
                 certificate_failure("the peer does not have its certificate's key")
             }
@@ -113,6 +119,13 @@ fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
     };
     builder.set_custom_verify_callback(mode, verify);
     glue::on_certificate_needed(&mut builder);
+    if protocol == Protocol::Quic {
+        builder.set_info_callback(|ssl, event, _| {
+            if event == SslInfoCallbackMode::WRITE_ALERT {
+                keep_cause(ssl);
+            }
+        });
+    }
     if let Some(log) = profile.key_log.clone() {
         builder.set_keylog_callback(move |_, line| log.write(line));
     }
@@ -163,6 +176,14 @@ fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
     Ok(builder)
 }
 
+/// quiche tells only which alert was sent, and not why.
+fn keep_cause(ssl: &SslRef) {
+    let errors = ErrorStack::get();
+    if let Some(negotiation) = glue::negotiation(ssl).filter(|_| !errors.errors().is_empty()) {
+        negotiation.failure.borrow_mut().get_or_insert_with(|| errors.into());
+    }
+}
+
 fn choose_algorithms(
     builder: &mut SslContextBuilder,
     profile: &Profile,
@@ -179,13 +200,7 @@ fn choose_algorithms(
     groups.retain(|&group| {
         !is_dtls || group != "X25519MLKEM768" || !properties.list(Id::SupportedGroup).is_empty()
     });
-    if properties.list(Id::SupportedGroup).is_empty() {
-        // In version 1.2, this list also limits the curves of certificates.
-        groups.push("P-521");
-    }
-    builder.set_curves_list(
-        &groups.join(":").replace("secp256r1", "P-256").replace("secp384r1", "P-384"),
-    )?;
+    builder.set_curves_list(&groups.join(":").replace("secp", "P-").replace("r1", ""))?;
     Ok(builder.set_sigalgs_list(&settings::chosen(properties, Id::SignatureAlgorithm).join(":"))?)
 }
 
@@ -208,6 +223,7 @@ fn use_shared_key(builder: &mut SslContextBuilder, key: Vec<u8>, name: String) -
 fn verify(ssl: &mut SslRef) -> std::result::Result<(), SslVerifyError> {
     let negotiation =
         glue::negotiation(ssl).ok_or(SslVerifyError::Invalid(SslAlert::INTERNAL_ERROR))?;
+    negotiation.suspects_session.set(false);
     let Poll::Ready(verdict) = negotiation.judge(&glue::peer_chain(ssl)) else {
         return Err(SslVerifyError::Retry);
     };
@@ -215,6 +231,7 @@ fn verify(ssl: &mut SslRef) -> std::result::Result<(), SslVerifyError> {
         negotiation.failure.replace(Some(rejection.error));
         SslVerifyError::Invalid(match rejection.alert {
             Alert::Expired => SslAlert::CERTIFICATE_EXPIRED,
+            Alert::Revoked => SslAlert::CERTIFICATE_REVOKED,
             Alert::UnknownIssuer => SslAlert::UNKNOWN_CA,
             Alert::Missing => SslAlert::CERTIFICATE_REQUIRED,
             Alert::Bad => SslAlert::BAD_CERTIFICATE,
@@ -228,9 +245,16 @@ fn convert(identity: &identity::Identity) -> Result<Identity> {
     Ok(Identity { chain: chain?, key: PKey::private_key_from_der(identity.key.secret_der())? })
 }
 
+/// The name that a client asked for. Some add the port; what is no name even without it counts as none.
+fn requested_name(ssl: &SslRef) -> Option<&str> {
+    let text = ssl.servername(NameType::HOST_NAME)?;
+    let without_port = text.rsplit_once(':').map_or(text, |(host, _)| host);
+    [text, without_port].into_iter().find(|&name| ServerName::try_from(name).is_ok())
+}
+
 /// Called when the peer is to get a certificate.
 fn present_identity(ssl: &mut SslRef, negotiation: &Negotiation) -> Poll<Result<()>> {
-    let name = ssl.servername(NameType::HOST_NAME).filter(|_| negotiation.is_server());
+    let name = requested_name(ssl).filter(|_| negotiation.is_server());
     negotiation.identity(name, &glue::peer_schemes(ssl)).map(|identity| {
         let Some(identity) = identity? else { return Ok(()) };
         let Identity { chain, key } = identity
@@ -238,6 +262,10 @@ fn present_identity(ssl: &mut SslRef, negotiation: &Negotiation) -> Poll<Result<
             .get_or_init(|| convert(&identity))
             .as_ref()
             .map_err(Error::clone)?;
+        // A renegotiation comes here again.
+        if ssl.certificate().is_some() {
+            return Ok(());
+        }
         ssl.set_certificate(&chain[0])?;
         chain[1..].iter().try_for_each(|certificate| ssl.add_chain_cert(certificate))?;
         Ok(ssl.set_private_key(key)?)
@@ -257,7 +285,9 @@ pub fn with_quic_config<T>(
                 quiche::PROTOCOL_VERSION,
                 context(&negotiation.profile, Protocol::Quic)?,
             );
-            none.insert(made.map_err(|error| failure(format!("cannot set up QUIC: {error}")))?)
+            none.insert(made.map_err(|error| {
+                failure(format!("cannot set up QUIC: {}", crate::text::words(&error)))
+            })?)
         }
     };
     Ok(work(config))
@@ -292,22 +322,25 @@ pub fn keep_session(negotiation: &Negotiation, bytes: &[u8]) {
     // Each may rewrite the ticket store, and a server can send any number.
     let count =
         negotiation.sessions_kept.replace(negotiation.sessions_kept.get().saturating_add(1));
-    if let Some(key) = negotiation.session_key.as_ref().filter(|_| count < sessions::PER_SERVER) {
+    let is_wanted = count < sessions::PER_SERVER && negotiation.may_keep_session();
+    if let Some(key) = negotiation.session_key.as_ref().filter(|_| is_wanted) {
         negotiation.profile.sessions.put(key, sessions::Session::Bytes(bytes.into()));
     }
 }
 
 pub fn take_session(negotiation: &Negotiation) -> Option<Vec<u8>> {
-    negotiation.profile.sessions.take_bytes(negotiation.session_key.as_ref()?)
+    let session = negotiation.profile.sessions.take_bytes(negotiation.session_key.as_ref()?);
+    negotiation.suspects_session.set(session.is_some());
+    session
 }
 
 /// Once the handshake is done: whether the peer is accepted.
 pub fn conclude(ssl: &SslRef, negotiation: &Negotiation) -> Result<bool> {
-    negotiation.conclude(&glue::peer_chain(ssl))
+    negotiation.conclude(&glue::peer_chain(ssl), ssl.session_reused())
 }
 
 pub fn summary(ssl: &SslRef, negotiation: &Negotiation) -> Option<Summary> {
-    let asked = ssl.servername(NameType::HOST_NAME).map(str::to_owned);
+    let asked = requested_name(ssl).map(str::to_owned);
     Some(Summary {
         protocol: ssl.version_str().replace('v', " "),
         cipher: ssl.current_cipher()?.standard_name()?.into(),

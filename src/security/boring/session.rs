@@ -9,6 +9,7 @@ use boring::ssl::{self, ErrorCode, Ssl, SslStream};
 
 use super::glue;
 use crate::error::{Error, Result};
+use crate::properties::Id;
 use crate::security::engine::Engine;
 use crate::security::{Negotiation, Protocol, Summary, failure};
 
@@ -54,6 +55,8 @@ pub struct Session {
     /// The record that was decrypted last, less what has been read of it.
     plaintext: VecDeque<u8>,
     has_closed: bool,
+    /// close_notify waits for the end of a renegotiation.
+    must_close: bool,
 }
 
 impl Session {
@@ -63,6 +66,8 @@ impl Session {
         let is_stream = negotiation.protocol != Protocol::Dtls;
         if !is_stream {
             ssl.set_mtu(HANDSHAKE_MTU)?;
+        } else if negotiation.profile.properties.flag(Id::AllowRenegotiation) {
+            glue::allow_renegotiation(&mut ssl);
         }
         if let Some(Err(error)) =
             super::take_session(&negotiation).map(|bytes| glue::offer_session(&mut ssl, &bytes))
@@ -71,7 +76,13 @@ impl Session {
         }
         glue::set_role(&mut ssl, negotiation.is_server());
         let stream = SslStream::new(ssl, Pipe { is_stream, ..Pipe::default() })?;
-        Ok(Self { stream, negotiation, plaintext: VecDeque::new(), has_closed: false })
+        Ok(Self {
+            stream,
+            negotiation,
+            plaintext: VecDeque::new(),
+            has_closed: false,
+            must_close: false,
+        })
     }
 
     /// `Ok` if the call only has to be made again later.
@@ -94,6 +105,24 @@ impl Session {
                     .unwrap_or_else(|| failure("the peer ended the handshake")))
             }
         }
+    }
+
+    /// After a resumed handshake, which BoringSSL takes for a success.
+    fn refuse_peer(&mut self) {
+        // A DTLS client would take its tickets to mean that it is accepted.
+        if !self.stream.get_ref().is_stream {
+            self.output().clear();
+        }
+        glue::refuse_peer(self.stream.ssl_mut());
+    }
+
+    /// Whether the handshake is done but for the application's verdict.
+    pub fn is_held(&self) -> bool {
+        self.stream.ssl().is_init_finished() && self.negotiation.is_waiting()
+    }
+
+    pub fn negotiation(&self) -> &Negotiation {
+        &self.negotiation
     }
 
     /// Whether what was fed has been used.
@@ -131,8 +160,9 @@ impl Engine for Session {
     fn handshake(&mut self) -> Result<bool> {
         match self.stream.do_handshake() {
             Ok(()) => {
+                let verdict = super::conclude(self.stream.ssl(), &self.negotiation);
+                let is_trusted = verdict.inspect_err(|_| self.refuse_peer())?;
                 let ssl = self.stream.ssl();
-                let is_trusted = super::conclude(ssl, &self.negotiation)?;
                 // Version 1.2 brings no new ticket when it resumes, so the old one goes back.
                 if is_trusted && ssl.session_reused() && ssl.version_str().ends_with("1.2") {
                     ssl.session()
@@ -153,6 +183,9 @@ impl Engine for Session {
                 Err(error) => self.check(&error)?,
             }
         }
+        if self.must_close {
+            self.close();
+        }
         Ok(!self.plaintext.is_empty())
     }
 
@@ -162,6 +195,10 @@ impl Engine for Session {
 
     fn read(&mut self, buffer: &mut [u8]) -> usize {
         self.plaintext.read(buffer).unwrap_or(0)
+    }
+
+    fn can_write(&self) -> bool {
+        self.stream.ssl().is_init_finished()
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>]) -> Result<usize> {
@@ -174,7 +211,10 @@ impl Engine for Session {
     }
 
     fn close(&mut self) {
-        if let Err(error) = self.stream.shutdown() {
+        self.must_close = !self.can_write();
+        if !self.must_close
+            && let Err(error) = self.stream.shutdown()
+        {
             log::debug!("cannot send close_notify: {error}");
         }
     }

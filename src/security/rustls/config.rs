@@ -10,6 +10,7 @@ use rustls::{
 };
 
 use super::plugs::{Judge, Keys, Sealer, Shelf, Stored};
+use super::suites;
 use crate::error::{Error, Result};
 use crate::properties::Id;
 use crate::security::identity::Identity;
@@ -33,14 +34,9 @@ pub fn suite_name(suite: SupportedCipherSuite) -> String {
 }
 
 fn provider(profile: &Profile) -> CryptoProvider {
-    let suite = |name| {
-        aws_lc_rs::ALL_CIPHER_SUITES.iter().copied().find(|&suite| suite_name(suite) == name)
-    };
+    let suite = |name| suites::all_suites().find(|&suite| suite_name(suite) == name);
     let group = |name| {
-        aws_lc_rs::ALL_KX_GROUPS
-            .iter()
-            .copied()
-            .find(|group| text::same_name(&format!("{:?}", group.name()), name))
+        suites::all_groups().find(|group| text::same_name(&format!("{:?}", group.name()), name))
     };
     CryptoProvider {
         cipher_suites: settings::chosen(&profile.properties, Id::Ciphersuite)
@@ -115,7 +111,10 @@ pub fn client(negotiation: &Negotiation) -> Result<Arc<ClientConfig>> {
         .with_client_cert_resolver(keys.clone());
     (config.alpn_protocols, config.key_log) = (alpn(profile), key_log(profile));
     config.resumption = match negotiation.session_key.clone() {
-        Some(key) => Resumption::store(Arc::new(Shelf { sessions: profile.sessions.clone(), key })),
+        Some(key) => {
+            negotiation.suspects_session.set(profile.sessions.has(&key));
+            Resumption::store(Arc::new(Shelf { sessions: profile.sessions.clone(), key }))
+        }
         None => Resumption::disabled(),
     };
     config.enable_early_data = negotiation.has_early_data;

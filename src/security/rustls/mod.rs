@@ -1,7 +1,11 @@
 //! TLS with rustls, without I/O.
 
 mod config;
+mod errors;
+mod key_updates;
 mod plugs;
+mod records;
+mod suites;
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice, Read, Write};
@@ -10,22 +14,28 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use rustls::server::{Accepted, Acceptor};
-use rustls::{ClientConnection, Connection, HandshakeKind, ProtocolVersion};
+use rustls::{ClientConnection, Connection, HandshakeKind, PeerMisbehaved, ProtocolVersion};
 
 use super::engine::Engine;
 use super::negotiation::Negotiation;
-use super::{Summary, alert_failure, certificate_failure, failure};
+use super::{Summary, boring, failure};
 use crate::error::{Error, Result};
 pub use config::Config;
+use records::Records;
 
 enum State {
-    /// A server reads the ClientHello,
-    Listening(Box<Acceptor>),
+    /// A server reads the ClientHello, of which it keeps a copy,
+    Listening(Box<Acceptor>, Vec<u8>),
     /// and may have to wait for an identity to answer it with.
     Choosing(Box<Accepted>),
     Running(Box<Connection>),
     /// With the alert that is still to be sent.
     Failed(Vec<u8>),
+    /// rustls has refused this ClientHello, and BoringSSL may not.
+    Declined {
+        hello: Vec<u8>,
+        alert: Vec<u8>,
+    },
 }
 
 pub struct Session {
@@ -37,24 +47,35 @@ pub struct Session {
     pending: usize,
     /// On a server, early data that has not been read.
     early: VecDeque<u8>,
+    records: Records,
 }
 
 impl Session {
     pub fn new(negotiation: Rc<Negotiation>) -> Result<Self> {
         let state = match negotiation.peer() {
-            None => State::Listening(Box::default()),
+            None => State::Listening(Box::default(), Vec::new()),
             Some(name) => {
                 let connection = ClientConnection::new(config::client(&negotiation)?, name.clone());
                 running(connection.map_err(|error| describe(&negotiation, error))?.into())
             }
         };
-        Ok(Self { state, negotiation, is_held: false, pending: 0, early: VecDeque::new() })
+        Ok(Self {
+            state,
+            negotiation,
+            is_held: false,
+            pending: 0,
+            early: VecDeque::new(),
+            records: Records::default(),
+        })
     }
 
     /// Processes what was fed.
     fn process(&mut self) -> Result<()> {
         let State::Running(connection) = &mut self.state else { return Ok(()) };
         let state = connection.process_new_packets();
+        if connection.handshake_kind().is_some() {
+            self.negotiation.suspects_session.set(false);
+        }
         // Also if that failed, as the client's certificate may already be queued.
         self.is_held |= !self.negotiation.is_server()
             && self.negotiation.owes_verdict()
@@ -91,12 +112,18 @@ impl Session {
         let mut bytes = Vec::new();
         // Writing to a Vec cannot fail.
         let _ = alert.write_all(&mut bytes);
-        self.state = State::Failed(bytes);
+        let has_odd_name = error == PeerMisbehaved::ServerNameMustContainOneHostName.into();
+        self.state = match &mut self.state {
+            State::Listening(_, hello) if has_odd_name => {
+                State::Declined { hello: std::mem::take(hello), alert: bytes }
+            }
+            _ => State::Failed(bytes),
+        };
         describe(&self.negotiation, error)
     }
 
     fn answer_hello(&mut self) -> Result<()> {
-        if let State::Listening(acceptor) = &mut self.state {
+        if let State::Listening(acceptor, _) = &mut self.state {
             match acceptor.accept() {
                 Ok(None) => {}
                 Ok(Some(accepted)) => self.state = State::Choosing(Box::new(accepted)),
@@ -139,15 +166,34 @@ fn running(mut connection: Connection) -> State {
 }
 
 impl Engine for Session {
-    fn feed(&mut self, mut bytes: &[u8]) -> Result<usize> {
+    fn feed(&mut self, bytes: &[u8]) -> Result<usize> {
         let is_full = self.is_held || self.next_piece().is_some();
+        let mut run = &bytes[..{ self.records }.follow(bytes)];
         let taken = match &mut self.state {
-            State::Listening(acceptor) => acceptor.read_tls(&mut bytes),
-            State::Running(connection) if !is_full => connection.read_tls(&mut bytes),
+            State::Listening(acceptor, hello) => {
+                acceptor.read_tls(&mut run).inspect(|&taken| hello.extend(&bytes[..taken]))
+            }
+            State::Running(connection) if !is_full => connection.read_tls(&mut run),
             _ => return Ok(0),
         };
-        self.process()?;
+        self.records.follow(&bytes[..*taken.as_ref().unwrap_or(&0)]);
+        let processed = self.process();
+        if let State::Running(connection) = &mut self.state {
+            key_updates::reset_count(connection, self.records.is_between_records());
+        }
+        processed?;
         taken.map_err(|error| failure(error.to_string()))
+    }
+
+    fn has_refused_renegotiation(&self) -> bool {
+        let version = self.connection().and_then(|connection| connection.protocol_version());
+        self.records.is_renegotiating() && version == Some(ProtocolVersion::TLSv1_2)
+    }
+
+    fn successor(&mut self) -> Option<Box<dyn Engine>> {
+        let State::Declined { hello, .. } = &self.state else { return None };
+        let mut engine = boring::engine(&self.negotiation).ok()?;
+        engine.feed(hello).ok().map(|_| engine)
     }
 
     fn handshake(&mut self) -> Result<bool> {
@@ -160,7 +206,8 @@ impl Engine for Session {
             !connection.is_handshaking() || !self.early.is_empty(),
         );
         let is_deferred = self.negotiation.profile.credentials.asks_trust;
-        if is_done && !is_deferred && connection.handshake_kind() != Some(HandshakeKind::Resumed) {
+        let is_resumed = connection.handshake_kind() == Some(HandshakeKind::Resumed);
+        if is_done && !is_deferred && !is_resumed {
             return Ok(true);
         }
         if !is_done && (!is_deferred || chain.is_none()) {
@@ -168,7 +215,7 @@ impl Engine for Session {
         }
         // rustls cannot pause, so it has gone ahead. Its next flight, which may hold a client's
         // certificate, stays here until the verdict.
-        let verdict = self.negotiation.conclude(chain.unwrap_or_default());
+        let verdict = self.negotiation.conclude(chain.unwrap_or_default(), is_resumed);
         self.is_held = !matches!(verdict, Ok(true));
         if verdict.is_err() && self.negotiation.is_server() {
             // The client may think that it is connected, and only an alert shows it otherwise.
@@ -237,7 +284,7 @@ impl Engine for Session {
     fn pending_output(&self) -> usize {
         match &self.state {
             State::Running(_) if !self.is_held => self.pending,
-            State::Failed(alert) => alert.len(),
+            State::Failed(alert) | State::Declined { alert, .. } => alert.len(),
             _ => 0,
         }
     }
@@ -248,7 +295,9 @@ impl Engine for Session {
                 self.pending =
                     self.pending.saturating_sub(sent).max(connection.wants_write().into());
             }),
-            State::Failed(alert) => sink.write(&std::mem::take(alert)),
+            State::Failed(alert) | State::Declined { alert, .. } => {
+                sink.write(&std::mem::take(alert))
+            }
             _ => Ok(0),
         }
     }
@@ -272,17 +321,7 @@ impl Engine for Session {
 }
 
 fn describe(negotiation: &Negotiation, error: rustls::Error) -> Error {
-    use rustls::Error::*;
-    match error {
-        InvalidCertificate(cause) => config::take_rejection(negotiation)
-            .unwrap_or_else(|| certificate_failure(format!("certificate is not valid: {cause}"))),
-        NoCertificatesPresented => certificate_failure("the peer sent no certificate"),
-        AlertReceived(alert) => alert_failure(alert.into()),
-        InvalidMessage(
-            rustls::InvalidMessage::InvalidContentType
-            | rustls::InvalidMessage::UnknownProtocolVersion,
-        ) => failure("the peer does not speak TLS"),
-        NoApplicationProtocol => alert_failure(120),
-        other => failure(format!("TLS failed: {other}")),
-    }
+    let is_certificate = matches!(error, rustls::Error::InvalidCertificate(_));
+    let rejection = is_certificate.then(|| config::take_rejection(negotiation)).flatten();
+    rejection.unwrap_or_else(|| errors::describe(error))
 }

@@ -19,13 +19,15 @@ use rustls::{
 use std::time::{Duration, Instant};
 
 use crate::expiring::ExpiringMap;
+use crate::security::certificate::{Certificate, legible};
 use crate::security::identity::{self, Identity};
+use crate::security::libcrypto::{self, Sha2};
 use crate::security::profile::{KeyLog, Profile, Role};
+use crate::security::rejection::Alert;
 use crate::security::sessions::{Session, Sessions};
 use crate::security::settings;
 use crate::security::tickets::Tickets;
-use crate::security::trust::{Alert, Verifier};
-use crate::security::version1::legible;
+use crate::security::trust::Verifier;
 use crate::text::hex;
 
 /// rustls wants `Debug`, and these hold secrets.
@@ -53,10 +55,14 @@ type Checked = Result<HandshakeSignatureValid, Error>;
 
 impl Judge {
     pub fn new(profile: &Profile) -> Self {
+        let mut schemes = settings::schemes(&profile.properties);
+        if !profile.properties.is_set(crate::properties::Id::SignatureAlgorithm) {
+            schemes.extend(RSA_PSS_PSS.map(SignatureScheme::from));
+        }
         Self {
             verifier: (!profile.credentials.asks_trust).then(|| profile.verifier.clone()),
             role: profile.role,
-            schemes: settings::schemes(&profile.properties),
+            schemes,
             algorithms: settings::signature_verifiers(),
             rejection: Mutex::new(None),
         }
@@ -80,6 +86,7 @@ impl Judge {
             // rustls picks the alert from this.
             Error::InvalidCertificate(match rejection.alert {
                 Alert::Expired => CertificateError::Expired,
+                Alert::Revoked => CertificateError::Revoked,
                 Alert::UnknownIssuer => CertificateError::UnknownIssuer,
                 Alert::Missing | Alert::Bad => CertificateError::NotValidForName,
             })
@@ -92,6 +99,36 @@ impl Judge {
     }
 }
 
+/// The schemes for a key that is only for PSS (RFC 8446 section 4.2.3).
+const RSA_PSS_PSS: std::ops::RangeInclusive<u16> = 0x0809..=0x080b;
+
+/// For the RSA keys that webpki does not take; `None` for others. Whether a short key may be trusted
+/// is for the verifier to say.
+fn verify_unusual_rsa(
+    message: &[u8],
+    leaf: &CertificateDer<'_>,
+    signature: &DigitallySignedStruct,
+    is_modern: bool,
+) -> Option<Checked> {
+    let certificate = Certificate::parse(leaf)?;
+    let key = certificate.rsa_key().filter(|key| key.is_weak() || key.is_pss)?;
+    let scheme = match (u16::from(signature.scheme), key.is_pss, is_modern) {
+        (0x0401, false, false) => (Sha2::Bits256, false),
+        (0x0501, false, false) => (Sha2::Bits384, false),
+        (0x0601, false, false) => (Sha2::Bits512, false),
+        (0x0804, false, _) | (0x0809, true, _) => (Sha2::Bits256, true),
+        (0x0805, false, _) | (0x080a, true, _) => (Sha2::Bits384, true),
+        (0x0806, false, _) | (0x080b, true, _) => (Sha2::Bits512, true),
+        _ => return None,
+    };
+    let public_key = certificate.public_key.whole;
+    Some(if libcrypto::is_rsa_signature(public_key, scheme, message, signature.signature()) {
+        Ok(HandshakeSignatureValid::assertion())
+    } else {
+        Err(CertificateError::BadSignature.into())
+    })
+}
+
 /// The half that the two verifier traits share.
 macro_rules! signature_checks {
     () => {
@@ -102,7 +139,9 @@ macro_rules! signature_checks {
             signature: &DigitallySignedStruct,
         ) -> Checked {
             self.check_scheme(signature)?;
-            verify_tls12_signature(message, &legible(leaf), signature, &self.algorithms)
+            verify_unusual_rsa(message, leaf, signature, false).unwrap_or_else(|| {
+                verify_tls12_signature(message, &legible(leaf), signature, &self.algorithms)
+            })
         }
 
         fn verify_tls13_signature(
@@ -112,7 +151,9 @@ macro_rules! signature_checks {
             signature: &DigitallySignedStruct,
         ) -> Checked {
             self.check_scheme(signature)?;
-            verify_tls13_signature(message, &legible(leaf), signature, &self.algorithms)
+            verify_unusual_rsa(message, leaf, signature, true).unwrap_or_else(|| {
+                verify_tls13_signature(message, &legible(leaf), signature, &self.algorithms)
+            })
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

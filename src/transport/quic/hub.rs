@@ -314,7 +314,7 @@ impl Listener {
             recent: RefCell::default(),
             connections: Cell::new(0),
             blocked: RefCell::default(),
-            retry_tokens: Tickets::new(&[], RETRY_LIFETIME)?,
+            retry_tokens: Tickets::new(&[], RETRY_LIFETIME, String::new())?,
             reset_key: given_key.unwrap_or(sys::random::<32>()?.into()),
             dropped: Cell::new(0),
             is_resting: Cell::new(false),

@@ -163,7 +163,12 @@ impl Mobility {
             .map(|path| (path.local_addr, path.peer_addr))
             .find(|&pair| pair != active);
         let pair = known.unwrap_or((SocketAddr::new(active.0.ip(), 0), active.1));
-        log::debug!("probing the path from {} to {}: {motive:?}", route.source, route.remote);
+        log::debug!(
+            "probing the path from {} to {}: {}",
+            route.source,
+            route.remote,
+            crate::text::words(&motive)
+        );
         // One that cannot even be opened times out like any other.
         match open(&route, state, owner) {
             Ok(outlet) => {

@@ -81,7 +81,7 @@ impl From<quiche::Error> for Error {
             quiche::Error::StreamStopped(code) => {
                 Self::new(Code::Remote, format!("{STOPPED} (code {code})"))
             }
-            other => Self::new(Code::Io, format!("QUIC failed: {other}")),
+            other => Self::new(Code::Io, format!("QUIC failed: {}", crate::text::words(&other))),
         }
     }
 }

@@ -137,7 +137,12 @@ impl State {
 
     pub fn end(&mut self, phase: Phase) {
         if !self.is_over() {
-            self.phase = phase;
+            self.phase = match (&self.phase, phase) {
+                (Phase::Handshake, Phase::Failed(error)) => {
+                    Phase::Failed(self.negotiation.blame_session(error))
+                }
+                (_, phase) => phase,
+            };
             self.streams.resume_reading(None);
             self.streams.members.iter().for_each(|(_, member)| member.owner.wake());
         }
@@ -267,9 +272,10 @@ fn own_failure(error: &ConnectionError) -> Error {
             ..Error::new(Code::Security, "the peer sent no certificate")
         },
         Some(120) => security::alert_failure(120),
-        Some(alert) => {
-            Error::new(Code::Security, format!("the handshake failed with TLS alert {alert}"))
-        }
+        Some(alert) => Error::new(
+            Code::Security,
+            format!("the handshake failed: {}", security::alert_name(alert)),
+        ),
         None => Error::new(
             Code::Io,
             format!("the peer broke the rules of QUIC (code {})", error.error_code),

@@ -35,12 +35,14 @@ pub type ReadHeader = fn(&[u8]) -> InnerHeader;
 
 pub struct Hub {
     read_header: ReadHeader,
+    is_secure: bool,
     /// What a flow may have unread whatever its `recvQueueLimit`.
     least_room: usize,
     pub socket: DatagramSocket,
     task: Task,
     properties: RefCell<Rc<PropertySet>>,
-    /// A peer has one flow for each local address that it contacts.
+    /// A peer has one flow for each local address that it contacts. A DTLS peer that has restarted has
+    /// two, until its new handshake is done (RFC 6347 section 4.2.8).
     peers: RefCell<HashMap<SocketAddr, Vec<Rc<Mailbox>>>>,
     /// Those that follow their peers to other ports.
     followers: RefCell<HashMap<(IpAddr, InnerHeader), Rc<Mailbox>>>,
@@ -53,23 +55,65 @@ pub struct Hub {
     dropped: Cell<u64>,
 }
 
+/// The random of the ClientHello that a DTLS datagram begins with (RFC 6347 sections 4.1 and 4.2.2).
+fn client_random(datagram: &[u8]) -> Option<[u8; 32]> {
+    let (record, rest) = datagram.split_first_chunk::<13>()?;
+    let (message, body) = rest.split_first_chunk::<12>()?;
+    let is_in_first_epoch = matches!(record, [22, 0xfe, _, 0, 0, ..]);
+    let is_first_fragment = matches!(message, [1, _, _, _, _, _, 0, 0, 0, ..]);
+    body.get(2..)?.first_chunk().copied().filter(|_| is_in_first_epoch && is_first_fragment)
+}
+
 impl Hub {
     fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
         let (remote, local, header) = (arrival.peer?, arrival.local, (self.read_header)(datagram));
         let ports = header.ports;
-        let queued = self.queued.get() + Inbox::cost(datagram);
-        if queued > self.properties.borrow().limit(Id::SharedQueueLimit) {
+        if self.queued.get() + Inbox::cost(datagram)
+            > self.properties.borrow().limit(Id::SharedQueueLimit)
+        {
             return None;
         }
-        let known = self.peers.borrow().get(&remote).and_then(|flows| {
-            flows.iter().find(|flow| flow.local == local && flow.ports == ports).cloned()
-        });
-        known
-            .or_else(|| self.move_follower(remote, local, header))
-            .or_else(|| self.admit(remote, local, ports))?
-            .push(datagram, arrival.traffic_class)?;
-        self.queued.set(queued);
-        Some(())
+        let push = |flow: &Mailbox| {
+            flow.push(datagram, arrival.traffic_class)?;
+            self.queued.update(|queued| queued + Inbox::cost(datagram));
+            Some(())
+        };
+        let hello = client_random(datagram).filter(|_| self.is_secure);
+        let mut outcome = None;
+        for flow in self.peers.borrow().get(&remote).into_iter().flatten() {
+            // Each session drops the records of the other, which it cannot decrypt.
+            let is_for_another = hello.zip(flow.hello.get()).is_some_and(|(new, own)| new != own);
+            if flow.local == local && flow.ports == ports && !is_for_another {
+                outcome = Some(push(flow).or(outcome.flatten()));
+            }
+        }
+        outcome.unwrap_or_else(|| {
+            let moved = self.move_follower(remote, local, header);
+            push(&*moved.or_else(|| self.admit(remote, local, ports, hello))?)
+        })
+    }
+
+    /// Another flow between the same two addresses.
+    pub fn twin(&self, mailbox: &Rc<Mailbox>) -> Option<Rc<Mailbox>> {
+        let is_twin =
+            |flow: &&Rc<Mailbox>| flow.local == mailbox.local && !Rc::ptr_eq(flow, mailbox);
+        self.peers.borrow().get(&mailbox.remote.get())?.iter().find(is_twin).cloned()
+    }
+
+    pub fn replace(&self, old: &Rc<Mailbox>) {
+        self.unlist(old);
+        old.is_replaced.set(true);
+        old.wake();
+    }
+
+    /// Anyone can forge a ClientHello, so one ends only a handshake that has proven nothing yet.
+    fn replace_unproven(&self, remote: SocketAddr, local: Option<IpAddr>) {
+        let is_unproven = |flow: &&Rc<Mailbox>| flow.local == local && !flow.is_proven.get();
+        let old =
+            self.peers.borrow().get(&remote).and_then(|all| all.iter().find(is_unproven).cloned());
+        if let Some(old) = old {
+            self.replace(&old);
+        }
     }
 
     pub fn follow(&self, mailbox: &Rc<Mailbox>, tag: u32) {
@@ -97,6 +141,7 @@ impl Hub {
         remote: SocketAddr,
         local: Option<IpAddr>,
         ports: [u16; 2],
+        hello: Option<[u8; 32]>,
     ) -> Option<Rc<Mailbox>> {
         let (mut listener, properties) = (self.listener.borrow_mut(), self.properties.borrow());
         let (waker, backlog) = listener.as_mut()?;
@@ -107,7 +152,11 @@ impl Hub {
         {
             return None;
         }
+        if hello.is_some() {
+            self.replace_unproven(remote, local);
+        }
         let mailbox = Rc::new(Mailbox::new(remote, local, ports, waker, self.room(&properties)));
+        mailbox.hello.set(hello);
         self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
         self.peer_count.set(self.peer_count.get() + 1);
         backlog.push_back(mailbox.clone());
@@ -191,6 +240,7 @@ impl Listener {
         socket.require_coverage(setup.properties)?;
         let hub = Rc::new(Hub {
             read_header,
+            is_secure: setup.agent.is_some(),
             least_room,
             socket,
             task,

@@ -26,6 +26,12 @@ pub struct Mailbox {
     pub ports: [u16; 2],
     pub inbox: RefCell<Inbox>,
     pub blocked: Cell<bool>,
+    /// The random of the DTLS ClientHello that began the flow, if one did.
+    pub hello: Cell<Option<[u8; 32]>>,
+    /// Its handshake is done.
+    pub is_proven: Cell<bool>,
+    /// A newer flow has taken its peer's address.
+    pub is_replaced: Cell<bool>,
     limit: Cell<usize>,
     soft_error: Cell<Option<Error>>,
     owner: RefCell<Waker>,
@@ -46,6 +52,9 @@ impl Mailbox {
             ports,
             inbox: RefCell::default(),
             blocked: Cell::new(false),
+            hello: Cell::new(None),
+            is_proven: Cell::new(false),
+            is_replaced: Cell::new(false),
             limit: Cell::new(limit),
             soft_error: Cell::new(None),
             owner: RefCell::new(owner.clone()),
@@ -109,7 +118,17 @@ impl Channel for Peer {
     }
 
     fn drive(&mut self) -> Result<bool> {
+        if self.mailbox.is_replaced.get() {
+            fail!(Remote, "the peer has begun a new connection from the same port");
+        }
         self.commit().map(|()| true)
+    }
+
+    fn claim_address(&mut self) {
+        self.mailbox.is_proven.set(true);
+        if let Some(old) = self.hub.twin(&self.mailbox) {
+            self.hub.replace(&old);
+        }
     }
 
     fn readable(&mut self) -> bool {

@@ -1,5 +1,7 @@
 //! DTLS over any datagram channel.
 
+mod amplification;
+
 use std::io::IoSlice;
 use std::rc::Rc;
 use std::time::Instant;
@@ -15,33 +17,16 @@ use crate::security::MAX_DTLS_MESSAGE;
 use crate::security::boring::Session;
 use crate::security::engine::Engine;
 use crate::security::{Negotiation, Summary};
+use amplification::AmplificationLimit;
 
 /// The most that any cipher suite adds to a message.
 const OVERHEAD: u64 = 65;
 const DATAGRAMS_PER_CALL: usize = 64;
-/// BoringSSL has no cookie exchange, so a server answers addresses that may be forged. It sends one
-/// three times what it received (as RFC 9000 section 8 does), and this much from the listener's
-/// budget, so that a usual certificate chain needs no second ClientHello.
-const AMPLIFICATION: usize = 3;
-const GRACE: usize = 4096;
 
 struct Handshake {
     negotiation: Rc<Negotiation>,
-    credit: usize,
-    grace: usize,
-}
-
-impl Handshake {
-    fn may_send(&mut self, length: usize, now: Instant) -> bool {
-        let short = length.saturating_sub(self.credit);
-        let granted = !self.negotiation.is_server()
-            || short <= self.grace && self.negotiation.agent.spend_grace(short, now);
-        if granted {
-            (self.credit, self.grace) =
-                (self.credit.saturating_sub(length), self.grace.saturating_sub(short));
-        }
-        granted
-    }
+    /// Set on a server.
+    limit: Option<AmplificationLimit>,
 }
 
 pub struct Dtls {
@@ -52,6 +37,8 @@ pub struct Dtls {
     /// Holds the next message only.
     inbox: Inbox,
     failure: Option<Error>,
+    /// In version 1.3 a client finishes first. A ticket or a message then shows that it is accepted.
+    awaits_verdict: bool,
     /// Of the last write, and of the last datagram received.
     how: How,
     origin: Received,
@@ -64,7 +51,8 @@ impl Dtls {
         owner: &Waker,
     ) -> Result<Self> {
         let session = Session::new(negotiation.clone())?;
-        let handshake = Some(Handshake { negotiation, credit: 0, grace: GRACE });
+        let limit = negotiation.is_server().then(AmplificationLimit::new);
+        let handshake = Some(Handshake { negotiation, limit });
         Ok(Self {
             inner,
             session,
@@ -72,6 +60,7 @@ impl Dtls {
             handshake,
             inbox: Inbox::default(),
             failure: None,
+            awaits_verdict: false,
             how: How::default(),
             origin: Received::default(),
         })
@@ -86,17 +75,29 @@ impl Dtls {
         self.inner.commit()
     }
 
+    fn limit(&mut self) -> Option<&mut AmplificationLimit> {
+        self.handshake.as_mut()?.limit.as_mut()
+    }
+
     fn pass_on(&mut self) -> Result<()> {
+        if let Some(Handshake { negotiation, limit: Some(limit) }) = &mut self.handshake {
+            let now = Instant::now();
+            let spend = |bytes| negotiation.agent.spend_grace(bytes, now);
+            if self.session.is_held() || !limit.allows(self.session.pending_output(), now, spend) {
+                return Ok(());
+            }
+        }
         while let Some(datagram) = self.session.output().front() {
-            let may_send =
-                |handshake: &mut Handshake| handshake.may_send(datagram.len(), Instant::now());
+            let length = datagram.len();
             if !self.inner.writable()
-                || !self.handshake.as_mut().is_none_or(may_send)
                 || self.inner.write(&[IoSlice::new(datagram)], &self.how)?.is_none()
             {
                 break;
             }
             self.session.output().pop_front();
+            if let Some(limit) = self.limit() {
+                limit.on_sent(length);
+            }
         }
         Ok(())
     }
@@ -114,9 +115,9 @@ impl Dtls {
                 self.origin = self.inner.read(buffer, true)?;
                 self.session.feed(&buffer[..self.origin.length])
             })?;
-            self.handshake
-                .iter_mut()
-                .for_each(|handshake| handshake.credit += AMPLIFICATION * length);
+            if let Some(limit) = self.limit() {
+                limit.on_received(length);
+            }
         }
         self.owner.wake();
         Ok(false)
@@ -130,7 +131,9 @@ impl Dtls {
                     .into_iter()
                     .for_each(|message| dtls.inbox.push(&message, dtls.origin.clone()));
             }
-            Ok(!dtls.inbox.is_empty() || dtls.session.peer_has_closed())
+            let has_news = !dtls.inbox.is_empty() || dtls.session.peer_has_closed();
+            dtls.awaits_verdict &= !has_news && !dtls.session.negotiation().has_ticket();
+            Ok(has_news)
         };
         if self.failure.is_none() {
             match self.feed_until(has_message).and_then(|has| self.flush().map(|()| has)) {
@@ -153,6 +156,9 @@ impl Dtls {
         let result = self.feed_until(|dtls| dtls.session.handshake());
         if matches!(result, Ok(true)) {
             self.handshake = None;
+            self.inner.claim_address();
+            self.awaits_verdict = negotiation.may_be_refused()
+                && self.session.summary().is_some_and(|summary| summary.protocol == "DTLS 1.3");
         }
         // Also after a failure, for its alert.
         self.flush()?;
@@ -189,7 +195,8 @@ impl Channel for Dtls {
         if let Some(negotiation) =
             self.handshake.as_ref().map(|handshake| handshake.negotiation.clone())
         {
-            return self.shake_hands(&negotiation, Instant::now());
+            let progress = self.shake_hands(&negotiation, Instant::now());
+            return progress.map_err(|error| negotiation.blame_session(error));
         }
         self.decrypt();
         self.failure.clone().map_or(Ok(true), Err)
@@ -230,6 +237,10 @@ impl Channel for Dtls {
 
     fn longest(&self, _: &How) -> Option<usize> {
         Some(MAX_DTLS_MESSAGE)
+    }
+
+    fn awaits_verdict(&self) -> bool {
+        self.awaits_verdict
     }
 
     fn flushed(&self) -> bool {
