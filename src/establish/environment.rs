@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
-use super::measures::Measures;
 use super::network::Network;
-use super::outcomes::Outcomes;
+use super::race::outcome_cache::Outcomes;
+use super::ranking::measurements::Measures;
 use super::resolve;
 use super::select::{Selection, Stack};
 use crate::error::Result;

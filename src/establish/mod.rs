@@ -1,29 +1,17 @@
-//! From properties and endpoints to a channel: select, resolve, gather, rank, race, listen.
+//! From properties and endpoints to a channel: a flow goes through `select`, `resolve`, `candidates`,
+//! `ranking` and `race`, and a listener through `select`, `resolve` and `listen`.
 
-mod advisers;
-mod bind;
-mod connector;
+mod candidates;
 mod destination;
-mod dossier;
 mod environment;
-mod exclusion;
-mod explain;
-mod field;
-mod gather;
-mod lobby;
-mod manager;
-mod measures;
+mod listen;
 mod network;
 mod opener;
-mod outcomes;
 mod race;
-mod rank;
-mod record;
+mod ranking;
 mod rendezvous;
 mod resolve;
-mod roaming;
 mod select;
-mod steer;
 
 use std::rc::Rc;
 
@@ -31,20 +19,20 @@ use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet, Value};
 use crate::security::Credentials;
 use crate::transport;
-pub use bind::Binder;
-pub use connector::Connector;
+pub use candidates::roaming::Roaming;
 pub use destination::Destination;
-pub use dossier::Ranker;
 pub use environment::Environment;
-pub use explain::explain;
-pub use lobby::{Arrival, Lobby};
-pub use measures::Figures;
+pub use listen::bind::Binder;
+pub use listen::pending_handshakes::{Arrival, Lobby};
 pub use opener::Opener;
-pub use record::{Candidate, Record};
+pub use race::connector::Connector;
+pub use race::explanation::explain;
+pub use race::record::{Candidate, Record};
+pub use ranking::candidate_facts::Ranker;
+pub use ranking::measurements::Figures;
 pub use rendezvous::{Rendezvous, places};
-pub use roaming::Roaming;
+pub use select::policy::Request;
 pub use select::{SELECTION, Stack};
-pub use steer::Request;
 
 /// What the application has asked of a flow. Copies and accepted flows share it.
 #[derive(Clone, Default)]

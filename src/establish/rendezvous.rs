@@ -4,9 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::gather::{Paths, allowed_links};
+use super::candidates::paths::{Paths, allowed_links};
 use super::opener::Opener;
-use super::record::Record;
+use super::race::record::Record;
 use super::resolve::Resolver;
 use super::select::Selection;
 use super::{Config, Destination, Environment, Stack};

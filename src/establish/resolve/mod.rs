@@ -13,8 +13,8 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::Environment;
-use super::record::Lookup;
 use crate::error::{Code, Error};
+use crate::establish::race::record::Lookup;
 use crate::properties::PropertySet;
 use crate::properties::endpoint::{Endpoint, Host};
 use crate::reactor::Waker;

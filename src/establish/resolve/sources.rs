@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::dns::{DnsQuery, Kind, Records};
 use crate::error::Result;
 use crate::establish::Environment;
-use crate::establish::record::Lookup;
+use crate::establish::race::record::Lookup;
 use crate::expiring::ExpiringMap;
 use crate::properties::endpoint::{Endpoint, address_text};
 use crate::properties::{Id, PropertySet};

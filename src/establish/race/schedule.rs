@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::outcomes::Standing;
-use super::rank::AddressRank;
+use super::outcome_cache::Standing;
+use crate::establish::candidates::address_order::AddressRank;
 
 /// A candidate that stalls after its handshake would win again on a long path, where the others
 /// take more round trips. So it gives them this long.

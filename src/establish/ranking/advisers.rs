@@ -3,13 +3,13 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::dossier::Ranker;
+use super::candidate_facts::Ranker;
 use super::manager::{self, Exchange};
-use super::measures::Figures;
-use super::record::{Candidate, Fate, Record};
-use super::steer::{Request, effect, weakens_security};
-use super::{Config, Environment, Stack};
+use super::measurements::Figures;
 use crate::error::{Code, Error, Result};
+use crate::establish::race::record::{Candidate, Fate, Record};
+use crate::establish::select::policy::{Request, effect, weakens_security};
+use crate::establish::{Config, Environment, Stack};
 use crate::policy::neat::{self, Set};
 use crate::policy::{Policy, Rule};
 use crate::properties::{Force, Id, Note, PropertySet, Setting};

@@ -3,9 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 
-use super::Environment;
-use super::select::Stack;
 use crate::error::{Error, Result, fail};
+use crate::establish::Environment;
+use crate::establish::select::Stack;
 use crate::policy::Link;
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Id, Preference, PropertySet};

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::destination::service_port;
-use super::gather::{allowed_links, unspecified};
-use super::resolve::Resolver;
-use super::select::{Stack, keep_for_multicast};
-use super::{Config, Environment};
 use crate::error::{Code, Error, Result, fail};
+use crate::establish::candidates::paths::{allowed_links, unspecified};
+use crate::establish::destination::service_port;
+use crate::establish::resolve::Resolver;
+use crate::establish::select::{Stack, keep_for_multicast};
+use crate::establish::{Config, Environment};
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::Waker;

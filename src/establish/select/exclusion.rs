@@ -3,7 +3,7 @@
 
 use std::fmt::{self, Display};
 
-use super::select::{SELECTION, Stack};
+use super::{SELECTION, Stack};
 use crate::properties::{Id, Preference, PropertySet};
 
 /// The ways in which a selection property can conflict with a stack.

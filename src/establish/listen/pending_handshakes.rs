@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use serde_json::{Value as Json, json};
 
 use super::bind::Door;
-use super::select::Stack;
 use crate::error::{Error, Result};
+use crate::establish::select::Stack;
 use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Driver, Task, Waker};

@@ -1,13 +1,16 @@
 //! Compares properties with capabilities (RFC 9623 section 4.1.3). It names no protocol.
 
+pub mod exclusion;
+pub mod policy;
+
 use std::cmp::Reverse;
 use std::fmt::{self, Display};
 use std::rc::Rc;
 
-use super::exclusion::Reason;
 use crate::error::{Result, fail};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::transport::{self, Capabilities, Channel, Setup, Transport};
+use exclusion::Reason;
 
 /// The selection properties that describe a transport.
 pub const SELECTION: [Id; 13] = [

@@ -2,9 +2,9 @@
 
 use serde_json::{Value as Json, json};
 
-use super::measures::Figures;
-use super::record::Candidate;
-use super::steer::Request;
+use super::measurements::Figures;
+use crate::establish::race::record::Candidate;
+use crate::establish::select::policy::Request;
 use crate::policy::Key;
 use crate::policy::neat::{Property, Set};
 use crate::properties::{Id, Preference, PropertySet, Value};
@@ -14,7 +14,7 @@ use crate::text::same_name;
 pub type Ranker = Box<dyn Fn(&[(&Candidate, Figures)]) -> Vec<usize>>;
 
 impl Candidate {
-    pub(super) fn fact(&self, request: &Request, key: &Key) -> Json {
+    pub(in crate::establish) fn fact(&self, request: &Request, key: &Key) -> Json {
         match key {
             Key::Transport => self.stack.name().into(),
             Key::Interface => self.link().into_iter().flat_map(|link| link.names()).collect(),
@@ -34,7 +34,7 @@ impl Candidate {
         ]
     }
 
-    pub(super) fn to_request(
+    pub(in crate::establish) fn to_request(
         &self,
         properties: &PropertySet,
         request: &Request,
@@ -65,7 +65,7 @@ impl Candidate {
     }
 
     /// A transport that was not eligible by itself has to be named.
-    pub(super) fn is_meant_by(&self, answer: &Set) -> bool {
+    pub(in crate::establish) fn is_meant_by(&self, answer: &Set) -> bool {
         let named = answer.0.get("transport").map(Property::value);
         named.map_or(!self.is_spare_stack, |name| {
             name.as_str().is_some_and(|name| same_name(name, self.stack.name()))
@@ -76,7 +76,7 @@ impl Candidate {
     }
 
     /// A node for the manager's CIB.
-    pub(super) fn to_feedback(
+    pub(in crate::establish) fn to_feedback(
         &self,
         properties: &PropertySet,
         request: &Request,

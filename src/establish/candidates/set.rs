@@ -3,18 +3,18 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::Config;
-use super::advisers::Advisers;
-use super::destination::Destination;
-use super::gather::{Path, Paths, unspecified};
-use super::outcomes::Key;
-use super::race::{Entrant, Race};
-use super::rank::AddressRank;
-use super::record::{Candidate, Fate, Record};
-use super::resolve::Found;
-use super::select::{Stack, stages};
-use super::steer::Request;
+use super::address_order::AddressRank;
+use super::paths::{Path, Paths, unspecified};
 use crate::error::{Code, Error, Result};
+use crate::establish::Config;
+use crate::establish::destination::Destination;
+use crate::establish::race::outcome_cache::Key;
+use crate::establish::race::record::{Candidate, Fate, Record};
+use crate::establish::race::schedule::{Entrant, Race};
+use crate::establish::ranking::advisers::Advisers;
+use crate::establish::resolve::Found;
+use crate::establish::select::policy::Request;
+use crate::establish::select::{Stack, stages};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 

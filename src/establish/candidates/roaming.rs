@@ -4,12 +4,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::advisers::Advisers;
-use super::gather::Paths;
-use super::record::{Candidate, Fate, Record};
-use super::steer::Request;
-use super::{Config, Destination, Environment, Stack};
+use super::paths::Paths;
 use crate::error::{Result, fail};
+use crate::establish::race::record::{Candidate, Fate, Record};
+use crate::establish::ranking::advisers::Advisers;
+use crate::establish::select::policy::Request;
+use crate::establish::{Config, Destination, Environment, Stack};
 use crate::properties::Id;
 use crate::properties::endpoint::Endpoint;
 use crate::transport::{Edit, Route};

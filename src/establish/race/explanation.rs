@@ -2,12 +2,12 @@
 
 use serde_json::{Value as Json, json};
 
-use super::Environment;
-use super::exclusion::Reason;
-use super::outcomes::Standing;
+use super::outcome_cache::Standing;
 use super::record::{Candidate, Fate, Lookup, Record};
-use super::select::{Selection, Stack};
 use crate::error::{Code, Error};
+use crate::establish::Environment;
+use crate::establish::select::exclusion::Reason;
+use crate::establish::select::{Selection, Stack};
 use crate::properties::PropertySet;
 use crate::text;
 

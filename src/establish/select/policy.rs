@@ -4,10 +4,10 @@ use std::rc::Rc;
 
 use serde_json::Value as Json;
 
-use super::Environment;
-use super::destination::Destination;
-use super::select::Stack;
+use super::Stack;
 use crate::error::{Result, fail};
+use crate::establish::Environment;
+use crate::establish::destination::Destination;
 use crate::policy::Key;
 use crate::properties::{Force, Id, Preference, PropertySet, Setting, Value};
 use crate::text::quoted;
@@ -73,7 +73,7 @@ impl Environment {
     }
 
     /// The stacks that a policy manager could name without breaking the application's terms.
-    pub(super) fn nameable(&self, properties: &PropertySet) -> Vec<Stack> {
+    pub(in crate::establish) fn nameable(&self, properties: &PropertySet) -> Vec<Stack> {
         if properties.precedence(Id::Transport) == 2 {
             return Vec::new();
         }

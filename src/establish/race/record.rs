@@ -4,14 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::Environment;
-use super::destination::Destination;
-use super::gather::Path;
-use super::measures::Gauge;
-use super::outcomes::{Key, Standing};
-use super::resolve::Kind;
-use super::select::Stack;
+use super::outcome_cache::{Key, Standing};
 use crate::error::{Error, Result};
+use crate::establish::Environment;
+use crate::establish::candidates::paths::Path;
+use crate::establish::destination::Destination;
+use crate::establish::ranking::measurements::Gauge;
+use crate::establish::resolve::Kind;
+use crate::establish::select::Stack;
 use crate::policy::Link;
 use crate::properties::endpoint::address_text;
 use crate::properties::{Force, Note, PropertySet, Setting};
@@ -93,7 +93,7 @@ impl Candidate {
     }
 
     /// Under which the outcome cache knows it, if there was a choice.
-    pub(super) fn key(&self) -> Option<Key> {
+    pub(in crate::establish) fn key(&self) -> Option<Key> {
         let Self { stack, remote, network, .. } = self;
         Some(Key {
             remote: *remote,
@@ -122,7 +122,7 @@ impl Candidate {
         self.address.as_deref().map_or_else(|| address_text(self.remote), str::to_owned)
     }
 
-    pub(super) fn place(&self) -> String {
+    pub(in crate::establish) fn place(&self) -> String {
         self.address.as_deref().map_or_else(|| self.remote.to_string(), str::to_owned)
     }
 

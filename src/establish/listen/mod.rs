@@ -1,0 +1,4 @@
+//! Binding a listener, and its handshakes in progress.
+
+pub mod bind;
+pub mod pending_handshakes;

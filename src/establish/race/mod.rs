@@ -1,0 +1,7 @@
+//! The race of candidates, its record and explanation, and what later races learn from it.
+
+pub mod connector;
+pub mod explanation;
+pub mod outcome_cache;
+pub mod record;
+pub mod schedule;
