@@ -23,7 +23,7 @@ pub use candidates::roaming::Roaming;
 pub use destination::Destination;
 pub use environment::Environment;
 pub use listen::bind::Binder;
-pub use listen::pending_handshakes::{Arrival, Lobby};
+pub use listen::pending_handshakes::{Arrival, PendingHandshakes};
 pub use opener::Opener;
 pub use race::connector::Connector;
 pub use race::explanation::explain;

@@ -13,7 +13,7 @@ const LOOK_AGAIN: Duration = Duration::from_secs(1);
 /// Most peers answer our end of data with theirs sooner, which spares asking what is outstanding.
 const FIRST_LOOK: Duration = Duration::from_millis(50);
 
-pub struct Sighting {
+pub struct CloseProgress {
     /// The bytes that are queued or unacknowledged.
     pub outstanding: u64,
     /// The peer may still be reading, and a reset could cost it data.
@@ -52,23 +52,23 @@ impl Closer {
 
     pub fn assess(
         &mut self,
-        sighting: &Sighting,
+        progress: &CloseProgress,
         timeout: Option<Duration>,
         now: Instant,
     ) -> Verdict {
-        if sighting.outstanding < self.outstanding {
+        if progress.outstanding < self.outstanding {
             self.progress_at = now;
         }
-        self.progress_at = self.progress_at.max(sighting.yielded_at.unwrap_or(self.began));
-        self.outstanding = sighting.outstanding;
-        if sighting.heard {
+        self.progress_at = self.progress_at.max(progress.yielded_at.unwrap_or(self.began));
+        self.outstanding = progress.outstanding;
+        if progress.heard {
             self.heard_at = now;
         }
         if self.outstanding == 0 {
             let longest = timeout.map_or(LINGER, |timeout| timeout.min(LINGER));
             let until =
                 (self.progress_at.max(self.heard_at) + QUIET).min(self.progress_at + longest);
-            return if sighting.must_linger && now < until {
+            return if progress.must_linger && now < until {
                 Verdict::Wait(until)
             } else {
                 Verdict::Done
@@ -91,12 +91,12 @@ mod tests {
     use super::*;
 
     /// Follows the closer's own deadlines, and returns its verdict with the time in milliseconds.
-    fn run(sighting: impl Fn(u64) -> Sighting) -> (Verdict, u64) {
+    fn run(progress: impl Fn(u64) -> CloseProgress) -> (Verdict, u64) {
         let zero = Instant::now();
         let (mut closer, mut now) = (Closer::new(zero), zero);
         loop {
             let elapsed = (now - zero).as_millis() as u64;
-            match closer.assess(&sighting(elapsed), Some(Duration::from_secs(30)), now) {
+            match closer.assess(&progress(elapsed), Some(Duration::from_secs(30)), now) {
                 Verdict::Wait(until) => now = until,
                 verdict => return (verdict, elapsed),
             }
@@ -106,7 +106,7 @@ mod tests {
     #[test]
     fn a_silent_peer_stalls_the_close_at_the_timeout() {
         let stuck =
-            |_| Sighting { outstanding: 5, must_linger: true, heard: true, yielded_at: None };
+            |_| CloseProgress { outstanding: 5, must_linger: true, heard: true, yielded_at: None };
         assert_eq!(run(stuck), (Verdict::Stalled(5), 30_000));
     }
 
@@ -121,7 +121,7 @@ mod tests {
 
     #[test]
     fn a_slow_peer_may_take_longer_than_the_timeout() {
-        let slow = |ms| Sighting {
+        let slow = |ms| CloseProgress {
             outstanding: 10 - ms / 20_000,
             must_linger: false,
             heard: false,
@@ -133,7 +133,7 @@ mod tests {
     #[test]
     fn lingering_ends_with_quiet_or_at_its_limit() {
         let talking = |until| {
-            move |ms| Sighting {
+            move |ms| CloseProgress {
                 outstanding: 0,
                 must_linger: true,
                 heard: ms <= until,

@@ -272,7 +272,7 @@ impl Connection {
         let properties = &config.properties;
         if let Link::Racing(opener) = &mut self.link {
             if let Some(early_data) = opener.early_data()
-                && !properties.preference(Id::ZeroRttMsg).shuns()
+                && !properties.preference(Id::ZeroRttMsg).avoids_or_prohibits()
                 && !properties.has_framer()
             {
                 *early_data =

@@ -75,7 +75,7 @@ impl Flow {
         match &self.role {
             _ if self.ending.is_some() => "closed",
             Role::Preconnection => "preconnection",
-            Role::Listener(listener) if listener.lobby().is_some() => "listening",
+            Role::Listener(listener) if listener.handshakes().is_some() => "listening",
             Role::Connection(connection) if connection.is_closing => "closing",
             Role::Connection(connection) if connection.channel().is_some() => "established",
             _ => "establishing",
@@ -142,9 +142,9 @@ fn listener_fact(listener: &Listener, properties: &PropertySet, id: Id) -> Optio
     Some(match id {
         Id::Role => "listener".into(),
         Id::NewConnectionLimit => listener.allowance?.into(),
-        Id::Port | Id::LocalPort => listener.lobby()?.port().into(),
-        Id::LocalAddress => address_text(listener.lobby()?.local()).into(),
-        Id::Listening => listener.lobby()?.describe(),
+        Id::Port | Id::LocalPort => listener.handshakes()?.port().into(),
+        Id::LocalAddress => address_text(listener.handshakes()?.local()).into(),
+        Id::Listening => listener.handshakes()?.describe(),
         Id::HandshakeFailures => listener.failures().into(),
         // RFC 9622 gives listeners other defaults.
         Id::UseTemporaryLocalAddress if !properties.is_set(id) => "avoid".into(),
@@ -193,7 +193,7 @@ fn connection_fact(
             connection.record.as_ref().is_some_and(|record| record.sent_early_data).into()
         }
         (Id::ZeroRttMsg, Link::Up(stack, _)) => {
-            (stack.can_have(id) && !properties.preference(id).shuns()).into()
+            (stack.can_have(id) && !properties.preference(id).avoids_or_prohibits()).into()
         }
         (Id::Port, Link::Racing(_)) => destination?.endpoint.port.into(),
         (Id::Port, Link::Up(_, channel)) => {
@@ -210,7 +210,7 @@ fn channel_fact(
     properties: &PropertySet,
     id: Id,
 ) -> Option<Json> {
-    if id == Id::SoftErrorNotify && properties.preference(id).shuns() {
+    if id == Id::SoftErrorNotify && properties.preference(id).avoids_or_prohibits() {
         return Some(false.into());
     }
     if let Some(fact) = channel.fact(id) {

@@ -4,14 +4,14 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::Result;
-use crate::establish::{Arrival, Binder, Lobby};
+use crate::establish::{Arrival, Binder, PendingHandshakes};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 
 enum State {
     Resolving(Box<Binder>),
-    Listening(Lobby),
+    Listening(PendingHandshakes),
     /// With the count of failed handshakes.
     Stopped(u64),
 }
@@ -42,11 +42,11 @@ impl Listener {
 
     fn bind(&mut self, properties: &Rc<PropertySet>, owner: &Waker, now: Instant) -> Result<()> {
         if let State::Resolving(binder) = &mut self.state
-            && let Some(doors) = binder.poll(properties, owner, now)?
+            && let Some(sockets) = binder.poll(properties, owner, now)?
         {
-            let lobby = Lobby::new(doors, self.agent.clone(), owner);
-            log::info!("listening on {}", lobby.describe());
-            self.state = State::Listening(lobby);
+            let handshakes = PendingHandshakes::new(sockets, self.agent.clone(), owner);
+            log::info!("listening on {}", handshakes.describe());
+            self.state = State::Listening(handshakes);
         }
         Ok(())
     }
@@ -59,7 +59,9 @@ impl Listener {
     ) -> Result<Option<Arrival>> {
         self.bind(properties, owner, now)?;
         let arrival = match &mut self.state {
-            State::Listening(lobby) if self.allowance != Some(0) => lobby.next(properties, now),
+            State::Listening(handshakes) if self.allowance != Some(0) => {
+                handshakes.next(properties, now)
+            }
             _ => None,
         };
         self.allowance = self.allowance.map(|left| left - u64::from(arrival.is_some()));
@@ -69,18 +71,18 @@ impl Listener {
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         match &self.state {
             State::Resolving(binder) => binder.deadline(now),
-            State::Listening(lobby) if self.allowance != Some(0) => lobby.deadline(),
+            State::Listening(handshakes) if self.allowance != Some(0) => handshakes.deadline(),
             _ => None,
         }
     }
 
-    pub fn lobby(&self) -> Option<&Lobby> {
-        if let State::Listening(lobby) = &self.state { Some(lobby) } else { None }
+    pub fn handshakes(&self) -> Option<&PendingHandshakes> {
+        if let State::Listening(handshakes) = &self.state { Some(handshakes) } else { None }
     }
 
     pub fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        if let State::Listening(lobby) = &mut self.state {
-            lobby.configure(old, new)
+        if let State::Listening(handshakes) = &mut self.state {
+            handshakes.configure(old, new)
         } else {
             Ok(())
         }
@@ -93,7 +95,7 @@ impl Listener {
     pub fn failures(&self) -> u64 {
         match &self.state {
             State::Resolving(_) => 0,
-            State::Listening(lobby) => lobby.failures(),
+            State::Listening(handshakes) => handshakes.failures(),
             State::Stopped(failures) => *failures,
         }
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Stack;
 use crate::properties::{Id, PropertySet, Value, profile_dscp};
-use crate::transport::{Abandon, Channel, How};
+use crate::transport::{Abandon, Channel, SendOptions};
 
 const USUAL_PRIORITY: u32 = 100;
 
@@ -50,7 +50,7 @@ pub struct Demands {
 /// What is kept with a write.
 #[derive(Clone, PartialEq)]
 pub struct Label {
-    pub how: How,
+    pub how: SendOptions,
     /// Set if the application wants to hear what becomes of it.
     pub context: Option<i32>,
     /// It may go as early data.
@@ -98,11 +98,11 @@ impl Label {
             flag(options.is_final, Id::Final) == Some(true),
         );
         Self {
-            how: How {
+            how: SendOptions {
                 stream: options.stream,
                 traffic_class,
                 metadata: options.metadata.clone(),
-                ..How::default()
+                ..SendOptions::default()
             },
             context: is_tracked.then_some(options.context),
             is_early: !is_up && replayable == Some(true),

@@ -126,7 +126,7 @@ impl Flow {
                 }
                 connection.is_announced
             }
-            Role::Listener(listener) => listener.lobby().is_some(),
+            Role::Listener(listener) => listener.handshakes().is_some(),
             Role::Preconnection => false,
         };
         if is_up && self.handler.watches_network() {

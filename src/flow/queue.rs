@@ -8,7 +8,7 @@ use super::event::Event;
 use super::message::Label;
 use crate::error::{Error, Result, fail};
 use crate::security::MAX_EARLY_DATA;
-use crate::transport::{Channel, How};
+use crate::transport::{Channel, SendOptions};
 
 /// Small writes to a stream are merged into chunks of up to this size.
 const CHUNK: usize = 64 * 1024;
@@ -150,7 +150,7 @@ impl SendQueue {
         let mut early = Vec::new();
         for chunk in &mut self.chunks {
             if !chunk.label.is_early
-                || chunk.label.how != How::default()
+                || chunk.label.how != SendOptions::default()
                 || early.len() == MAX_EARLY_DATA
             {
                 break;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::closer::{Closer, Sighting, Verdict};
+use super::closer::{CloseProgress, Closer, Verdict};
 use super::connection::{Connection, Link, Sending};
 use super::event::Wants;
 use super::sending::{BYTES_PER_PASS, CALLS_PER_PASS};
@@ -174,7 +174,7 @@ impl Connection {
             self.closer.take().unwrap_or_else(|| Box::new(Closer::new(now))),
             properties.time(Id::CloseTimeout),
         );
-        let sighting = || Sighting {
+        let progress = || CloseProgress {
             outstanding: self.outstanding(),
             must_linger: must_linger || is_unsure,
             heard: heard || is_unsure,
@@ -182,7 +182,7 @@ impl Connection {
         };
         let verdict = match closer.first_look(timeout, now) {
             Some(time) if must_linger => Verdict::Wait(time),
-            _ => closer.assess(&sighting(), timeout, now),
+            _ => closer.assess(&progress(), timeout, now),
         };
         self.closer = Some(closer);
         match verdict {

@@ -206,7 +206,7 @@ impl Flow {
             && connection.channel().is_some_and(|channel| channel.group_slot().is_none())
             && let Some(Notice::SoftError(error)) =
                 connection.channel_mut().and_then(|channel| channel.notice())
-            && !self.config.properties.preference(Id::SoftErrorNotify).shuns()
+            && !self.config.properties.preference(Id::SoftErrorNotify).avoids_or_prohibits()
         {
             return Some(Event::SoftError(error));
         }
@@ -263,7 +263,7 @@ fn due(
                     if !turn.has_share() || connection.is_closing {
                         turn.go(Step::Reports);
                     }
-                    if !properties.preference(Id::SoftErrorNotify).shuns() {
+                    if !properties.preference(Id::SoftErrorNotify).avoids_or_prohibits() {
                         return Some(Due::Call(Event::SoftError(error)));
                     }
                 }

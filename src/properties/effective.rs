@@ -120,7 +120,7 @@ impl PropertySet {
             Some(period) => self.time(Id::ConnTimeout).is_some_and(|timeout| period > timeout),
             None => !preference.wants() || self.is_explicit(Id::KeepAliveTimeout),
         };
-        (!off && !preference.shuns()).then_some(period)
+        (!off && !preference.avoids_or_prohibits()).then_some(period)
     }
 }
 

@@ -30,7 +30,7 @@ impl Preference {
         matches!(self, Self::Require | Self::Prefer)
     }
 
-    pub fn shuns(self) -> bool {
+    pub fn avoids_or_prohibits(self) -> bool {
         matches!(self, Self::Avoid | Self::Prohibit)
     }
 

@@ -80,7 +80,7 @@ impl Abandon {
 
 /// How to send one write.
 #[derive(Clone, Default, PartialEq)]
-pub struct How {
+pub struct SendOptions {
     pub stream: u16,
     /// Send it only once, on a flow that is otherwise reliable.
     pub is_unreliable: bool,
@@ -162,7 +162,7 @@ pub trait Channel {
 
     /// A byte stream takes what it can of `parts`; a message channel takes the first part, whole.
     /// `None` means that it is full, and will wake its owner.
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>>;
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>>;
 
     /// Ends a run of writes, which the channel may have gathered.
     fn commit(&mut self) -> Result<()> {
@@ -180,12 +180,12 @@ pub trait Channel {
     }
 
     /// The longest message that can be sent in this way; `None` for bytes of a stream.
-    fn longest(&self, _how: &How) -> Option<usize> {
+    fn longest(&self, _how: &SendOptions) -> Option<usize> {
         None
     }
 
     fn max_message(&self) -> Option<usize> {
-        self.longest(&How::default())
+        self.longest(&SendOptions::default())
     }
 
     /// Whether nothing that was written is still held in this process.

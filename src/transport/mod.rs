@@ -28,7 +28,7 @@ use crate::error::{Result, fail};
 use crate::properties::PropertySet;
 use crate::security::{self, Agent, Negotiation};
 pub use catalogue::{Capabilities, built_in, describe};
-pub use channel::{Abandon, Acceptor, Channel, GroupSlot, How, Notice, Received, Sample};
+pub use channel::{Abandon, Acceptor, Channel, GroupSlot, Notice, Received, Sample, SendOptions};
 pub use route::{Edit, Route};
 pub use setup::Setup;
 use setup::{accept, connect_failure, local_address, reaches_itself};

@@ -81,7 +81,7 @@ impl<'a> Setup<'a> {
         // MPTCP sockets lack the option.
         if remote.is_ipv6()
             && protocol != Protocol::MPTCP
-            && (temporary.wants() || temporary.shuns())
+            && (temporary.wants() || temporary.avoids_or_prohibits())
         {
             sys::socket::prefer_temporary_source(&socket, temporary.wants())?;
         }

@@ -6,7 +6,7 @@
 
 use std::io::IoSlice;
 
-use super::{Channel, How, Received};
+use super::{Channel, Received, SendOptions};
 use crate::error::Result;
 
 impl dyn Channel {
@@ -33,5 +33,5 @@ fn write(channel: &mut (impl Channel + ?Sized), data: &[u8]) -> Result<Option<us
     if channel.max_message().is_some() || !channel.writable() {
         return Ok(None);
     }
-    channel.write(&[IoSlice::new(data)], &How::default())
+    channel.write(&[IoSlice::new(data)], &SendOptions::default())
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
-use super::{Channel, How, Received, Setup};
+use super::{Channel, Received, SendOptions, Setup};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -52,7 +52,7 @@ impl Write for Sink<'_> {
     fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         let taken = self
             .0
-            .write(parts, &How::default())
+            .write(parts, &SendOptions::default())
             .unwrap_or_else(|error| self.1.replace(error).and(None));
         taken.ok_or(io::ErrorKind::WouldBlock.into())
     }
@@ -305,7 +305,7 @@ impl Channel for Tls {
         self.is_engine_idle() && self.inner.writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }

@@ -206,7 +206,8 @@ impl Paths {
             None => {
                 let device =
                     path.link.as_ref().filter(|_| !path.is_usual).map(|link| link.name.as_str());
-                route::source_for(remote, device, !self.temporary.shuns()).map_err(Error::from)
+                route::source_for(remote, device, !self.temporary.avoids_or_prohibits())
+                    .map_err(Error::from)
             }
         }
     }

@@ -10,7 +10,7 @@ use crate::establish::Config;
 use crate::establish::destination::Destination;
 use crate::establish::race::outcome_cache::Key;
 use crate::establish::race::record::{Candidate, Fate, Record};
-use crate::establish::race::schedule::{Entrant, Race};
+use crate::establish::race::schedule::{CandidateRank, Race};
 use crate::establish::ranking::advisers::Advisers;
 use crate::establish::resolve::Found;
 use crate::establish::select::policy::Request;
@@ -22,7 +22,7 @@ const MAX_CANDIDATES: usize = 256;
 /// Advisers should see all candidates at once, so the first addresses wait this long for the rest.
 const GATHERING: Duration = Duration::from_millis(50);
 
-pub struct Field {
+pub struct CandidateSet {
     pub record: Record,
     pub race: Race,
     pub paths: Paths,
@@ -35,7 +35,7 @@ pub struct Field {
     rank_at: Option<Instant>,
 }
 
-impl Field {
+impl CandidateSet {
     pub fn new(record: Record, stacks: Vec<Stack>, config: &Config, owner: &Waker) -> Result<Self> {
         let (environment, destination, properties) =
             (&record.environment, &record.destination, &config.properties);
@@ -78,10 +78,10 @@ impl Field {
             self.record
                 .candidates
                 .push(Candidate { address, ..Candidate::new(stack.clone(), remote) });
-            self.race.add(Entrant {
+            self.race.add(CandidateRank {
                 stage: stages(&self.stacks)[place],
                 stack: place,
-                ..Entrant::default()
+                ..CandidateRank::default()
             });
             self.rank_at = Some(self.record.began + GATHERING);
         }
@@ -181,7 +181,7 @@ impl Field {
                     .unwrap_or_default();
                 let candidate = &mut self.record.candidates[index];
                 candidate.standing = standing;
-                self.race.add(Entrant {
+                self.race.add(CandidateRank {
                     stage: stages.get(place).copied().unwrap_or(usize::MAX),
                     order: 0,
                     standing,

@@ -22,7 +22,7 @@ use crate::transport::{Acceptor, Setup};
 const PORT_ATTEMPTS: usize = 32;
 
 /// One bound socket.
-pub struct Door {
+pub struct ListeningSocket {
     pub stack: Stack,
     /// The stack is secure, but peers may also come in the clear.
     pub is_optional: bool,
@@ -134,7 +134,7 @@ impl Binder {
         properties: &Rc<PropertySet>,
         owner: &Waker,
         now: Instant,
-    ) -> Result<Option<Vec<Door>>> {
+    ) -> Result<Option<Vec<ListeningSocket>>> {
         for found in self.resolver.poll(now) {
             if !self.addresses.contains(&found.address) {
                 self.addresses.push(found.address);
@@ -179,8 +179,8 @@ impl Binder {
         Ok(())
     }
 
-    fn bind(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<Vec<Door>> {
-        let (mut doors, mut chosen) = (Vec::new(), 0);
+    fn bind(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<Vec<ListeningSocket>> {
+        let (mut sockets, mut chosen) = (Vec::new(), 0);
         let mut skipped = Error::new(Code::Io, "cannot listen: there is no local address");
         for &(ref stack, is_optional) in &self.stacks {
             let has_own_addresses = stack.capabilities().has_own_addresses;
@@ -205,7 +205,11 @@ impl Binder {
                 match stack.transport.listen(local, &setup) {
                     Ok(acceptor) => {
                         chosen = if any_port { acceptor.local().port() } else { chosen };
-                        doors.push(Door { stack: stack.clone(), is_optional, acceptor });
+                        sockets.push(ListeningSocket {
+                            stack: stack.clone(),
+                            is_optional,
+                            acceptor,
+                        });
                     }
                     Err(error) => {
                         let place = setup
@@ -220,6 +224,6 @@ impl Binder {
                 }
             }
         }
-        if doors.is_empty() { Err(skipped) } else { Ok(doors) }
+        if sockets.is_empty() { Err(skipped) } else { Ok(sockets) }
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value as Json, json};
 
-use super::bind::Door;
+use super::bind::ListeningSocket;
 use crate::error::{Error, Result};
 use crate::establish::select::Stack;
 use crate::properties::endpoint::address_text;
@@ -30,7 +30,7 @@ pub struct Arrival {
 }
 
 /// A peer that is not yet ready for use.
-struct Guest {
+struct PendingPeer {
     arrival: Arrival,
     /// Set while the channel is bare and its security is still to be put on.
     security: Option<(Rc<Agent>, Rc<PropertySet>)>,
@@ -39,15 +39,15 @@ struct Guest {
 }
 
 enum Progress {
-    Waiting(Guest),
+    Waiting(PendingPeer),
     Ready(Arrival),
     Failed,
 }
 
-impl Guest {
-    fn advance(mut self, room: &Room, owner: &Waker, now: Instant) -> Progress {
+impl PendingPeer {
+    fn advance(mut self, queue: &HandshakeQueue, owner: &Waker, now: Instant) -> Progress {
         let label = (self.arrival.stack.clone(), self.arrival.channel.remote());
-        let fail = |error: Error| room.turn_away(&label.0, label.1, error);
+        let fail = |error: Error| queue.refuse(&label.0, label.1, error);
         if let Some(until) = self.undecided_until {
             match transport::begins_securely(&mut *self.arrival.channel) {
                 None if now < until => return Progress::Waiting(self),
@@ -82,11 +82,11 @@ impl Guest {
 struct Handshake {
     serial: u64,
     task: Task,
-    guest: RefCell<Option<Guest>>,
-    room: Weak<Room>,
+    peer: RefCell<Option<PendingPeer>>,
+    queue: Weak<HandshakeQueue>,
 }
 
-struct Room {
+struct HandshakeQueue {
     owner: Waker,
     /// Oldest first.
     pending: RefCell<BTreeMap<u64, Rc<Handshake>>>,
@@ -94,8 +94,8 @@ struct Room {
     failures: Cell<u64>,
 }
 
-impl Room {
-    fn turn_away(&self, stack: &Stack, peer: Option<SocketAddr>, cause: impl Display) -> Progress {
+impl HandshakeQueue {
+    fn refuse(&self, stack: &Stack, peer: Option<SocketAddr>, cause: impl Display) -> Progress {
         let peer = peer.map(|peer| peer.to_string()).unwrap_or_default();
         log::info!("{stack} handshake with {peer} failed: {cause}");
         self.failures.set(self.failures.get() + 1);
@@ -105,47 +105,47 @@ impl Room {
 
 impl Driver for Handshake {
     fn drive(self: Rc<Self>, now: Instant) {
-        let (Some(room), Some(guest)) = (self.room.upgrade(), self.guest.take()) else { return };
-        match guest.advance(&room, &self.task, now) {
-            Progress::Waiting(guest) => {
-                self.task.wake_at(guest.undecided_until.or(guest.arrival.channel.deadline()));
-                self.guest.replace(Some(guest));
+        let (Some(queue), Some(peer)) = (self.queue.upgrade(), self.peer.take()) else { return };
+        match peer.advance(&queue, &self.task, now) {
+            Progress::Waiting(peer) => {
+                self.task.wake_at(peer.undecided_until.or(peer.arrival.channel.deadline()));
+                self.peer.replace(Some(peer));
                 return;
             }
             Progress::Ready(mut arrival) => {
-                arrival.channel.set_owner(&room.owner);
-                room.finished.borrow_mut().push_back(arrival);
-                room.owner.wake();
+                arrival.channel.set_owner(&queue.owner);
+                queue.finished.borrow_mut().push_back(arrival);
+                queue.owner.wake();
             }
             Progress::Failed => {}
         }
-        room.pending.borrow_mut().remove(&self.serial);
+        queue.pending.borrow_mut().remove(&self.serial);
     }
 }
 
-pub struct Lobby {
-    doors: Vec<Door>,
+pub struct PendingHandshakes {
+    sockets: Vec<ListeningSocket>,
     agent: Option<Rc<Agent>>,
-    next_door: usize,
-    room: Rc<Room>,
+    next_socket: usize,
+    queue: Rc<HandshakeQueue>,
     serial: u64,
     retry_at: Option<Instant>,
     is_short: bool,
 }
 
-impl Lobby {
-    pub fn new(doors: Vec<Door>, agent: Option<Rc<Agent>>, owner: &Waker) -> Self {
-        let room = Room {
+impl PendingHandshakes {
+    pub fn new(sockets: Vec<ListeningSocket>, agent: Option<Rc<Agent>>, owner: &Waker) -> Self {
+        let queue = HandshakeQueue {
             owner: owner.clone(),
             pending: RefCell::default(),
             finished: RefCell::default(),
             failures: Cell::new(0),
         };
         Self {
-            doors,
+            sockets,
             agent,
-            next_door: 0,
-            room: Rc::new(room),
+            next_socket: 0,
+            queue: Rc::new(queue),
             serial: 0,
             retry_at: None,
             is_short: false,
@@ -154,31 +154,32 @@ impl Lobby {
 
     /// The next channel that is ready for use.
     pub fn next(&mut self, properties: &Rc<PropertySet>, now: Instant) -> Option<Arrival> {
-        if let Some(arrival) = self.room.finished.borrow_mut().pop_front() {
+        if let Some(arrival) = self.queue.finished.borrow_mut().pop_front() {
             return Some(arrival);
         }
         self.retry_at = None;
         for _ in 0..HANDSHAKES_PER_CALL {
-            match self.accept(properties, now)?.advance(&self.room, &self.room.owner, now) {
+            match self.accept(properties, now)?.advance(&self.queue, &self.queue.owner, now) {
                 Progress::Ready(arrival) => return Some(arrival),
-                Progress::Waiting(guest) => self.hold(guest, properties.limit(Id::MaxHandshakes)),
+                Progress::Waiting(peer) => self.hold(peer, properties.limit(Id::MaxHandshakes)),
                 Progress::Failed => {}
             }
         }
-        self.room.owner.wake();
+        self.queue.owner.wake();
         None
     }
 
     /// Takes the sockets in turn, so that a busy one cannot starve the others.
-    fn accept(&mut self, properties: &Rc<PropertySet>, now: Instant) -> Option<Guest> {
-        for _ in 0..self.doors.len() {
-            self.next_door = (self.next_door + 1) % self.doors.len();
-            let Door { stack, is_optional, acceptor } = &mut self.doors[self.next_door];
+    fn accept(&mut self, properties: &Rc<PropertySet>, now: Instant) -> Option<PendingPeer> {
+        for _ in 0..self.sockets.len() {
+            self.next_socket = (self.next_socket + 1) % self.sockets.len();
+            let ListeningSocket { stack, is_optional, acceptor } =
+                &mut self.sockets[self.next_socket];
             match acceptor.accept() {
                 Ok(None) => {}
                 Ok(Some(channel)) => {
                     self.is_short = false;
-                    return Some(Guest {
+                    return Some(PendingPeer {
                         arrival: Arrival { stack: stack.clone(), channel },
                         security: self
                             .agent
@@ -201,25 +202,25 @@ impl Lobby {
         self.retry_at = Some(now + RETRY);
     }
 
-    fn hold(&mut self, mut guest: Guest, limit: usize) {
-        let mut pending = self.room.pending.borrow_mut();
+    fn hold(&mut self, mut peer: PendingPeer, limit: usize) {
+        let mut pending = self.queue.pending.borrow_mut();
         while pending.len() >= limit
             && let Some((_, oldest)) = pending.pop_first()
         {
-            if let Some(Guest { arrival, .. }) = oldest.guest.take() {
-                self.room.turn_away(
+            if let Some(PendingPeer { arrival, .. }) = oldest.peer.take() {
+                self.queue.refuse(
                     &arrival.stack,
                     arrival.channel.remote(),
                     "maxHandshakes was reached",
                 );
             }
         }
-        let task = Task::unassigned(self.room.owner.reactor());
-        guest.arrival.channel.set_owner(&task);
+        let task = Task::unassigned(self.queue.owner.reactor());
+        peer.arrival.channel.set_owner(&task);
         task.wake();
         self.serial += 1;
-        let (guest, room) = (RefCell::new(Some(guest)), Rc::downgrade(&self.room));
-        let handshake = Rc::new(Handshake { serial: self.serial, task, guest, room });
+        let (peer, queue) = (RefCell::new(Some(peer)), Rc::downgrade(&self.queue));
+        let handshake = Rc::new(Handshake { serial: self.serial, task, peer, queue });
         handshake.task.assign(&handshake);
         pending.insert(self.serial, handshake);
     }
@@ -229,11 +230,11 @@ impl Lobby {
     }
 
     pub fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.doors.iter_mut().try_for_each(|door| door.acceptor.configure(old, new))
+        self.sockets.iter_mut().try_for_each(|socket| socket.acceptor.configure(old, new))
     }
 
     pub fn local(&self) -> SocketAddr {
-        self.doors[0].acceptor.local()
+        self.sockets[0].acceptor.local()
     }
 
     pub fn port(&self) -> u16 {
@@ -241,14 +242,14 @@ impl Lobby {
     }
 
     pub fn failures(&self) -> u64 {
-        self.room.failures.get()
+        self.queue.failures.get()
     }
 
     pub fn describe(&self) -> Json {
-        let door = |Door { stack, acceptor, .. }: &Door| {
+        let socket = |ListeningSocket { stack, acceptor, .. }: &ListeningSocket| {
             let local = acceptor.local();
             json!({"transport": stack.name(), "secure": stack.secure, "address": address_text(local), "port": local.port(), "dropped": acceptor.dropped()})
         };
-        self.doors.iter().map(door).collect()
+        self.sockets.iter().map(socket).collect()
     }
 }

@@ -8,7 +8,7 @@ use super::explanation::no_answer;
 use super::record::{Candidate, Fate, Record};
 use super::schedule::Step;
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::candidates::set::Field;
+use crate::establish::candidates::set::CandidateSet;
 use crate::establish::destination::Destination;
 use crate::establish::opener::Opener;
 use crate::establish::ranking::measurements::Gauge;
@@ -32,7 +32,7 @@ pub struct Connector {
     others: Vec<Endpoint>,
     agent: Option<Rc<Agent>>,
     resolver: Resolver,
-    field: Field,
+    set: CandidateSet,
     attempts: Vec<(usize, Box<dyn Channel>)>,
     /// The candidates that have been started a second time.
     retried: Vec<usize>,
@@ -98,7 +98,12 @@ impl Connector {
                 .collect::<Result<_>>()?,
             agent,
             resolver: Resolver::new(environment, properties, owner),
-            field: Field::new(Record::new(environment, destination, now), stacks, config, owner)?,
+            set: CandidateSet::new(
+                Record::new(environment, destination, now),
+                stacks,
+                config,
+                owner,
+            )?,
             attempts: Vec::new(),
             retried: Vec::new(),
             early_data: Vec::new(),
@@ -109,9 +114,9 @@ impl Connector {
     }
 
     fn begin(&mut self, now: Instant) {
-        self.field.record.began = now;
-        self.field.add_own_addresses();
-        let Destination { endpoint, service, pinned, .. } = &self.field.record.destination;
+        self.set.record.began = now;
+        self.set.add_own_addresses();
+        let Destination { endpoint, service, pinned, .. } = &self.set.record.destination;
         match (pinned, service, self.properties.flag(Id::ServiceBinding)) {
             _ if self.stacks().iter().all(|stack| stack.capabilities().has_own_addresses) => {}
             (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
@@ -126,11 +131,11 @@ impl Connector {
     }
 
     fn give_up_at(&self) -> Option<Instant> {
-        self.properties.time(Id::InitiateTimeout).map(|timeout| self.field.record.began + timeout)
+        self.properties.time(Id::InitiateTimeout).map(|timeout| self.set.record.began + timeout)
     }
 
     fn started_at(&self, index: usize) -> Instant {
-        let Record { began, candidates, .. } = &self.field.record;
+        let Record { began, candidates, .. } = &self.set.record;
         *began + Duration::from_micros(candidates[index].started.unwrap_or(0))
     }
 
@@ -149,25 +154,25 @@ impl Connector {
             return false;
         }
         self.attempts.remove(place);
-        let Record { candidates, .. } = &self.field.record;
-        self.fail(index, no_answer(&candidates[index], self.field.record.offset(now)), now);
+        let Record { candidates, .. } = &self.set.record;
+        self.fail(index, no_answer(&candidates[index], self.set.record.offset(now)), now);
         true
     }
 
     fn start(&mut self, index: usize, now: Instant) {
-        if self.bad_certificate.is_some() && !self.field.record.candidates[index].stack.secure {
-            self.field.race.failed(index);
-            return self.field.exclude(
+        if self.bad_certificate.is_some() && !self.set.record.candidates[index].stack.secure {
+            self.set.race.failed(index);
+            return self.set.exclude(
                 index,
                 Error::new(Code::Unable, "not tried in the clear after a certificate failure"),
             );
         }
-        let started = Some(self.field.record.offset(now));
-        let candidate = &mut self.field.record.candidates[index];
+        let started = Some(self.set.record.offset(now));
+        let candidate = &mut self.set.record.candidates[index];
         (candidate.started, candidate.fate) = (started, Fate::Running);
         log::debug!("trying {} {}", candidate.stack, candidate.remote);
         let delay = candidate.properties(&self.properties).time(Id::RaceDelay);
-        self.field.race.pause(delay.unwrap_or_default(), now);
+        self.set.race.pause(delay.unwrap_or_default(), now);
         match self.connect(index, &self.early_data) {
             Ok(channel) => self.attempts.push((index, channel)),
             Err(error) => self.fail(index, error, now),
@@ -175,14 +180,14 @@ impl Connector {
     }
 
     fn connect(&self, index: usize, early_data: &[u8]) -> Result<Box<dyn Channel>> {
-        let candidate = &self.field.record.candidates[index];
+        let candidate = &self.set.record.candidates[index];
         let (path, properties) =
             (candidate.path.as_deref(), candidate.properties(&self.properties));
         let setup = Setup {
             owner: &self.owner,
             properties: &properties,
             source: path.and_then(|path| path.source),
-            others: &self.field.paths.sources,
+            others: &self.set.paths.sources,
             address: candidate.address.as_deref(),
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
@@ -196,7 +201,7 @@ impl Connector {
     fn retry_or_fail(&mut self, place: usize, mut error: Error, now: Instant) {
         let index = self.attempts.remove(place).0;
         if error.is_stale_session && !self.retried.contains(&index) {
-            log::debug!("trying {} afresh: {error}", self.field.record.candidates[index].label());
+            log::debug!("trying {} afresh: {error}", self.set.record.candidates[index].label());
             self.retried.push(index);
             match self.connect(index, &[]) {
                 Ok(channel) => return self.attempts.insert(place, (index, channel)),
@@ -211,15 +216,15 @@ impl Connector {
     }
 
     fn remember_failure(&self, index: usize, now: Instant) {
-        if let Some((key, expiry)) = self.field.key(index).zip(self.memory_ends(now)) {
-            self.field.record.environment.outcomes.borrow_mut().failed(key, expiry);
+        if let Some((key, expiry)) = self.set.key(index).zip(self.memory_ends(now)) {
+            self.set.record.environment.outcomes.borrow_mut().failed(key, expiry);
         }
     }
 
     fn fail(&mut self, index: usize, error: Error, now: Instant) {
-        let Candidate { stack, remote, .. } = &self.field.record.candidates[index];
+        let Candidate { stack, remote, .. } = &self.set.record.candidates[index];
         log::debug!("{stack} {remote} failed: {error}");
-        self.field.race.failed(index);
+        self.set.race.failed(index);
         // A certificate's fate depends on this flow's settings, not on the path.
         if error.is_certificate {
             let taken = now.saturating_duration_since(self.started_at(index));
@@ -227,8 +232,8 @@ impl Connector {
         } else {
             self.remember_failure(index, now);
         }
-        self.field.settle(index, Fate::Failed(error.into()), now);
-        self.field.report(index, false);
+        self.set.settle(index, Fate::Failed(error.into()), now);
+        self.set.report(index, false);
     }
 
     fn crown(&mut self, place: usize, now: Instant) -> (Stack, Box<dyn Channel>) {
@@ -236,45 +241,40 @@ impl Connector {
         // Those that started earlier and are still silent have as good as failed.
         for &(overtaken, _) in &self.attempts[..place] {
             self.remember_failure(overtaken, now);
-            self.field.report(overtaken, false);
+            self.set.report(overtaken, false);
         }
         let after_failure = place > 0
-            || self.field.record.candidates.iter().any(|c| matches!(c.fate, Fate::Failed(_)));
-        if let Some((key, expiry)) = self.field.key(index).zip(self.memory_ends(now)) {
-            self.field.record.environment.outcomes.borrow_mut().won(
-                key,
-                after_failure,
-                now,
-                expiry,
-            );
+            || self.set.record.candidates.iter().any(|c| matches!(c.fate, Fate::Failed(_)));
+        if let Some((key, expiry)) = self.set.key(index).zip(self.memory_ends(now)) {
+            self.set.record.environment.outcomes.borrow_mut().won(key, after_failure, now, expiry);
         }
-        self.field.settle(index, Fate::Won, now);
-        self.field.report(index, true);
-        let is_routine = self.field.record.candidates[index].network.is_none();
+        self.set.settle(index, Fate::Won, now);
+        self.set.report(index, true);
+        let is_routine = self.set.record.candidates[index].network.is_none();
         if !self.properties.flag(Id::IsolateSession) {
-            self.field.record.gauge = Some(Gauge::new(is_routine));
-            self.field.record.outcome_lifetime = self.properties.time(Id::OutcomeCacheLifetime);
+            self.set.record.gauge = Some(Gauge::new(is_routine));
+            self.set.record.outcome_lifetime = self.properties.time(Id::OutcomeCacheLifetime);
         }
-        self.field.record.sent_early_data = channel.early_data_taken() > 0;
-        (self.field.record.candidates[index].stack.clone(), channel)
+        self.set.record.sent_early_data = channel.early_data_taken() > 0;
+        (self.set.record.candidates[index].stack.clone(), channel)
     }
 
     fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
         for (index, _) in std::mem::take(&mut self.attempts) {
             self.fail(
                 index,
-                no_answer(&self.field.record.candidates[index], self.field.record.offset(now)),
+                no_answer(&self.set.record.candidates[index], self.set.record.offset(now)),
                 now,
             );
         }
-        let error = self.field.record.failure(self.resolver.failures(), timed_out);
-        error.during(format_args!("cannot connect to {}", self.field.record.destination))
+        let error = self.set.record.failure(self.resolver.failures(), timed_out);
+        error.during(format_args!("cannot connect to {}", self.set.record.destination))
     }
 }
 
 impl Opener for Connector {
     fn stacks(&self) -> &[Stack] {
-        &self.field.stacks
+        &self.set.stacks
     }
 
     fn agent(&self) -> Option<&Rc<Agent>> {
@@ -290,8 +290,8 @@ impl Opener for Connector {
             self.begin(now);
         }
         let found = self.resolver.poll(now);
-        self.field.record.lookups.clone_from(self.resolver.lookups());
-        let is_ranked = self.field.admit(found, self.resolver.is_done(), now);
+        self.set.record.lookups.clone_from(self.resolver.lookups());
+        let is_ranked = self.set.admit(found, self.resolver.is_done(), now);
 
         let mut next = 0;
         loop {
@@ -306,11 +306,8 @@ impl Opener for Connector {
             if self.give_up_at().is_some_and(|deadline| deadline <= now) {
                 return Err(self.give_up(true, now));
             }
-            match if is_ranked {
-                self.field.race.step(now)
-            } else {
-                Step::Wait(self.field.deadline())
-            } {
+            match if is_ranked { self.set.race.step(now) } else { Step::Wait(self.set.deadline()) }
+            {
                 Step::Start(index) => self.start(index, now),
                 Step::Lost => return Err(self.give_up(false, now)),
                 Step::Wait(until) => {
@@ -334,7 +331,7 @@ impl Opener for Connector {
 
     fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()> {
         for (index, channel) in &mut self.attempts {
-            let candidate = &self.field.record.candidates[*index];
+            let candidate = &self.set.record.candidates[*index];
             channel
                 .configure(&candidate.properties(&self.properties), &candidate.properties(new))?;
         }
@@ -343,14 +340,14 @@ impl Opener for Connector {
     }
 
     fn record(&self) -> &Record {
-        &self.field.record
+        &self.set.record
     }
 
     fn finish(mut self: Box<Self>, now: Instant) -> Record {
         for (index, _) in std::mem::take(&mut self.attempts) {
-            self.field.settle(index, Fate::Cancelled, now);
+            self.set.settle(index, Fate::Cancelled, now);
         }
-        self.field.record.candidates.shrink_to_fit();
-        self.field.record
+        self.set.record.candidates.shrink_to_fit();
+        self.set.record
     }
 }

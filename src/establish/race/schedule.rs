@@ -11,7 +11,7 @@ const HEAD_START_OVER_STALLED: Duration = Duration::from_secs(3);
 
 /// What the race knows of a candidate. Lower goes first in every field.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Entrant {
+pub struct CandidateRank {
     /// A stage starts only when all before it have failed.
     pub stage: usize,
     /// Its place in an order that was imposed.
@@ -44,7 +44,7 @@ pub enum Step {
 #[derive(Clone)]
 pub struct Race {
     delay: Duration,
-    entrants: Vec<(Entrant, State)>,
+    candidates: Vec<(CandidateRank, State)>,
     /// No more candidates will be added.
     sealed: bool,
     /// `None` lets the next start at once.
@@ -57,7 +57,7 @@ impl Race {
     pub fn new(delay: Duration) -> Self {
         Self {
             delay,
-            entrants: Vec::new(),
+            candidates: Vec::new(),
             sealed: false,
             next_start: None,
             last_sound_start: None,
@@ -65,8 +65,8 @@ impl Race {
     }
 
     /// Candidates are numbered in the order of adding.
-    pub fn add(&mut self, entrant: Entrant) {
-        self.entrants.push((entrant, State::Waiting));
+    pub fn add(&mut self, rank: CandidateRank) {
+        self.candidates.push((rank, State::Waiting));
     }
 
     pub fn seal(&mut self) {
@@ -74,20 +74,20 @@ impl Race {
     }
 
     pub fn failed(&mut self, index: usize) {
-        self.entrants[index].1 = State::Failed;
+        self.candidates[index].1 = State::Failed;
         self.next_start = None;
     }
 
     /// Takes out a candidate that has not started.
     pub fn withdraw(&mut self, index: usize) {
-        self.entrants[index].1 = State::Withdrawn;
+        self.candidates[index].1 = State::Withdrawn;
     }
 
     /// Those that have not started, in the order that they would.
     pub fn preview(&self, now: Instant) -> Vec<usize> {
         let mut race = Self { sealed: true, ..self.clone() };
-        let running: Vec<_> = (0..race.entrants.len())
-            .filter(|&index| race.entrants[index].1 == State::Running)
+        let running: Vec<_> = (0..race.candidates.len())
+            .filter(|&index| race.candidates[index].1 == State::Running)
             .collect();
         running.into_iter().for_each(|index| race.failed(index));
         race.next_start = None;
@@ -104,32 +104,34 @@ impl Race {
     }
 
     pub fn impose(&mut self, index: usize, stage: usize, order: usize) {
-        (self.entrants[index].0.stage, self.entrants[index].0.order) = (stage, order);
+        (self.candidates[index].0.stage, self.candidates[index].0.order) = (stage, order);
     }
 
     pub fn step(&mut self, now: Instant) -> Step {
         let live = self
-            .entrants
+            .candidates
             .iter()
             .filter(|(_, state)| matches!(state, State::Waiting | State::Running));
-        let stage = match live.map(|(entrant, _)| entrant.stage).min() {
+        let stage = match live.map(|(rank, _)| rank.stage).min() {
             None if self.sealed => return Step::Lost,
             // A late address would bring candidates of the first stage.
             Some(stage) if stage == 0 || self.sealed => stage,
             _ => return Step::Wait(None),
         };
         let waiting = self
-            .entrants
+            .candidates
             .iter()
             .enumerate()
             .filter(|(_, (e, state))| e.stage == stage && *state == State::Waiting);
         let best = waiting.min_by_key(|(_, (e, _))| {
             (e.order, e.standing, e.tier, self.likeness(e), e.stack, e.endpoint, e.address)
         });
-        let Some((index, &(Entrant { standing, .. }, _))) = best else { return Step::Wait(None) };
+        let Some((index, &(CandidateRank { standing, .. }, _))) = best else {
+            return Step::Wait(None);
+        };
         let is_sound_one_running = || {
-            let mut running = self.entrants.iter().filter(|(_, state)| *state == State::Running);
-            running.any(|(entrant, _)| entrant.standing != Standing::Stalled)
+            let mut running = self.candidates.iter().filter(|(_, state)| *state == State::Running);
+            running.any(|(rank, _)| rank.standing != Standing::Stalled)
         };
         let head_start_ends = self
             .last_sound_start
@@ -138,7 +140,7 @@ impl Race {
         if let Some(time) = self.next_start.max(head_start_ends).filter(|&time| time > now) {
             return Step::Wait(Some(time));
         }
-        self.entrants[index].1 = State::Running;
+        self.candidates[index].1 = State::Running;
         self.next_start = Some(now + self.delay);
         if standing != Standing::Stalled {
             self.last_sound_start = Some(now);
@@ -146,20 +148,17 @@ impl Race {
         Step::Start(index)
     }
 
-    /// How much `entrant` has in common with those already tried. Taking the least alike next
+    /// How much `rank` has in common with those already tried. Taking the least alike next
     /// alternates families and transports, so that a blocked one costs a single delay.
-    fn likeness(&self, entrant: &Entrant) -> usize {
+    fn likeness(&self, rank: &CandidateRank) -> usize {
         let tried = self
-            .entrants
+            .candidates
             .iter()
             .filter(|(_, state)| matches!(state, State::Running | State::Failed));
-        let shared = |other: &Entrant| {
-            usize::from(other.ipv6 == entrant.ipv6) + usize::from(other.stack == entrant.stack)
+        let shared = |other: &CandidateRank| {
+            usize::from(other.ipv6 == rank.ipv6) + usize::from(other.stack == rank.stack)
         };
-        tried
-            .filter(|(other, _)| other.stage == entrant.stage)
-            .map(|(other, _)| shared(other))
-            .sum()
+        tried.filter(|(other, _)| other.stage == rank.stage).map(|(other, _)| shared(other)).sum()
     }
 }
 
@@ -172,7 +171,7 @@ mod tests {
     /// A candidate that becomes known at `known`, and answers `after` it starts, if ever.
     #[derive(Clone, Copy, Debug)]
     struct Peer {
-        entrant: Entrant,
+        rank: CandidateRank,
         known: u64,
         after: Option<u64>,
         accepts: bool,
@@ -188,7 +187,7 @@ mod tests {
         let (mut starts, mut answers, mut added, mut now) = (Vec::new(), Vec::new(), 0, 0);
         loop {
             while peers.get(added).is_some_and(|peer| peer.known <= now) {
-                race.add(peers[added].entrant);
+                race.add(peers[added].rank);
                 added += 1;
             }
             if added == peers.len() {
@@ -223,14 +222,14 @@ mod tests {
     fn random_peers(random: &mut fastrand::Rng) -> Vec<Peer> {
         let mut peers: Vec<_> = (0..random.usize(1..10))
             .map(|endpoint| Peer {
-                entrant: Entrant {
+                rank: CandidateRank {
                     stage: random.usize(..5).saturating_sub(2),
                     standing: [Standing::Won, Standing::Unknown, Standing::Failed]
                         [random.usize(..3)],
                     stack: random.usize(..3),
                     endpoint,
                     ipv6: random.bool(),
-                    ..Entrant::default()
+                    ..CandidateRank::default()
                 },
                 known: random.u64(..3) * random.u64(..400),
                 after: (random.u8(..5) > 0).then(|| random.u64(1..700)),
@@ -255,8 +254,8 @@ mod tests {
                     starts[..n].iter().all(|&(other, _)| other != index),
                     "seed {seed}: tried twice"
                 );
-                for earlier in (0..peers.len())
-                    .filter(|&i| peers[i].entrant.stage < peers[index].entrant.stage)
+                for earlier in
+                    (0..peers.len()).filter(|&i| peers[i].rank.stage < peers[index].rank.stage)
                 {
                     // Every address brings a candidate of stage 0, so only that stage arrives late.
                     assert!(
@@ -280,20 +279,15 @@ mod tests {
         }
     }
 
-    fn grid(answer: impl Fn(&Entrant) -> (Option<u64>, bool)) -> Vec<Peer> {
-        let entrants = (0..12).map(|n| Entrant {
+    fn grid(answer: impl Fn(&CandidateRank) -> (Option<u64>, bool)) -> Vec<Peer> {
+        let candidates = (0..12).map(|n| CandidateRank {
             stack: n % 2,
             ipv6: n < 6,
             endpoint: n,
-            ..Entrant::default()
+            ..CandidateRank::default()
         });
-        entrants
-            .map(|entrant| Peer {
-                entrant,
-                known: 0,
-                after: answer(&entrant).0,
-                accepts: answer(&entrant).1,
-            })
+        candidates
+            .map(|rank| Peer { rank, known: 0, after: answer(&rank).0, accepts: answer(&rank).1 })
             .collect()
     }
 

@@ -9,7 +9,9 @@ use rustls::{
     ClientConfig, NamedGroup, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion, version,
 };
 
-use super::plugs::{Judge, Keys, Sealer, Shelf, Stored};
+use super::adapters::{
+    CertificateVerifier, ClientSessions, IdentityResolver, ServerSessions, Ticketer,
+};
 use super::suites;
 use crate::error::{Error, Result};
 use crate::properties::Id;
@@ -22,9 +24,9 @@ use crate::text;
 /// rustls resumes a session only with the very verifier and keys that made it, so these are built
 /// once, and shared by the configurations of all connections.
 pub struct Config {
-    judge: Arc<Judge>,
-    keys: Arc<Keys>,
-    stored: Arc<Stored>,
+    verifier: Arc<CertificateVerifier>,
+    keys: Arc<IdentityResolver>,
+    server_sessions: Arc<ServerSessions>,
     provider: Arc<CryptoProvider>,
     versions: Vec<&'static SupportedProtocolVersion>,
 }
@@ -72,9 +74,9 @@ fn build(profile: &Profile) -> Result<Config> {
         .kx_groups
         .retain(|group| allowed.v1_3 || group.usable_for_version(rustls::ProtocolVersion::TLSv1_2));
     Ok(Config {
-        judge: Arc::new(Judge::new(profile)),
-        keys: Arc::new(Keys::new(profile, profile.credentials.identities.clone())),
-        stored: Arc::new(Stored::new(profile.tickets.lifetime)),
+        verifier: Arc::new(CertificateVerifier::new(profile)),
+        keys: Arc::new(IdentityResolver::new(profile, profile.credentials.identities.clone())),
+        server_sessions: Arc::new(ServerSessions::new(profile.tickets.lifetime)),
         provider: Arc::new(provider),
         versions,
     })
@@ -101,19 +103,19 @@ fn shared(profile: &Profile) -> Result<&Config> {
 
 pub fn client(negotiation: &Negotiation) -> Result<Arc<ClientConfig>> {
     let profile = &negotiation.profile;
-    let Config { judge, keys, provider, versions, .. } = shared(profile)?;
+    let Config { verifier, keys, provider, versions, .. } = shared(profile)?;
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(versions)
         .map_err(unusable)?;
     let mut config = builder
         .dangerous()
-        .with_custom_certificate_verifier(judge.clone())
+        .with_custom_certificate_verifier(verifier.clone())
         .with_client_cert_resolver(keys.clone());
     (config.alpn_protocols, config.key_log) = (alpn(profile), key_log(profile));
     config.resumption = match negotiation.session_key.clone() {
         Some(key) => {
             negotiation.suspects_session.set(profile.sessions.has(&key));
-            Resumption::store(Arc::new(Shelf { sessions: profile.sessions.clone(), key }))
+            Resumption::store(Arc::new(ClientSessions { sessions: profile.sessions.clone(), key }))
         }
         None => Resumption::disabled(),
     };
@@ -128,7 +130,7 @@ pub fn server(
     groups: &[NamedGroup],
 ) -> Result<ServerConfig> {
     let profile = &negotiation.profile;
-    let Config { judge, stored, provider, versions, .. } = shared(profile)?;
+    let Config { verifier, server_sessions, provider, versions, .. } = shared(profile)?;
     // Left to itself, rustls takes secp384r1 over x25519, at the cost of a round trip. So of those
     // that also work in version 1.2, it gets only the best that the client has.
     let is_classic =
@@ -146,21 +148,21 @@ pub fn server(
     let builder = ServerConfig::builder_with_provider(Arc::new(provider))
         .with_protocol_versions(versions)
         .map_err(unusable)?;
-    let keys = Arc::new(Keys::new(profile, identity.into_iter().collect()));
-    let mut config = builder.with_client_cert_verifier(judge.clone()).with_cert_resolver(keys);
+    let keys = Arc::new(IdentityResolver::new(profile, identity.into_iter().collect()));
+    let mut config = builder.with_client_cert_verifier(verifier.clone()).with_cert_resolver(keys);
     (config.alpn_protocols, config.key_log) = (alpn(profile), key_log(profile));
     // rustls takes early data only from sessions that it stores, so that each is used once.
     if negotiation.has_early_data && profile.properties.list(Id::TicketKeys).is_empty() {
-        config.session_storage = stored.clone();
+        config.session_storage = server_sessions.clone();
         (config.max_early_data_size, config.send_half_rtt_data) = (MAX_EARLY_DATA as u32, true);
     } else {
         config.session_storage = Arc::new(NoServerSessionStorage {});
-        config.ticketer = Arc::new(Sealer(profile.tickets.clone()));
+        config.ticketer = Arc::new(Ticketer(profile.tickets.clone()));
     }
     Ok(config)
 }
 
 /// What the verifier had against a certificate in the call that just failed.
 pub fn take_rejection(negotiation: &Negotiation) -> Option<Error> {
-    negotiation.profile.for_rustls.get()?.judge.take_rejection()
+    negotiation.profile.for_rustls.get()?.verifier.take_rejection()
 }

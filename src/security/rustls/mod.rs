@@ -1,9 +1,9 @@
 //! TLS with rustls, without I/O.
 
+mod adapters;
 mod config;
 mod errors;
 mod key_updates;
-mod plugs;
 mod records;
 mod suites;
 

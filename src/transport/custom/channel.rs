@@ -7,7 +7,7 @@ use super::{End, Link, Registered};
 use crate::error::{Error, Result, fail};
 use crate::reactor::Waker;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, How, Received, Transport};
+use crate::transport::{Channel, Received, SendOptions, Transport};
 
 /// The order of the first three is that in which they may go.
 pub struct Custom {
@@ -137,7 +137,7 @@ impl Channel for Custom {
         self.may_send && self.is_up
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
         let is_message = self.max_message().is_some();
         let first = parts.iter().find(|part| is_message || !part.is_empty()).unwrap_or(&parts[0]);
         let taken = self.call(|end, link| end.send(link, first))?.filter(|&n| is_message || n > 0);
@@ -156,7 +156,7 @@ impl Channel for Custom {
         self.ask_progress()
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         self.transport.capabilities.max_message
     }
 

@@ -9,7 +9,7 @@ use std::time::Instant;
 use serde_json::Value as Json;
 
 use super::inbox::Inbox;
-use super::{Channel, How, Notice, Received};
+use super::{Channel, Notice, Received, SendOptions};
 use crate::error::{Code, Error, Result};
 use crate::properties::Id;
 use crate::reactor::Waker;
@@ -40,7 +40,7 @@ pub struct Dtls {
     /// In version 1.3 a client finishes first. A ticket or a message then shows that it is accepted.
     awaits_verdict: bool,
     /// Of the last write, and of the last datagram received.
-    how: How,
+    how: SendOptions,
     origin: Received,
 }
 
@@ -61,7 +61,7 @@ impl Dtls {
             inbox: Inbox::default(),
             failure: None,
             awaits_verdict: false,
-            how: How::default(),
+            how: SendOptions::default(),
             origin: Received::default(),
         })
     }
@@ -226,7 +226,7 @@ impl Channel for Dtls {
         self.inner.writable() && self.session.pending_output() == 0
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
@@ -235,7 +235,7 @@ impl Channel for Dtls {
         self.pass_on().map(|()| Some(parts[0].len()))
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(MAX_DTLS_MESSAGE)
     }
 

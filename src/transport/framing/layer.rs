@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, How, Notice, Received};
+use crate::transport::{Channel, Notice, Received, SendOptions};
 
 /// Messages for a stream are gathered up to this size, or until the flow's run of writes ends.
 const GATHER: usize = 16 * 1024;
@@ -42,7 +42,7 @@ pub struct Framed {
     needed: usize,
     inner_ended: bool,
     /// What the channel below has not taken; of the first, from `offset` on.
-    pending: VecDeque<(Vec<u8>, How)>,
+    pending: VecDeque<(Vec<u8>, SendOptions)>,
     offset: usize,
     /// How much the framer has sent of its own accord since `pending` was last empty.
     unasked: usize,
@@ -90,7 +90,7 @@ impl Framed {
     /// Calls the framer. All that it sends in the call is one message for the channel below.
     fn call<T>(
         &mut self,
-        how: &How,
+        how: &SendOptions,
         hook: impl FnOnce(&mut dyn Framer, &mut Framing) -> Result<T>,
     ) -> Result<T> {
         let is_gathered = !how.is_unreliable && self.inner.max_message().is_none();
@@ -162,7 +162,9 @@ impl Framed {
         // An empty message is a message too.
         while used < bytes.len() || is_message && bytes.is_empty() {
             let rest = &bytes[used..];
-            match self.call(&How::default(), |framer, framing| framer.receive(framing, rest))? {
+            match self
+                .call(&SendOptions::default(), |framer, framing| framer.receive(framing, rest))?
+            {
                 Parsed::Used(count) if count > rest.len() || count == 0 && !rest.is_empty() => {
                     fail!(
                         BadArgument,
@@ -296,7 +298,9 @@ impl Channel for Framed {
             }
             self.stage = Stage::Starting;
             let is_client = self.is_client;
-            if self.call(&How::default(), |framer, framing| framer.start(framing, is_client))? {
+            if self
+                .call(&SendOptions::default(), |framer, framing| framer.start(framing, is_client))?
+            {
                 self.stage = Stage::Running;
             }
         }
@@ -325,7 +329,7 @@ impl Channel for Framed {
         self.inner.writable() && self.pending.len() < 2 && self.held() < GATHER
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
@@ -340,7 +344,7 @@ impl Channel for Framed {
         self.flush()
     }
 
-    fn longest(&self, how: &How) -> Option<usize> {
+    fn longest(&self, how: &SendOptions) -> Option<usize> {
         Some(self.framer.longest(self.inner.longest(how).unwrap_or(u32::MAX as usize)))
     }
 
@@ -350,7 +354,9 @@ impl Channel for Framed {
 
     fn shutdown(&mut self) -> Result<()> {
         self.stage = Stage::Stopping;
-        if self.call(&How::default(), |framer, framing| framer.stop(framing))? || self.inner_ended {
+        if self.call(&SendOptions::default(), |framer, framing| framer.stop(framing))?
+            || self.inner_ended
+        {
             self.stage = Stage::Stopped;
         }
         self.flush()

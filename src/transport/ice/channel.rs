@@ -11,7 +11,7 @@ use super::{Meeting, State};
 use crate::error::{Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
-use crate::transport::{Channel, How, Notice, Received};
+use crate::transport::{Channel, Notice, Received, SendOptions};
 
 /// What is left of IPv6's least MTU after the headers of UDP and of a relay's channel.
 const ONE_PACKET: usize = 1280 - 48 - 4;
@@ -50,7 +50,7 @@ impl Channel for Path {
         self.state().is_writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         let state = &mut *self.state();
         let traffic_class = how.traffic_class.unwrap_or_else(|| state.properties.datagram_class());
         let is_taken =
@@ -58,7 +58,7 @@ impl Channel for Path {
         Ok(is_taken.then_some(parts[0].len()))
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(LONGEST)
     }
 

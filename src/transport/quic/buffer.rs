@@ -19,7 +19,7 @@ pub struct Holdings {
 }
 
 /// The account of one flow's buffers.
-pub struct Ledger {
+pub struct UnackedBytes {
     /// The bytes of the writes that are not yet acknowledged in full.
     pub held: Cell<u64>,
     /// Whether this flow is in `releases`.
@@ -29,7 +29,7 @@ pub struct Ledger {
     holdings: Rc<Holdings>,
 }
 
-impl Ledger {
+impl UnackedBytes {
     pub fn new(flow: usize, holdings: &Rc<Holdings>) -> Self {
         Self {
             held: Cell::new(0),
@@ -57,21 +57,21 @@ struct Chunk {
     /// How much quiche has taken, and up to where it has begun to send.
     taken: Cell<usize>,
     begun: Cell<usize>,
-    ledger: Option<Rc<Ledger>>,
+    unacked: Option<Rc<UnackedBytes>>,
 }
 
 impl Chunk {
-    fn new(data: Vec<u8>, ledger: Option<Rc<Ledger>>) -> Rc<Self> {
-        Rc::new(Self { data, taken: Cell::new(0), begun: Cell::new(0), ledger })
+    fn new(data: Vec<u8>, unacked: Option<Rc<UnackedBytes>>) -> Rc<Self> {
+        Rc::new(Self { data, taken: Cell::new(0), begun: Cell::new(0), unacked })
     }
 }
 
 impl Drop for Chunk {
     fn drop(&mut self) {
-        if let Some(ledger) = &self.ledger {
-            ledger.held.update(|held| held - self.data.len() as u64);
-            ledger.holdings.unacknowledged.update(|bytes| bytes - self.taken.get());
-            ledger.release();
+        if let Some(unacked) = &self.unacked {
+            unacked.held.update(|held| held - self.data.len() as u64);
+            unacked.holdings.unacknowledged.update(|bytes| bytes - self.taken.get());
+            unacked.release();
         }
     }
 }
@@ -80,9 +80,9 @@ impl Drop for Chunk {
 pub struct Write(Rc<Chunk>);
 
 impl Write {
-    pub fn new(data: Vec<u8>, ledger: &Rc<Ledger>) -> Self {
-        ledger.held.update(|held| held + data.len() as u64);
-        Self(Chunk::new(data, Some(ledger.clone())))
+    pub fn new(data: Vec<u8>, unacked: &Rc<UnackedBytes>) -> Self {
+        unacked.held.update(|held| held + data.len() as u64);
+        Self(Chunk::new(data, Some(unacked.clone())))
     }
 
     /// What quiche has yet to take.
@@ -103,9 +103,9 @@ impl Write {
     /// After quiche has taken this much of the next piece.
     pub fn advance(&self, length: usize) {
         self.0.taken.update(|taken| taken + length);
-        if let Some(ledger) = &self.0.ledger {
-            ledger.holdings.unsent.update(|bytes| bytes + length);
-            ledger.holdings.unacknowledged.update(|bytes| bytes + length);
+        if let Some(unacked) = &self.0.unacked {
+            unacked.holdings.unsent.update(|bytes| bytes + length);
+            unacked.holdings.unacknowledged.update(|bytes| bytes + length);
         }
     }
 }
@@ -117,8 +117,8 @@ pub struct Buffer {
 
 impl Buffer {
     fn new(chunk: &Rc<Chunk>, range: Range<usize>) -> Self {
-        if let Some(ledger) = &chunk.ledger {
-            ledger.buffers_in_quiche.update(|count| count + 1);
+        if let Some(unacked) = &chunk.unacked {
+            unacked.buffers_in_quiche.update(|count| count + 1);
         }
         Self { chunk: chunk.clone(), range }
     }
@@ -136,10 +136,10 @@ impl Buffer {
     fn leave_unsent(&self) {
         if self.range.end > self.chunk.begun.get()
             && self.is_taken()
-            && let Some(ledger) = &self.chunk.ledger
+            && let Some(unacked) = &self.chunk.unacked
         {
             let length = self.range.end - self.chunk.begun.replace(self.range.end);
-            ledger.holdings.unsent.update(|bytes| bytes - length);
+            unacked.holdings.unsent.update(|bytes| bytes - length);
         }
     }
 }
@@ -153,10 +153,10 @@ impl Clone for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         self.leave_unsent();
-        if let Some(ledger) = &self.chunk.ledger {
-            ledger.buffers_in_quiche.update(|count| count - 1);
-            if !ledger.is_in_quiche() && self.is_taken() {
-                ledger.release();
+        if let Some(unacked) = &self.chunk.unacked {
+            unacked.buffers_in_quiche.update(|count| count - 1);
+            if !unacked.is_in_quiche() && self.is_taken() {
+                unacked.release();
             }
         }
     }

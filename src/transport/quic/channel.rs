@@ -9,9 +9,9 @@ use std::time::Instant;
 use serde_json::{Value as Json, json};
 
 use super::active_path;
-use super::home::{Home, Pair};
+use super::io::{Io, Pair};
 use super::member::{Fin, Member};
-use super::mobility::seeks_speed;
+use super::migration::probe::seeks_speed;
 use super::session::Session;
 use super::state::{Phase, State};
 use super::streams::{LARGEST_BUFFER, SHORT_QUEUE};
@@ -21,17 +21,17 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{Summary, boring};
 use crate::transport::scheduler::Policy;
-use crate::transport::{Channel, GroupSlot, How, Notice, Received, Route, Sample};
+use crate::transport::{Channel, GroupSlot, Notice, Received, Route, Sample, SendOptions};
 
 /// A short header, a tag and a STREAM frame's header, at their longest.
 const PACKET_OVERHEAD: usize = 1 + 20 + 4 + 16 + 19;
 
-pub struct Stream {
+pub struct QuicChannel {
     pub session: Rc<Session>,
     pub key: usize,
 }
 
-impl Stream {
+impl QuicChannel {
     fn state(&self) -> RefMut<'_, State> {
         self.session.state.borrow_mut()
     }
@@ -46,7 +46,7 @@ impl Stream {
 
     fn addresses(&self) -> Option<Pair> {
         self.session
-            .home
+            .io
             .addresses()
             .or_else(|| self.path().map(|path| (path.local_addr, path.peer_addr)))
     }
@@ -88,7 +88,7 @@ impl Stream {
     }
 }
 
-impl Channel for Stream {
+impl Channel for QuicChannel {
     fn set_owner(&mut self, owner: &Waker) {
         self.member().owner = owner.clone();
     }
@@ -102,8 +102,8 @@ impl Channel for Stream {
             Phase::Failed(error) => Some(error.clone()),
         };
         let member = &streams.members[self.key];
-        let has_stream =
-            streams.first == Some(self.key) || member.lanes[0].tx.or(member.lanes[0].rx).is_some();
+        let has_stream = streams.first == Some(self.key)
+            || member.streams[0].tx.or(member.streams[0].rx).is_some();
         member.failure.clone().or(loss).map_or(Ok(has_stream), Err)
     }
 
@@ -120,16 +120,16 @@ impl Channel for Stream {
         }
         let State { streams, connection, .. } = &*self.state();
         let member = &streams.members[self.key];
-        member.readable_lane(connection).is_some() || member.has_ended()
+        member.readable_stream(connection).is_some() || member.has_ended()
     }
 
     fn next_stream(&self) -> u16 {
         let State { streams, connection, .. } = &*self.state();
         let member = &streams.members[self.key];
-        if member.lanes.len() == 1 {
+        if member.streams.len() == 1 {
             return 0;
         }
-        member.readable_lane(connection).map_or(0, |place| member.lanes[place].number)
+        member.readable_stream(connection).map_or(0, |place| member.streams[place].number)
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
@@ -163,7 +163,7 @@ impl Channel for Stream {
         self.member().is_kept_short = is_short;
     }
 
-    fn longest(&self, how: &How) -> Option<usize> {
+    fn longest(&self, how: &SendOptions) -> Option<usize> {
         let state = self.state();
         (how.is_unreliable || state.mode == Mode::Datagrams)
             .then(|| state.longest_datagram().unwrap_or(0))
@@ -178,14 +178,14 @@ impl Channel for Stream {
         })
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
         let state = &mut *self.state();
         let member = &state.streams.members[self.key];
         let is_one_way = || {
-            matches!(member.lanes[0].fin, Fin::Done)
+            matches!(member.streams[0].fin, Fin::Done)
                 .then(|| Error::new(Code::Unable, "the peer's stream is unidirectional"))
         };
         let is_closed = || {
@@ -258,7 +258,7 @@ impl Channel for Stream {
         // Stopping drops the data, but the flow has then failed, and must not look delivered.
         let is_lost = member.stopped.is_some() && member.failure.is_some()
             || member.failure.is_some() && !member.has_written;
-        member.ledger.held.get()
+        member.unacked.held.get()
             + (waiting - member.staged) as u64
             + u64::from(is_lost || member.owes_fin() && !state.is_over())
     }
@@ -268,8 +268,8 @@ impl Channel for Stream {
         let member = &state.streams.members[self.key];
         // quiche takes no more than fits the congestion window, so all has left unless that is full.
         let is_full =
-            member.lanes[0].tx.is_some_and(|id| state.connection.stream_capacity(id) == Ok(0));
-        if is_full { member.ledger.held.get() } else { 0 }
+            member.streams[0].tx.is_some_and(|id| state.connection.stream_capacity(id) == Ok(0));
+        if is_full { member.unacked.held.get() } else { 0 }
     }
 
     fn yielded_at(&self) -> Option<Instant> {
@@ -305,7 +305,7 @@ impl Channel for Stream {
         // The peer would not hear of a stream on which it is to speak first, and a datagram names no stream.
         if config::wants_datagrams(properties, self.state().mode)
             || properties.preference(Id::ActiveReadBeforeSend).wants()
-            || properties.preference(Id::Multistreaming).shuns()
+            || properties.preference(Id::Multistreaming).avoids_or_prohibits()
             || !properties.can_send()
             || self.state().is_over()
         {
@@ -339,12 +339,12 @@ impl Channel for Stream {
         // What is not entangled, and fixed for the connection, stays that of its first flow.
         state.properties = Rc::new(state.properties.entangled_with(new));
         let seeks_speed = seeks_speed(state);
-        if let Some(mobility) = state
-            .mobility
+        if let Some(migration) = state
+            .migration
             .as_mut()
             .filter(|_| old.get(Id::MultipathPolicy) != new.get(Id::MultipathPolicy))
         {
-            mobility.compass.review(seeks_speed);
+            migration.decision.review(seeks_speed);
         }
         self.session.task.wake();
         Ok(())
@@ -356,7 +356,7 @@ impl Channel for Stream {
             .connection
             .peer_transport_params()
             .is_some_and(|peer| !peer.disable_active_migration);
-        is_allowed && matches!(self.session.home, Home::Own(_))
+        is_allowed && matches!(self.session.io, Io::Own(_))
     }
 
     fn reroute(&mut self, routes: Vec<Route>) {
@@ -377,7 +377,7 @@ impl Channel for Stream {
         }
         let path = self.path()?;
         let state = &mut *self.state();
-        let lane = &state.streams.members[self.key].lanes[0];
+        let stream = &state.streams.members[self.key].streams[0];
         Some(match id {
             _ if Summary::describes(id) => {
                 return boring::summary(state.connection.as_mut(), &state.negotiation)?.fact(id);
@@ -386,27 +386,27 @@ impl Channel for Stream {
                 && state.streams.first == Some(self.key)
                 && state.longest_datagram().is_some())
             .into(),
-            Id::Multipath if state.mobility.is_some() => "active".into(),
+            Id::Multipath if state.migration.is_some() => "active".into(),
             Id::Multipath
-                if matches!(self.session.home, Home::Shared(_))
+                if matches!(self.session.io, Io::Shared(_))
                     && !config::refuses_migration(&state.properties) =>
             {
                 "passive".into()
             }
-            Id::MultipathPolicy if state.mobility.is_some() && seeks_speed(state) => {
+            Id::MultipathPolicy if state.migration.is_some() && seeks_speed(state) => {
                 "interactive".into()
             }
-            Id::IcePair => match &self.session.home {
-                Home::Tunnel(channel, _) => channel.borrow().fact(id)?,
+            Id::IcePair => match &self.session.io {
+                Io::Tunnel(channel, _) => channel.borrow().fact(id)?,
                 _ => return None,
             },
             Id::KeepAlive => state.keep_alive().is_some().into(),
-            Id::SoftErrorNotify => matches!(self.session.home, Home::Own(_)).into(),
+            Id::SoftErrorNotify => matches!(self.session.io, Io::Own(_)).into(),
             Id::ActiveReadBeforeSend => (state.streams.first == Some(self.key)).into(),
-            Id::Direction if lane.tx.is_none() && lane.rx.is_some() => {
+            Id::Direction if stream.tx.is_none() && stream.rx.is_some() => {
                 "unidirectional receive".into()
             }
-            Id::QuicStreamId => lane.tx.or(lane.rx)?.into(),
+            Id::QuicStreamId => stream.tx.or(stream.rx)?.into(),
             Id::CongestionAlgorithm => state.algorithm.into(),
             Id::SingularTransmissionMsgMaxLen if state.mode == Mode::Datagrams => {
                 state.longest_datagram()?.into()
@@ -425,14 +425,14 @@ impl Channel for Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for QuicChannel {
     fn drop(&mut self) {
         {
             let state = &mut *self.state();
             let was_reset = state.streams.remove(&mut state.connection, self.key);
             let is_last = state.streams.members.is_empty();
             if is_last
-                && (was_reset && !matches!(self.session.home, Home::Shared(_))
+                && (was_reset && !matches!(self.session.io, Io::Shared(_))
                     || matches!(state.phase, Phase::Handshake))
             {
                 // An error would also fail the streams that the peer holds whole, but has yet to read.

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use quiche::{ConnectionId, Header, RecvInfo, RetryConnectionIds, Type};
 use socket2::Socket;
 
-use super::channel::Stream;
-use super::home::{Home, RECEIVES_PER_PASS};
+use super::channel::QuicChannel;
+use super::io::{Io, RECEIVES_PER_PASS};
 use super::session::Session;
 use super::{Quic, SOCKET_BUFFER, config};
 use crate::error::Result;
@@ -35,7 +35,7 @@ const LONGEST_RESET: usize = 42;
 struct Front {
     owner: Waker,
     agent: Rc<Agent>,
-    arrivals: VecDeque<Stream>,
+    arrivals: VecDeque<QuicChannel>,
     /// Connections without a flow, to which the peer has added a stream.
     returning: VecDeque<Weak<Session>>,
 }
@@ -217,7 +217,7 @@ impl Hub {
         })??;
         let stream = Session::start(
             connection,
-            Home::Shared(self.clone()),
+            Io::Shared(self.clone()),
             task,
             negotiation,
             &self.quic,
@@ -329,7 +329,7 @@ impl Acceptor for Listener {
         let mut front = self.0.front.borrow_mut();
         let Some(Front { owner, arrivals, returning, .. }) = &mut *front else { return Ok(None) };
         let mut returned = std::iter::from_fn(|| returning.pop_front())
-            .filter_map(|session| Stream::announce(&session.upgrade()?, owner));
+            .filter_map(|session| QuicChannel::announce(&session.upgrade()?, owner));
         Ok(returned.next().or_else(|| arrivals.pop_front()).map(|stream| Box::new(stream) as _))
     }
 

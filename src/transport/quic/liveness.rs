@@ -88,7 +88,7 @@ impl State {
     }
 
     pub fn keep_alive(&self) -> Option<Duration> {
-        let is_off = self.properties.preference(Id::KeepAlive).shuns()
+        let is_off = self.properties.preference(Id::KeepAlive).avoids_or_prohibits()
             || self.properties.is_explicit(Id::KeepAliveTimeout);
         match self.properties.keep_alive() {
             Some(Some(period)) => Some(period),
@@ -123,7 +123,7 @@ impl State {
     /// Whether anything depends on `flight`, whose cost grows with the streams.
     pub fn watches_flight(&self) -> bool {
         self.streams.awaits_confirmation()
-            || self.mobility.is_some()
+            || self.migration.is_some()
             || self.properties.time(Id::ConnTimeout).is_some()
     }
 
@@ -135,7 +135,7 @@ impl State {
         let is_idle_timer =
             |timer| self.idle_at().is_some_and(|at| timer >= at && now + 2 * repair < at);
         // A path that was probed in vain keeps a timer of its own.
-        let is_for_other_path = |timer| self.trail.is_some() && timer > now + 4 * repair;
+        let is_for_other_path = |timer| self.inactive_paths.is_some() && timer > now + 4 * repair;
         let is_quiet = self.connection.timeout_instant().is_none_or(|timer| {
             (is_idle_timer(timer) || is_for_other_path(timer))
                 && self.unanswered.is_none_or(|past| past.acked_bytes != acked_bytes)

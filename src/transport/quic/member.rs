@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::Connection;
-use super::buffer::{Ledger, Write};
+use super::buffer::{UnackedBytes, Write};
 use super::streams::{UNIDIRECTIONAL, URGENCY, is_ours};
 use super::window::Growth;
 use crate::error::{Error, Result};
@@ -88,7 +88,7 @@ pub enum Fin {
 
 /// A stream, as the application sees it. If both ends speak first, it is half of each of two.
 #[derive(Default)]
-pub struct Lane {
+pub struct Stream {
     pub number: u16,
     pub tx: Option<u64>,
     pub rx: Option<u64>,
@@ -103,7 +103,7 @@ pub struct Lane {
     turns: Turns,
 }
 
-impl Lane {
+impl Stream {
     /// How many bytes may be read, up to `most`.
     pub fn available(&self, connection: &Connection, most: usize) -> usize {
         let readable = |most| {
@@ -156,20 +156,20 @@ pub fn is_bare(connection: &Connection, id: u64) -> bool {
 }
 
 pub struct Staged {
-    pub lane: usize,
+    pub stream: usize,
     pub write: Write,
     pub stamp: u64,
 }
 
 pub struct Member {
     pub owner: Waker,
-    /// The first is lane 0; others are added on first use.
-    pub lanes: Vec<Lane>,
-    next_lane: usize,
+    /// The first is stream 0; others are added on first use.
+    pub streams: Vec<Stream>,
+    next_stream: usize,
     /// Written, and waiting for the scheduler.
     pub outbox: VecDeque<Staged>,
     pub staged: usize,
-    pub ledger: Rc<Ledger>,
+    pub unacked: Rc<UnackedBytes>,
     pub account: Account,
     /// Its stream is, or will be, unidirectional and its own.
     pub only_sends: bool,
@@ -197,16 +197,16 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn new(owner: &Waker, ledger: Ledger, priority: u32) -> Self {
+    pub fn new(owner: &Waker, unacked: UnackedBytes, priority: u32) -> Self {
         let mut account = Account::default();
         account.priority = priority;
         Self {
             owner: owner.clone(),
-            lanes: vec![Lane::default()],
-            next_lane: 0,
+            streams: vec![Stream::default()],
+            next_stream: 0,
             outbox: VecDeque::new(),
             staged: 0,
-            ledger: Rc::new(ledger),
+            unacked: Rc::new(unacked),
             account,
             only_sends: false,
             is_from_peer: false,
@@ -226,11 +226,11 @@ impl Member {
         }
     }
 
-    /// The place in `lanes` of the lane with this number.
-    pub fn lane(&mut self, number: u16) -> usize {
-        self.lanes.iter().position(|lane| lane.number == number).unwrap_or_else(|| {
-            self.lanes.push(Lane { number, ..Lane::default() });
-            self.lanes.len() - 1
+    /// The place in `streams` of the stream with this number.
+    pub fn stream(&mut self, number: u16) -> usize {
+        self.streams.iter().position(|stream| stream.number == number).unwrap_or_else(|| {
+            self.streams.push(Stream { number, ..Stream::default() });
+            self.streams.len() - 1
         })
     }
 
@@ -242,8 +242,8 @@ impl Member {
             0x4000..0x4000_0000 => 4,
             _ => 8,
         };
-        let lane = &self.lanes[self.outbox.front().map_or(0, |staged| staged.lane)];
-        varint(lane.tx.unwrap_or(0)) + varint(lane.sent) + self.staged
+        let stream = &self.streams[self.outbox.front().map_or(0, |staged| staged.stream)];
+        varint(stream.tx.unwrap_or(0)) + varint(stream.sent) + self.staged
     }
 
     pub fn fail(&mut self, error: Error) {
@@ -260,7 +260,7 @@ impl Member {
 
     /// Whether it has data to read, and nothing else to tell.
     pub fn has_only_input(&self, connection: &Connection) -> bool {
-        matches!(&self.lanes[..], [lane] if lane.available(connection, 1) > 0)
+        matches!(&self.streams[..], [stream] if stream.available(connection, 1) > 0)
             && self.paused_until().is_none()
             && self.failure.is_none()
             && self.notices.is_empty()
@@ -268,7 +268,7 @@ impl Member {
 
     /// Consumes each FIN or reset that has no data before it.
     pub fn probe(&mut self, connection: &mut Connection) {
-        if self.lanes.iter().any(|lane| lane.bare_end(connection).is_some()) {
+        if self.streams.iter().any(|stream| stream.bare_end(connection).is_some()) {
             // quiche may then forget the stream, and with it that it was stopped.
             let stop = self.find_stop(connection);
             self.take_ends(connection, stop);
@@ -285,21 +285,21 @@ impl Member {
     fn find_stop(&self, connection: &mut Connection) -> Option<Error> {
         let is_stop = |error: &_| matches!(error, quiche::Error::StreamStopped(_));
         let stop = |id| connection.stream_capacity(id).err().filter(is_stop);
-        self.lanes.iter().filter_map(|lane| lane.tx).find_map(stop).map(Error::from)
+        self.streams.iter().filter_map(|stream| stream.tx).find_map(stop).map(Error::from)
     }
 
     /// A stop fails a flow that loses data by it, but a reset is the better explanation.
     fn take_ends(&mut self, connection: &mut Connection, stop: Option<Error>) {
-        for place in 0..self.lanes.len() {
-            if let Some(id) = self.lanes[place].bare_end(connection) {
-                self.lanes[place].has_ended = true;
+        for place in 0..self.streams.len() {
+            if let Some(id) = self.streams[place].bare_end(connection) {
+                self.streams[place].has_ended = true;
                 if let Err(error) = connection.stream_recv(id, &mut [0]) {
                     self.fail(error.into());
                 }
             }
         }
         if let Some(error) = stop.filter(|_| self.stopped.is_none()) {
-            if self.ledger.has_released.get() || self.staged > 0 {
+            if self.unacked.has_released.get() || self.staged > 0 {
                 self.fail(error.clone());
             }
             self.stopped = Some(error);
@@ -311,60 +311,63 @@ impl Member {
         self.growth.as_ref()?.paused_until
     }
 
-    /// The lanes take turns.
-    pub fn readable_lane(&self, connection: &Connection) -> Option<usize> {
+    /// The streams take turns.
+    pub fn readable_stream(&self, connection: &Connection) -> Option<usize> {
         if self.paused_until().is_some() {
             return None;
         }
-        let first = self.next_lane;
-        (first..self.lanes.len())
+        let first = self.next_stream;
+        (first..self.streams.len())
             .chain(0..first)
-            .find(|&place| self.lanes[place].available(connection, 1) > 0)
+            .find(|&place| self.streams[place].available(connection, 1) > 0)
     }
 
     pub fn has_ended(&self) -> bool {
         self.failure.is_none()
-            && self.lanes[0].has_ended
-            && self.lanes.iter().all(|lane| lane.has_ended || lane.rx.is_none())
+            && self.streams[0].has_ended
+            && self.streams.iter().all(|stream| stream.has_ended || stream.rx.is_none())
     }
 
     pub fn read(&mut self, connection: &mut Connection, buffer: &mut [u8]) -> Result<Received> {
-        let Some(place) = self.readable_lane(connection) else {
+        let Some(place) = self.readable_stream(connection) else {
             return if self.has_ended() {
                 Ok(Received::end())
             } else {
                 Err(self.failure.clone().unwrap_or_else(Error::would_block))
             };
         };
-        self.next_lane = place + 1;
-        let lane = &mut self.lanes[place];
-        let room = if lane.early > 0 { lane.early.min(buffer.len()) } else { buffer.len() };
-        let room = if lane.guards_fin() { lane.available(connection, room) } else { room };
-        let (length, fin) = match lane.rx {
+        self.next_stream = place + 1;
+        let stream = &mut self.streams[place];
+        let room = if stream.early > 0 { stream.early.min(buffer.len()) } else { buffer.len() };
+        let room = if stream.guards_fin() { stream.available(connection, room) } else { room };
+        let (length, fin) = match stream.rx {
             Some(id) if room > 0 => connection.stream_recv(id, &mut buffer[..room])?,
             _ => (0, false),
         };
-        lane.is_drained = length < room;
+        stream.is_drained = length < room;
         self.bytes_read += length;
-        let received =
-            Received { stream: lane.number, is_early: lane.early > 0, ..Received::bytes(length) };
-        (lane.early, lane.has_ended) = (lane.early.saturating_sub(length), fin);
+        let received = Received {
+            stream: stream.number,
+            is_early: stream.early > 0,
+            ..Received::bytes(length)
+        };
+        (stream.early, stream.has_ended) = (stream.early.saturating_sub(length), fin);
         Ok(received)
     }
 
     pub fn owes_fin(&self) -> bool {
         self.is_ending
             && self.stopped.is_none()
-            && self.lanes.iter().any(|lane| !matches!(lane.fin, Fin::Done))
+            && self.streams.iter().any(|stream| !matches!(stream.fin, Fin::Done))
     }
 
     /// Moves each FIN along, after the connection has sent what it can.
     pub fn confirm_fins(&mut self, connection: &mut Connection, flight: &Flight) {
-        for lane in &mut self.lanes {
-            if let (Fin::Confirming(confirmation), Some(id)) = (&mut lane.fin, lane.tx)
+        for stream in &mut self.streams {
+            if let (Fin::Confirming(confirmation), Some(id)) = (&mut stream.fin, stream.tx)
                 && (confirmation.is_done(flight) || connection.stream_capacity(id).is_err())
             {
-                lane.fin = Fin::Done;
+                stream.fin = Fin::Done;
                 self.owner.wake();
             }
         }

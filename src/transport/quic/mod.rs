@@ -2,14 +2,13 @@
 
 mod buffer;
 mod channel;
-mod compass;
 mod config;
 mod forms;
-mod home;
 mod hub;
+mod io;
 mod liveness;
 mod member;
-mod mobility;
+mod migration;
 mod mtu;
 mod opening;
 mod pacing;
@@ -18,7 +17,6 @@ mod sender;
 mod session;
 mod state;
 mod streams;
-mod trail;
 mod window;
 
 use std::net::SocketAddr;

@@ -8,8 +8,8 @@ use std::time::Instant;
 use quiche::ConnectionId;
 use socket2::Socket;
 
-use super::channel::Stream;
-use super::home::{Home, Outlet, Outlets, Pair};
+use super::channel::QuicChannel;
+use super::io::{Io, Pair, PathSocket, PathSockets};
 use super::resumption::{RememberedLimits, StoredSession};
 use super::session::Session;
 use super::state::State;
@@ -25,12 +25,12 @@ impl Session {
     /// Returns the first flow.
     pub fn start(
         mut connection: Connection,
-        home: Home,
+        io: Io,
         task: Task,
         negotiation: Rc<Negotiation>,
         quic: &Quic,
         setup: &Setup<'_>,
-    ) -> Result<Stream> {
+    ) -> Result<QuicChannel> {
         let (properties, now) = (setup.properties, Instant::now());
         boring::attach(connection.as_mut(), &negotiation)?;
         if connection.is_server() {
@@ -46,14 +46,14 @@ impl Session {
         let state = State::new(connection, negotiation, quic, setup, now);
         let session = Rc::new(Self {
             state: RefCell::new(state),
-            home,
+            io,
             first_path,
             task,
             group: GroupSlot::default(),
         });
         session.task.assign(&session);
         session.task.wake();
-        Ok(Stream { session, key: 0 })
+        Ok(QuicChannel { session, key: 0 })
     }
 
     pub fn connect(
@@ -61,7 +61,7 @@ impl Session {
         remote: SocketAddr,
         quic: &Quic,
         setup: &Setup<'_>,
-    ) -> Result<Stream> {
+    ) -> Result<QuicChannel> {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.prepare_for_quic(SOCKET_BUFFER)?;
@@ -77,15 +77,15 @@ impl Session {
         let mut connection =
             connection(&negotiation, true, pair, config::longest_packet(remote), quic.mode, setup)?;
         let remembered = resume(&mut connection, &negotiation);
-        let outlets = Outlets {
-            active: Outlet { socket, remote },
+        let sockets = PathSockets {
+            active: PathSocket { socket, remote },
             active_pair: pair,
             probe: None,
             former: None,
         };
         let stream = Self::start(
             connection,
-            Home::Own(RefCell::new(outlets).into()),
+            Io::Own(RefCell::new(sockets).into()),
             task,
             negotiation,
             quic,
@@ -108,7 +108,7 @@ impl Session {
         is_client: bool,
         quic: &Quic,
         setup: &Setup<'_>,
-    ) -> Result<Stream> {
+    ) -> Result<QuicChannel> {
         let Some(pair) = path.local().zip(path.remote()) else { fail!(Io, "the path has gone") };
         let task = Task::unassigned(setup.owner.reactor());
         path.set_owner(&task);
@@ -124,7 +124,7 @@ impl Session {
         let connection = connection(&negotiation, is_client, pair, mtu::BASE, quic.mode, setup)?;
         Self::start(
             connection,
-            Home::Tunnel(RefCell::new(path), pair),
+            Io::Tunnel(RefCell::new(path), pair),
             task,
             negotiation,
             quic,

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::Connection;
-use super::home::{Home, Pair, Parcel, Sent};
+use super::io::{Io, Pair, Sent, Transmit};
 use super::mtu::PathMtu;
 use super::pacing::{Pace, Pacer};
 use super::streams::{Round, Streams};
@@ -42,9 +42,9 @@ pub struct Sender {
     /// An idle timeout ends a connection in silence (RFC 9000 section 10.1).
     pub is_muted: bool,
     /// Packets that the socket had no room for.
-    pending: Vec<(Vec<u8>, Parcel)>,
+    pending: Vec<(Vec<u8>, Transmit)>,
     /// The first packet after the last timeout, until the peer acknowledges anything.
-    last_probe: Option<Box<(Vec<u8>, Parcel)>>,
+    last_probe: Option<Box<(Vec<u8>, Transmit)>>,
     is_probe_next: bool,
     pub pacer: Pacer,
 }
@@ -76,28 +76,28 @@ impl Sender {
     }
 
     /// With a full window, quiche sends nothing until its next probe, however long it has backed off.
-    pub fn repeat_probe(&self, home: &Home) {
-        if let Some((packet, parcel)) = self.last_probe.as_deref() {
-            home.send(packet, *parcel);
+    pub fn repeat_probe(&self, io: &Io) {
+        if let Some((packet, transmit)) = self.last_probe.as_deref() {
+            io.send(packet, *transmit);
         }
     }
 
     /// Returns false if the socket is full.
-    fn transmit(&mut self, home: &Home, data: &[u8], parcel: Parcel) -> bool {
-        let sent = if self.is_muted { Sent::Gone } else { home.send(data, parcel) };
+    fn transmit(&mut self, io: &Io, data: &[u8], transmit: Transmit) -> bool {
+        let sent = if self.is_muted { Sent::Gone } else { io.send(data, transmit) };
         self.was_too_big |= sent == Sent::TooBig;
         sent != Sent::NoRoom
     }
 
-    fn emit(&mut self, home: &Home, data: &[u8], segment: usize, pair: Pair) {
-        let parcel = Parcel { pair, segment: 0, traffic_class: self.traffic_class };
+    fn emit(&mut self, io: &Io, data: &[u8], segment: usize, pair: Pair) {
+        let transmit = Transmit { pair, segment: 0, traffic_class: self.traffic_class };
         if std::mem::take(&mut self.is_probe_next) {
-            self.last_probe = Some(Box::new((data[..segment].into(), parcel)));
+            self.last_probe = Some(Box::new((data[..segment].into(), transmit)));
         }
-        let parcel =
-            Parcel { segment: if data.len() > segment { segment as u16 } else { 0 }, ..parcel };
-        if !self.pending.is_empty() || !self.transmit(home, data, parcel) {
-            self.pending.push((data.into(), parcel));
+        let transmit =
+            Transmit { segment: if data.len() > segment { segment as u16 } else { 0 }, ..transmit };
+        if !self.pending.is_empty() || !self.transmit(io, data, transmit) {
+            self.pending.push((data.into(), transmit));
         }
     }
 
@@ -105,7 +105,7 @@ impl Sender {
     pub fn flush(
         &mut self,
         connection: &mut Connection,
-        home: &Home,
+        io: &Io,
         buffer: &mut [u8],
         pace: Pace,
         (streams, round): (&mut Streams, &mut Option<Round>),
@@ -113,7 +113,7 @@ impl Sender {
         let mut pending = std::mem::take(&mut self.pending);
         let sent = pending
             .iter()
-            .take_while(|(data, parcel)| home.writable() && self.transmit(home, data, *parcel))
+            .take_while(|(data, transmit)| io.writable() && self.transmit(io, data, *transmit))
             .count();
         pending.drain(..sent);
         self.pending = pending;
@@ -127,7 +127,7 @@ impl Sender {
             }
             let packet = self.mtu.packet();
             let most = self.pacer.burst(pace, packet);
-            let burst = self.burst(connection, home, buffer, (most, now), (streams, round))?;
+            let burst = self.burst(connection, io, buffer, (most, now), (streams, round))?;
             // A short burst that emptied the queue owes nothing, or acknowledgements would be paced.
             let is_free = burst.is_drained && burst.bytes < packet;
             self.pacer.charge(pace, if is_free { 0 } else { burst.bytes }, burst.release, now);
@@ -153,7 +153,7 @@ impl Sender {
     fn burst(
         &mut self,
         connection: &mut Connection,
-        home: &Home,
+        io: &Io,
         buffer: &mut [u8],
         (most, now): (usize, Instant),
         (streams, round): (&mut Streams, &mut Option<Round>),
@@ -190,14 +190,14 @@ impl Sender {
                     || (end - start) % segment != 0
                     || follows_probe)
             {
-                self.emit(home, &buffer[start..end], segment, old);
+                self.emit(io, &buffer[start..end], segment, old);
                 start = end;
             }
             segment = if start == end { length } else { segment };
             (end, path, release) = (end + length, Some((info.from, info.to)), info.at);
         }
         if let Some(path) = path {
-            self.emit(home, &buffer[start..end], segment, path);
+            self.emit(io, &buffer[start..end], segment, path);
         }
         Ok(Burst { bytes: end, is_drained: result?, release })
     }

@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 use quiche::{ConnectionId, RecvInfo};
 
 use super::active_path;
-use super::home::{Home, Pair, Parcel};
-use super::mobility::Mobility;
+use super::io::{Io, Pair, Transmit};
+use super::migration::inactive_paths::failed_active_path;
+use super::migration::probe::Migration;
 use super::mtu::{self, Progress};
 use super::pacing::{Estimates, Pace, Pacer};
 use super::resumption::take_varint;
 use super::sender::Outcome;
 use super::state::{Phase, State};
 use super::streams::{LARGEST_BUFFER, SHORT_QUEUE, Streams};
-use super::trail::failed_active_path;
 use super::{ABORTED, Connection, config};
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Driver, Task};
@@ -30,7 +30,7 @@ const RETIRED_IDS: usize = 32;
 
 pub struct Session {
     pub state: RefCell<State>,
-    pub home: Home,
+    pub io: Io,
     pub first_path: Pair,
     pub task: Task,
     pub group: GroupSlot,
@@ -38,7 +38,7 @@ pub struct Session {
 
 impl Session {
     pub fn receive(&self, datagram: &mut [u8], info: RecvInfo) {
-        let State { connection, streams, retired_ids, trail, sender, .. } =
+        let State { connection, streams, retired_ids, inactive_paths, sender, .. } =
             &mut *self.state.borrow_mut();
         // A packet that was overtaken by the retirement of its ID would make quiche close the connection.
         if retired_ids.iter().any(|id| datagram.get(1..=id.len()) == Some(id)) {
@@ -52,12 +52,15 @@ impl Session {
         {
             datagram = &mut datagram[length..];
         }
-        if trail.is_some() && !self.revive_path(connection, streams, sender.traffic_class) {
+        if inactive_paths.is_some() && !self.revive_path(connection, streams, sender.traffic_class)
+        {
             return;
         }
         // quiche closes the connection by itself if the error calls for that.
-        let result = match trail {
-            Some(trail) if trail.needs_packet => trail.receive(connection, datagram, info),
+        let result = match inactive_paths {
+            Some(inactive_paths) if inactive_paths.needs_packet => {
+                inactive_paths.receive(connection, datagram, info)
+            }
             _ => connection.recv(datagram, info),
         };
         if let Err(error) = result {
@@ -67,13 +70,15 @@ impl Session {
                 crate::text::words(&error)
             );
         }
-        if trail.is_some() {
+        if inactive_paths.is_some() {
             self.revive_path(connection, streams, sender.traffic_class);
         }
         while let Some(id) = connection.retired_scid_next() {
             retired_ids.push(id.to_vec().into());
-            if let Some(trail) = trail.as_mut().filter(|_| !connection.is_server()) {
-                trail.needs_packet = connection.send_ack_eliciting().is_ok();
+            if let Some(inactive_paths) =
+                inactive_paths.as_mut().filter(|_| !connection.is_server())
+            {
+                inactive_paths.needs_packet = connection.send_ack_eliciting().is_ok();
             }
         }
         // quiche sorts the readable streams, which is cheap while there is just one.
@@ -96,7 +101,7 @@ impl Session {
         if let Ok((length, _)) = connection.send_on_path(&mut packet, Some(from), Some(to))
             && !streams.is_gap(connection)
         {
-            self.home.send(&packet[..length], Parcel { pair, segment: 0, traffic_class });
+            self.io.send(&packet[..length], Transmit { pair, segment: 0, traffic_class });
         }
         failed_active_path(connection).is_none()
     }
@@ -128,8 +133,8 @@ impl Session {
                     window: active_path(&state.connection).map_or(0, |path| path.cwnd),
                     repair_time: state.repair_time(),
                 };
-                let (connection, home) = (&state.connection, &self.home);
-                state.sender.mtu.observe(&progress, || route_limit(connection, home), now);
+                let (connection, io) = (&state.connection, &self.io);
+                state.sender.mtu.observe(&progress, || route_limit(connection, io), now);
             });
         }
         again_at
@@ -173,20 +178,20 @@ impl Session {
             self.receive(datagram, info);
             has_received = true;
         };
-        self.home.receive(self.task.reactor(), deliver, |remote, error| self.report(remote, error));
+        self.io.receive(self.task.reactor(), deliver, |remote, error| self.report(remote, error));
         has_received
     }
 
     pub fn reroute(&self, routes: Vec<Route>) {
-        let (Home::Own(outlets), state) = (&self.home, &mut *self.state.borrow_mut()) else {
+        let (Io::Own(sockets), state) = (&self.io, &mut *self.state.borrow_mut()) else {
             return;
         };
-        state.mobility = Some(match state.mobility.take() {
-            Some(mut mobility) => {
-                mobility.update(routes, &mut outlets.borrow_mut(), state);
-                mobility
+        state.migration = Some(match state.migration.take() {
+            Some(mut migration) => {
+                migration.update(routes, &mut sockets.borrow_mut(), state);
+                migration
             }
-            None => Mobility::new(&outlets.borrow().active, routes, state).into(),
+            None => Migration::new(&sockets.borrow().active, routes, state).into(),
         });
         self.task.wake();
     }
@@ -195,31 +200,36 @@ impl Session {
     fn tend_paths(&self, state: &mut State, now: Instant) -> Result<Option<Instant>> {
         state.follow_paths(self.first_path);
         let (mut deadline, mut probed) = (None, None);
-        match &self.home {
-            Home::Own(outlets) => {
-                if let Some(mut mobility) = state.mobility.take() {
-                    let outlets = &mut *outlets.borrow_mut();
-                    deadline = mobility.step(outlets, state, &self.task, now);
-                    (state.mobility, probed) =
-                        (Some(mobility), outlets.probe.as_ref().map(|(_, pair)| *pair));
+        match &self.io {
+            Io::Own(sockets) => {
+                if let Some(mut migration) = state.migration.take() {
+                    let sockets = &mut *sockets.borrow_mut();
+                    deadline = migration.step(sockets, state, &self.task, now);
+                    (state.migration, probed) =
+                        (Some(migration), sockets.probe.as_ref().map(|(_, pair)| *pair));
                 }
             }
-            Home::Tunnel(channel, _) => {
+            Io::Tunnel(channel, _) => {
                 channel.borrow_mut().drive()?;
                 if channel.borrow_mut().notice().is_some() {
                     state.notify(|| Notice::PathChanged);
                 }
             }
-            Home::Shared(_) => {}
+            Io::Shared(_) => {}
         }
-        let repair_time = state.trail.as_ref().map(|_| state.repair_time()).unwrap_or_default();
-        if let State { trail: Some(trail), connection, sender, .. } = state {
-            let parcel = |pair| Parcel { pair, segment: 0, traffic_class: sender.traffic_class };
-            trail.tend(connection, probed, |packet, pair| _ = self.home.send(packet, parcel(pair)));
-            trail.renew_challenge(connection, repair_time, now);
-            if trail.has_moved && sender.path.replace(trail.active) != Some(trail.active) {
+        let repair_time =
+            state.inactive_paths.as_ref().map(|_| state.repair_time()).unwrap_or_default();
+        if let State { inactive_paths: Some(inactive_paths), connection, sender, .. } = state {
+            let transmit =
+                |pair| Transmit { pair, segment: 0, traffic_class: sender.traffic_class };
+            inactive_paths
+                .tend(connection, probed, |packet, pair| _ = self.io.send(packet, transmit(pair)));
+            inactive_paths.renew_challenge(connection, repair_time, now);
+            if inactive_paths.has_moved
+                && sender.path.replace(inactive_paths.active) != Some(inactive_paths.active)
+            {
                 sender.pacer = Pacer::new(now);
-                let ceiling = route_limit(connection, &self.home);
+                let ceiling = route_limit(connection, &self.io);
                 state.timeouts = active_path(connection).map_or(0, |path| path.total_pto_count);
                 self.fit_packets(state, now, |state| state.sender.mtu.on_new_path(ceiling));
             }
@@ -250,7 +260,7 @@ impl Session {
             .then(|| streams.begin_round(connection, backlog, is_paced, now));
         let reactor = self.task.reactor();
         let outcome = reactor.with_scratch(|buffer| {
-            sender.flush(connection, &self.home, buffer, pace, (streams, &mut round))
+            sender.flush(connection, &self.io, buffer, pace, (streams, &mut round))
         });
         // What could not leave yet waits in quiche, or else for the scheduler.
         while streams.feed_brief(connection) {}
@@ -280,7 +290,7 @@ impl Session {
         self.task.wake_at(probe_at);
         self.task.retain(probe_at.map(|_| self.clone() as _));
         state.end(Phase::Failed(Error::new(Code::Closed, "the connection was closed")));
-        if let Home::Shared(hub) = &self.home {
+        if let Io::Shared(hub) = &self.io {
             hub.forget(&std::mem::take(&mut state.ids));
         }
     }
@@ -309,14 +319,14 @@ impl Session {
         let sent_before_ping = is_ping_due.then(|| packets_sent(state));
         let mut outcome = self.flush(state, true);
         if sent_before_ping.is_some_and(|before| before == packets_sent(state)) {
-            state.sender.repeat_probe(&self.home);
+            state.sender.repeat_probe(&self.io);
         }
         if is_probe_due {
             state.note_probe();
         }
         if std::mem::take(&mut state.sender.was_too_big) {
             let (limit, repair_time) =
-                (route_limit(&state.connection, &self.home), state.repair_time());
+                (route_limit(&state.connection, &self.io), state.repair_time());
             self.fit_packets(state, now, |state| {
                 state.sender.mtu.on_too_big(limit, repair_time, now)
             });
@@ -335,7 +345,7 @@ impl Session {
             Outcome::More => self.task.wake(),
             Outcome::Paced(until) => wake_at = Some(until),
             Outcome::SocketFull => {
-                if let Home::Shared(hub) = &self.home {
+                if let Io::Shared(hub) = &self.io {
                     hub.wake_when_writable(self);
                 }
             }
@@ -350,7 +360,7 @@ impl Session {
                     .then(|| state.progress.filter(is_stuck).unwrap_or((flight.acked_bytes, now)));
             }
         }
-        if self.home.has_input() {
+        if self.io.has_input() {
             self.task.wake();
         }
         let deadlines = [
@@ -372,17 +382,17 @@ impl Session {
             state.retired_ids.drain(..state.retired_ids.len().saturating_sub(RETIRED_IDS))
         {
             state.ids.retain(|id| id[..] != retired[..]);
-            if let Home::Shared(hub) = &self.home {
+            if let Io::Shared(hub) = &self.io {
                 hub.unroute(&retired);
             }
         }
-        let spare = SPARE_IDS + state.mobility.as_ref().map_or(0, |mobility| mobility.probes);
+        let spare = SPARE_IDS + state.migration.as_ref().map_or(0, |migration| migration.probes);
         while state.connection.scids_left() > 0 && state.connection.active_scids() <= spare {
-            let (id, token) = match &self.home {
-                Home::Own(_) | Home::Tunnel(..) => {
+            let (id, token) = match &self.io {
+                Io::Own(_) | Io::Tunnel(..) => {
                     (sys::random::<8>()?.into(), u128::from_ne_bytes(sys::random()?))
                 }
-                Home::Shared(hub) => {
+                Io::Shared(hub) => {
                     hub.new_id().inspect(|(id, _)| hub.route(id, self, &mut state.ids))?
                 }
             };
@@ -394,11 +404,11 @@ impl Session {
     /// Sees that streams from the peer get flows, and that a connection without any goes in time.
     pub fn offer_streams(self: &Rc<Self>) {
         let state = &mut *self.state.borrow_mut();
-        match (state.streams.members.iter().next(), &self.home) {
+        match (state.streams.members.iter().next(), &self.io) {
             (Some((_, member)), _) if !state.streams.unannounced.is_empty() => member.owner.wake(),
             (Some(_), _) => {}
             // The client may be opening a stream even now, so it is the client that closes.
-            (None, Home::Shared(hub)) if hub.is_listening() && matches!(state.phase, Phase::Up) => {
+            (None, Io::Shared(hub)) if hub.is_listening() && matches!(state.phase, Phase::Up) => {
                 if !state.streams.unannounced.is_empty() {
                     hub.offer(self);
                 }
@@ -440,8 +450,8 @@ fn handshake_length(datagram: &[u8]) -> Option<usize> {
 }
 
 /// The longest packet that the kernel knows to fit the active path.
-fn route_limit(connection: &Connection, home: &Home) -> usize {
-    let peer = home.addresses().map(|(_, peer)| peer);
+fn route_limit(connection: &Connection, io: &Io) -> usize {
+    let peer = io.addresses().map(|(_, peer)| peer);
     let peer = peer.or_else(|| active_path(connection).map(|path| path.peer_addr));
     // Without a route, the kernel knows nothing.
     peer.map(config::longest_packet).filter(|&limit| limit > 0).unwrap_or(usize::MAX)

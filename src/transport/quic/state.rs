@@ -5,14 +5,14 @@ use std::time::Instant;
 
 use quiche::{ConnectionError, PathEvent};
 
-use super::home::Pair;
 use super::hub::Id as HubId;
+use super::io::Pair;
 use super::liveness::{Unanswered, idle_failure};
-use super::mobility::Mobility;
+use super::migration::inactive_paths::InactivePaths;
+use super::migration::probe::Migration;
 use super::resumption::RememberedLimits;
 use super::sender::Sender;
 use super::streams::{Streams, Totals};
-use super::trail::Trail;
 use super::{Connection, Mode, Quic, config};
 use crate::error::{Code, Error};
 use crate::properties::{Id, Preference, PropertySet};
@@ -67,9 +67,9 @@ pub struct State {
     pub is_send_due: bool,
     pub last_ticket: Vec<u8>,
     /// Set once there has been a second path.
-    pub trail: Option<Box<Trail>>,
+    pub inactive_paths: Option<Box<InactivePaths>>,
     /// Set for a client that may move.
-    pub mobility: Option<Box<Mobility>>,
+    pub migration: Option<Box<Migration>>,
 }
 
 impl State {
@@ -107,8 +107,8 @@ impl State {
             remembered: None,
             is_send_due: false,
             last_ticket: Vec::new(),
-            trail: None,
-            mobility: None,
+            inactive_paths: None,
+            migration: None,
         }
     }
 
@@ -225,15 +225,21 @@ impl State {
     /// `first` is the path that the connection began on.
     pub fn follow_paths(&mut self, first: Pair) {
         while let Some(event) = self.connection.path_event_next() {
-            match (event, &mut self.trail) {
-                (PathEvent::New(..), None) => self.trail = Some(Trail::new(first).into()),
-                (PathEvent::ReusedSourceConnectionId(..), trail) => {
-                    trail.get_or_insert_with(|| Trail::new(first).into()).shares_ids = true
+            match (event, &mut self.inactive_paths) {
+                (PathEvent::New(..), None) => {
+                    self.inactive_paths = Some(InactivePaths::new(first).into())
                 }
-                (PathEvent::Validated(local, peer), Some(trail)) => {
-                    _ = trail.proven.insert((local, peer))
+                (PathEvent::ReusedSourceConnectionId(..), inactive_paths) => {
+                    inactive_paths
+                        .get_or_insert_with(|| InactivePaths::new(first).into())
+                        .shares_ids = true
                 }
-                (PathEvent::Closed(local, peer), Some(trail)) => trail.forget((local, peer)),
+                (PathEvent::Validated(local, peer), Some(inactive_paths)) => {
+                    _ = inactive_paths.proven.insert((local, peer))
+                }
+                (PathEvent::Closed(local, peer), Some(inactive_paths)) => {
+                    inactive_paths.forget((local, peer))
+                }
                 (PathEvent::PeerMigrated(_, remote), _) => {
                     log::info!("the QUIC peer has moved to {remote}");
                     self.notify(|| Notice::PathChanged);

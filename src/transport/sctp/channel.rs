@@ -15,7 +15,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::sctp::Envelope;
 use crate::transport::channel::address_list;
-use crate::transport::{Abandon, Channel, Edit, GroupSlot, How, Notice, Received};
+use crate::transport::{Abandon, Channel, Edit, GroupSlot, Notice, Received, SendOptions};
 
 pub struct Stream {
     pub session: Rc<Session>,
@@ -121,7 +121,7 @@ impl Channel for Stream {
         is_writable
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         self.failure().map_or(Ok(()), Err)?;
         self.member().has_written = true;
         let state = &mut *self.state();
@@ -151,12 +151,12 @@ impl Channel for Stream {
         state.salvage(result).unwrap_or_else(|error| state.fail(error));
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(LONGEST)
     }
 
     fn stream_count(&self) -> usize {
-        if self.key == 0 { self.state().lanes().into() } else { 1 }
+        if self.key == 0 { self.state().streams_in_first_flow().into() } else { 1 }
     }
 
     fn open_stream(&self, _: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
@@ -249,7 +249,7 @@ impl Channel for Stream {
         let association = &state.association;
         Some(match id {
             Id::PerMsgReliability | Id::KeepAlive | Id::ActiveReadBeforeSend => true.into(),
-            Id::Multistreaming => (state.is_shared() || state.lanes() > 1).into(),
+            Id::Multistreaming => (state.is_shared() || state.streams_in_first_flow() > 1).into(),
             Id::SocketDescriptor => association.descriptor()?.into(),
 
             Id::Multipath

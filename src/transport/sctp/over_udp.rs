@@ -10,7 +10,7 @@ use super::{COMMON, packet};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
-use crate::transport::{Acceptor, Capabilities, Channel, How, Setup, Transport, udp};
+use crate::transport::{Acceptor, Capabilities, Channel, SendOptions, Setup, Transport, udp};
 
 pub struct OverUdp;
 
@@ -82,7 +82,7 @@ impl Acceptor for Listener {
                 return Ok(Some(Session::start(Box::new(association), false, properties, owner)));
             }
             if let Some(answer) = packet::refusal(first) {
-                below.write(&[IoSlice::new(&answer)], &How::default())?;
+                below.write(&[IoSlice::new(&answer)], &SendOptions::default())?;
                 below.commit()?;
             }
         }

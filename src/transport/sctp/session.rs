@@ -97,13 +97,14 @@ impl Session {
         let task = Task::unassigned(owner.reactor());
         association.set_owner(&task);
         let first = Member { owner: Some(owner.clone()), is_up: true, ..Member::default() };
-        let lanes = properties.limit(Id::StreamCount) as u16;
+        let first_streams = properties.limit(Id::StreamCount) as u16;
         let state = State {
             association,
             properties: properties.clone(),
             members: [(0, first)].into(),
             used: [0].into(),
-            next_stream: lanes.saturating_add(u16::from(lanes.is_multiple_of(2) != is_client)),
+            next_stream: first_streams
+                .saturating_add(u16::from(first_streams.is_multiple_of(2) != is_client)),
             streams: 0,
             signals: VecDeque::new(),
             unread: 0,
@@ -138,7 +139,7 @@ impl State {
         self.properties.flag(Id::SctpCloneStreams)
     }
 
-    pub fn lanes(&self) -> u16 {
+    pub fn streams_in_first_flow(&self) -> u16 {
         (self.properties.limit(Id::StreamCount) as u16).min(self.streams).max(1)
     }
 
@@ -177,7 +178,11 @@ impl State {
 
     fn deliver(&mut self, envelope: Envelope, message: &[u8]) -> Result<()> {
         let (is_shared, limit) = (self.is_shared(), super::longest_received(&self.properties));
-        let key = if is_shared && envelope.stream >= self.lanes() { envelope.stream } else { 0 };
+        let key = if is_shared && envelope.stream >= self.streams_in_first_flow() {
+            envelope.stream
+        } else {
+            0
+        };
         let signal = message.first().filter(|_| is_shared && envelope.protocol == SIGNAL_PROTOCOL);
         let is = |wanted: Signal| signal == Some(&(wanted as u8));
         if !is_shared && envelope.protocol == SIGNAL_PROTOCOL {

@@ -7,8 +7,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use dcsctp::api::{
-    DcSctpSocket, ErrorKind, Message, Options, PpId, SendOptions, SocketEvent, SocketState,
-    SocketTime, StreamId,
+    DcSctpSocket, ErrorKind, Message, Options, PpId, SocketEvent, SocketState, SocketTime, StreamId,
 };
 
 use super::{Association, Figures, Input, LONGEST, packet, streams_wanted};
@@ -19,7 +18,7 @@ use crate::sys::{self, sctp::Envelope};
 use crate::text;
 use crate::transport::inbox::Inbox;
 use crate::transport::udp::Follower;
-use crate::transport::{Abandon, Channel, How, Notice};
+use crate::transport::{Abandon, Channel, Notice, SendOptions};
 
 /// What fits the least MTU of IPv6, and what a DATA chunk of that size holds.
 pub const PACKET: usize = 1232;
@@ -303,10 +302,10 @@ impl Association for Tunnel {
             Abandon::AfterMilliseconds(ms) => ms / LEAST_RTO_MS,
             Abandon::AfterRetransmissions(count) => count,
         });
-        let options = SendOptions {
+        let options = dcsctp::api::SendOptions {
             unordered: envelope.is_unordered,
             max_retransmissions: retransmissions.map(|count| count.try_into().unwrap_or(u16::MAX)),
-            ..SendOptions::default()
+            ..Default::default()
         };
         self.tick(Instant::now());
         let message = Message::new(StreamId(envelope.stream), PpId(envelope.protocol), data.into());
@@ -330,7 +329,7 @@ impl Association for Tunnel {
             self.take_events();
         }
         while let Some(output) = self.outgoing.front()
-            && self.below.write(&[IoSlice::new(output)], &How::default())?.is_some()
+            && self.below.write(&[IoSlice::new(output)], &SendOptions::default())?.is_some()
         {
             self.outgoing.pop_front();
             // Never as a batch: one that reaches the SCTP of Linux 6.1 unsegmented panics the kernel.

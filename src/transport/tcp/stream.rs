@@ -16,7 +16,7 @@ use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, mptcp};
 use crate::transport::channel::address_list;
 use crate::transport::{
-    Channel, How, Received, Sample, Setup, connect_failure, local_address, reaches_itself,
+    Channel, Received, Sample, SendOptions, Setup, connect_failure, local_address, reaches_itself,
 };
 
 pub struct Stream {
@@ -223,7 +223,7 @@ impl Channel for Stream {
     }
 
     #[inline(always)]
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
         // After a failure that passes, such as ENOBUFS, the layers above no longer know what has left.
         if let Some(errno) = self.errno {
             return Err(failure(errno));

@@ -14,7 +14,7 @@ use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, How, Notice, Received};
+use crate::transport::{Channel, Notice, Received, SendOptions};
 
 pub struct Client {
     socket: DatagramSocket,
@@ -68,7 +68,7 @@ impl Channel for Client {
         self.socket.writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         let how = Departure {
             traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
             coverage: how.coverage,
@@ -90,7 +90,7 @@ impl Channel for Client {
         self.batch.is_empty()
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(super::max_message(self.remote))
     }
 

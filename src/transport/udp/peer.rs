@@ -15,7 +15,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, How, Notice, Received};
+use crate::transport::{Channel, Notice, Received, SendOptions};
 
 /// Where the hub leaves things for one flow.
 pub struct Mailbox {
@@ -155,7 +155,7 @@ impl Channel for Peer {
         writable
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], how: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         let (remote, local) = (self.mailbox.remote.get(), self.mailbox.local);
         let how = Departure {
             peer: Some(remote),
@@ -185,7 +185,7 @@ impl Channel for Peer {
         self.batch.is_empty()
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(super::max_message(self.mailbox.remote.get()))
     }
 

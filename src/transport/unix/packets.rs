@@ -9,7 +9,7 @@ use crate::error::{Code, Error, Result};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, How, Received};
+use crate::transport::{Channel, Received, SendOptions};
 
 /// A message has to fit the socket's send buffer, which is 208 KiB by default.
 pub const LONGEST: usize = 128 * 1024;
@@ -98,7 +98,7 @@ impl Channel for Packets {
         self.source.is(Ready::WRITE)
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &How) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
         match sys::socket::send(&self.socket, &parts[..1]) {
             Ok(length) => Ok(Some(length)),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
@@ -109,7 +109,7 @@ impl Channel for Packets {
         }
     }
 
-    fn longest(&self, _: &How) -> Option<usize> {
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(LONGEST)
     }
 

@@ -37,27 +37,26 @@ impl Streams {
             }
             let is_lossless =
                 member.copies.is_none_or(|(count, _)| count == retransmissions(connection));
-            let is_acknowledged = member.ledger.held.get() == 0;
-            for lane in &mut member.lanes {
-                let Some(id) = lane.tx else { continue };
-                lane.fin =
-                    match lane.fin {
-                        Fin::Unsent
-                            if !is_acknowledged
-                                && lane.can_guard_fin()
-                                && !lane.must_hold_fin(connection) =>
-                        {
-                            if send_lone_fin(connection, id) { Fin::BesideData } else { Fin::Done }
+            let is_acknowledged = member.unacked.held.get() == 0;
+            for stream in &mut member.streams {
+                let Some(id) = stream.tx else { continue };
+                stream.fin = match stream.fin {
+                    Fin::Unsent
+                        if !is_acknowledged
+                            && stream.can_guard_fin()
+                            && !stream.must_hold_fin(connection) =>
+                    {
+                        if send_lone_fin(connection, id) { Fin::BesideData } else { Fin::Done }
+                    }
+                    // quiche forgets a FIN that is written, or lost, while earlier data waits to be sent again.
+                    Fin::BesideData if is_acknowledged => {
+                        if !is_lossless {
+                            send_lone_fin(connection, id);
                         }
-                        // quiche forgets a FIN that is written, or lost, while earlier data waits to be sent again.
-                        Fin::BesideData if is_acknowledged => {
-                            if !is_lossless {
-                                send_lone_fin(connection, id);
-                            }
-                            Fin::Confirming(Confirmation::default())
-                        }
-                        unchanged => unchanged,
-                    };
+                        Fin::Confirming(Confirmation::default())
+                    }
+                    unchanged => unchanged,
+                };
             }
             if is_acknowledged && is_lossless {
                 self.send_fins(connection, key);
@@ -66,12 +65,12 @@ impl Streams {
     }
 
     pub(super) fn send_fins(&mut self, connection: &mut Connection, key: usize) {
-        for place in 0..self.members[key].lanes.len() {
-            if matches!(self.members[key].lanes[place].fin, Fin::Unsent)
+        for place in 0..self.members[key].streams.len() {
+            if matches!(self.members[key].streams[place].fin, Fin::Unsent)
                 && let Some(id) = self.tx(connection, key, place)
             {
                 let is_sent = send_lone_fin(connection, id);
-                self.members[key].lanes[place].fin =
+                self.members[key].streams[place].fin =
                     if is_sent { Fin::Confirming(Confirmation::default()) } else { Fin::Done };
             }
         }
@@ -82,13 +81,13 @@ impl Streams {
         let mut has_more = flight.is_quiet && self.hurry_resets();
         self.ending.retain(|&key| {
             let member = &mut self.members[key];
-            let is_unsent = member.lanes.iter().any(|lane| matches!(lane.fin, Fin::Unsent));
-            if member.ledger.held.get() == 0 && is_unsent {
+            let is_unsent = member.streams.iter().any(|stream| matches!(stream.fin, Fin::Unsent));
+            if member.unacked.held.get() == 0 && is_unsent {
                 has_more |= member.copies.take_if(|(_, wait)| wait.is_done(flight)).is_some()
                     && member.owes_fin();
             }
             member.confirm_fins(connection, flight);
-            let is_delivered = !member.owes_fin() && member.ledger.held.get() == 0;
+            let is_delivered = !member.owes_fin() && member.unacked.held.get() == 0;
             if is_delivered {
                 member.owner.wake();
             }

@@ -37,15 +37,17 @@ impl Streams {
         self.census.is_owed = true;
         while let Some(key) = { self.holdings.releases.borrow_mut().pop() } {
             if let Some(member) = self.members.get_mut(key)
-                && member.ledger.has_released.get()
+                && member.unacked.has_released.get()
             {
                 member.check_stop(connection);
-                member.ledger.has_released.set(false);
+                member.unacked.has_released.set(false);
                 // If one copy of some data is acknowledged while another waits, the stream stays in
                 // quiche's queue with nothing to send, and would block those behind it.
-                if member.timeouts_before != self.timeouts && !member.ledger.is_in_quiche() {
-                    for lane in member.lanes.iter_mut().filter(|it| matches!(it.fin, Fin::Unsent)) {
-                        lane.set_turns(connection, Turns::Parked);
+                if member.timeouts_before != self.timeouts && !member.unacked.is_in_quiche() {
+                    for stream in
+                        member.streams.iter_mut().filter(|it| matches!(it.fin, Fin::Unsent))
+                    {
+                        stream.set_turns(connection, Turns::Parked);
                     }
                 }
             }

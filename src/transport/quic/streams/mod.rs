@@ -17,7 +17,7 @@ use std::time::Instant;
 use quiche::Shutdown;
 use slab::Slab;
 
-use super::buffer::{Holdings, Ledger};
+use super::buffer::{Holdings, UnackedBytes};
 use super::member::{Confirmation, Fin, Member, is_bare};
 use super::window::{SharedGrowth, Windows};
 use super::{ABORTED, Connection};
@@ -64,13 +64,13 @@ pub struct Streams {
     paused: Vec<usize>,
     /// Streams from the peer that have no flow yet.
     pub unannounced: VecDeque<u64>,
-    /// The member and the place of the lane; `None` while unannounced.
+    /// The member and the place of its stream; `None` while unannounced.
     routes: foldhash::HashMap<u64, Option<(usize, usize)>>,
     orphans: HashMap<u64, Orphan>,
     /// Members that wait for stream credit, and those whose data or FIN is not yet confirmed.
     creditless: VecDeque<usize>,
     ending: Vec<usize>,
-    lane_count: u64,
+    streams_in_first_flow: u64,
     /// The next unused index of our bidirectional, and our unidirectional, streams.
     next_index: [u64; 2],
     census: Census,
@@ -103,7 +103,7 @@ impl Streams {
             orphans: HashMap::new(),
             creditless: VecDeque::new(),
             ending: Vec::new(),
-            lane_count: properties.limit(Id::StreamCount) as u64,
+            streams_in_first_flow: properties.limit(Id::StreamCount) as u64,
             next_index: [0; 2],
             census: Census::default(),
             early: HashMap::new(),
@@ -116,8 +116,8 @@ impl Streams {
     }
 
     fn add(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
-        let ledger = Ledger::new(self.members.vacant_key(), &self.holdings);
-        let mut member = Member::new(owner, ledger, properties.limit(Id::ConnPriority) as u32);
+        let unacked = UnackedBytes::new(self.members.vacant_key(), &self.holdings);
+        let mut member = Member::new(owner, unacked, properties.limit(Id::ConnPriority) as u32);
         member.only_sends = !properties.can_receive();
         self.is_shared |= !self.members.is_empty();
         self.members.insert(member)
@@ -146,10 +146,10 @@ impl Streams {
         let (id, key) = (self.unannounced.pop_front()?, self.add(properties, owner));
         let member = &mut self.members[key];
         let can_answer = id & UNIDIRECTIONAL == 0 && !is_ours(connection, id);
-        let lane = &mut member.lanes[0];
-        (lane.rx, lane.tx) = (Some(id), can_answer.then_some(id));
-        lane.fin = if can_answer { Fin::Unsent } else { Fin::Done };
-        lane.early = self.early.remove(&id).unwrap_or(0);
+        let stream = &mut member.streams[0];
+        (stream.rx, stream.tx) = (Some(id), can_answer.then_some(id));
+        stream.fin = if can_answer { Fin::Unsent } else { Fin::Done };
+        stream.early = self.early.remove(&id).unwrap_or(0);
         member.is_from_peer = true;
         member.probe(connection);
         self.routes.insert(id, Some((key, 0)));
@@ -168,7 +168,7 @@ impl Streams {
             | if member.only_sends { UNIDIRECTIONAL } else { 0 }
             | u64::from(connection.is_server());
         connection.stream_priority(id, URGENCY, true).ok()?;
-        member.lanes[place].tx = Some(id);
+        member.streams[place].tx = Some(id);
         self.routes.insert(id, Some((key, place)));
         let next = &mut self.next_index[usize::from(member.only_sends)];
         *next = (*next).max(index + 1);
@@ -176,8 +176,8 @@ impl Streams {
     }
 
     fn tx(&mut self, connection: &mut Connection, key: usize, place: usize) -> Option<u64> {
-        let lane = &self.members[key].lanes[place];
-        let (tx, number) = (lane.tx, lane.number);
+        let stream = &self.members[key].streams[place];
+        let (tx, number) = (stream.tx, stream.number);
         tx.or_else(|| {
             self.create(connection, number.into(), (key, place)).filter(|_| self.first == Some(key))
         })
@@ -194,12 +194,14 @@ impl Streams {
             }
             // The peer's first flow would claim our first stream, unless it already has another.
             let is_matched = |first: &Member| {
-                first.has_written && first.ledger.held.get() == 0 && self.lane_count == 1
+                first.has_written
+                    && first.unacked.held.get() == 0
+                    && self.streams_in_first_flow == 1
             };
             let reserved = if self.first.is_some_and(|first| is_matched(&self.members[first])) {
                 0
             } else {
-                self.lane_count
+                self.streams_in_first_flow
             };
             let index = self.next_index[kind].max(reserved);
             is_exhausted[kind] = self.create(connection, index, (key, 0)).is_none();
@@ -229,8 +231,8 @@ impl Streams {
             };
             let Some((key, place)) = route else { continue };
             let member = &mut self.members[key];
-            if *member.lanes[place].rx.get_or_insert(id) == id {
-                member.lanes[place].is_drained = false;
+            if *member.streams[place].rx.get_or_insert(id) == id {
+                member.streams[place].is_drained = false;
                 member.probe(connection);
                 member.owner.wake();
             } else if is_bare(connection, id) {
@@ -246,24 +248,25 @@ impl Streams {
     /// Whether this is the other stream of a first flow that one end has reset.
     fn is_refused(&self, connection: &Connection, id: u64) -> bool {
         let has_failed = self.first.is_some_and(|key| self.members[key].failure.is_some());
-        id >> 2 < self.lane_count && (self.refuses_first || has_failed && is_bare(connection, id))
+        id >> 2 < self.streams_in_first_flow
+            && (self.refuses_first || has_failed && is_bare(connection, id))
     }
 
     /// Gives a new stream from the peer to the first flow, or queues it for a flow of its own.
     fn place(&mut self, connection: &Connection, id: u64) -> Option<(usize, usize)> {
-        let route = self.first.filter(|_| id >> 2 < self.lane_count).and_then(|key| {
+        let route = self.first.filter(|_| id >> 2 < self.streams_in_first_flow).and_then(|key| {
             let member = &mut self.members[key];
-            let place = member.lane((id >> 2) as u16);
-            let lane = &mut member.lanes[place];
-            if lane.rx.is_some()
-                || lane.tx.is_some_and(|own| connection.stream_readable_len(own, 1) > 0)
+            let place = member.stream((id >> 2) as u16);
+            let stream = &mut member.streams[place];
+            if stream.rx.is_some()
+                || stream.tx.is_some_and(|own| connection.stream_readable_len(own, 1) > 0)
             {
                 return None;
             }
-            if lane.tx.is_none() && id & UNIDIRECTIONAL == 0 {
-                lane.tx = Some(id);
-            } else if lane.tx.is_none() && member.staged == 0 && !member.is_ending {
-                lane.fin = Fin::Done;
+            if stream.tx.is_none() && id & UNIDIRECTIONAL == 0 {
+                stream.tx = Some(id);
+            } else if stream.tx.is_none() && member.staged == 0 && !member.is_ending {
+                stream.fin = Fin::Done;
                 member.notices.push_back(Notice::ReceiveOnly);
             }
             Some((key, place))
@@ -275,8 +278,8 @@ impl Streams {
 
     /// Marks all that can be read now as early data.
     pub fn mark_early(&mut self, connection: &Connection) {
-        for lane in self.members.iter_mut().flat_map(|(_, member)| &mut member.lanes) {
-            lane.early = lane.available(connection, usize::MAX / 2);
+        for stream in self.members.iter_mut().flat_map(|(_, member)| &mut member.streams) {
+            stream.early = stream.available(connection, usize::MAX / 2);
         }
         let length = |&id| (id, connection.stream_readable_len(id, usize::MAX / 2));
         self.early.extend(self.unannounced.iter().map(length));
@@ -310,21 +313,25 @@ impl Streams {
         self.paused.retain(|&paused| paused != key);
         if !must_reset {
             self.send_fins(connection, key);
-        } else if self.first == Some(key) && !matches!(self.members[key].lanes[0].fin, Fin::Done) {
+        } else if self.first == Some(key) && !matches!(self.members[key].streams[0].fin, Fin::Done)
+        {
             self.tx(connection, key, 0);
         }
         let mut member = self.members.remove(key);
         self.scheduler.remove(&mut member.account);
         if self.first.take_if(|first| *first == key).is_some() {
-            self.refuses_first = must_reset && member.lanes.iter().all(|lane| lane.rx.is_none());
+            self.refuses_first =
+                must_reset && member.streams.iter().all(|stream| stream.rx.is_none());
         }
-        for lane in &member.lanes {
-            for id in [lane.tx, lane.rx.filter(|&rx| Some(rx) != lane.tx)].into_iter().flatten() {
-                if Some(id) != lane.tx {
+        for stream in &member.streams {
+            for id in
+                [stream.tx, stream.rx.filter(|&rx| Some(rx) != stream.tx)].into_iter().flatten()
+            {
+                if Some(id) != stream.tx {
                     // This fails for a stream that is over, or that we cannot send on.
                     let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
                 } else if must_reset {
-                    self.reset(connection, id, &member.ledger, member.timeouts_at_start);
+                    self.reset(connection, id, &member.unacked, member.timeouts_at_start);
                 }
                 if self
                     .routes
@@ -351,19 +358,20 @@ impl Streams {
 
     /// Whether the peer may never have heard of the first flow, and would take a clean close for its end.
     pub fn owes_first_reset(&self) -> bool {
-        self.refuses_first && self.resets.iter().any(|reset| reset.id >> 2 < self.lane_count)
+        self.refuses_first
+            && self.resets.iter().any(|reset| reset.id >> 2 < self.streams_in_first_flow)
     }
 
     /// The error for a flow whose connection the peer closed in good order, if it lost anything.
     pub fn loss_at_close(&mut self, connection: &mut Connection, key: usize) -> Option<Error> {
         let member = &mut self.members[key];
-        member.lanes.iter_mut().for_each(|lane| lane.fin = Fin::Done);
+        member.streams.iter_mut().for_each(|stream| stream.fin = Fin::Done);
         member.probe(connection);
         let is_unused = self.first == Some(key)
-            && member.lanes.iter().all(|lane| lane.tx.or(lane.rx).is_none());
-        member.lanes[0].has_ended |= is_unused || member.only_sends;
-        let is_whole = member.ledger.held.get() == 0
-            && (member.has_ended() || member.readable_lane(connection).is_some());
+            && member.streams.iter().all(|stream| stream.tx.or(stream.rx).is_none());
+        member.streams[0].has_ended |= is_unused || member.only_sends;
+        let is_whole = member.unacked.held.get() == 0
+            && (member.has_ended() || member.readable_stream(connection).is_some());
         (!is_whole).then(|| {
             Error::new(Code::Remote, "the peer closed the connection before the stream had ended")
         })

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use quiche::Shutdown;
 
 use super::{FIRST_URGENCY, Streams};
-use crate::transport::quic::buffer::{Ledger, Write};
+use crate::transport::quic::buffer::{UnackedBytes, Write};
 use crate::transport::quic::member::Confirmation;
 use crate::transport::quic::{ABORTED, Connection};
 
@@ -20,7 +20,7 @@ const PATIENCE: u8 = 64;
 
 pub struct PendingReset {
     pub id: u64,
-    ledger: Rc<Ledger>,
+    unacked: Rc<UnackedBytes>,
     /// The connection's count of timeouts when the stream first sent.
     timeouts_at_start: Option<u32>,
     flushes_waited: u8,
@@ -31,7 +31,7 @@ pub struct PendingReset {
 impl PendingReset {
     /// Returns false if there is no hope of it.
     fn offer_gap(&mut self, connection: &mut Connection) -> bool {
-        let byte = Write::new(vec![0], &Rc::new(Ledger::new(0, &Rc::default())));
+        let byte = Write::new(vec![0], &Rc::new(UnackedBytes::new(0, &Rc::default())));
         match connection.stream_send_zc(self.id, byte.next_piece(1), false) {
             Ok((1, _)) => {
                 byte.advance(1);
@@ -58,20 +58,20 @@ impl Streams {
         &mut self,
         connection: &mut Connection,
         id: u64,
-        ledger: &Rc<Ledger>,
+        unacked: &Rc<UnackedBytes>,
         timeouts_at_start: Option<u32>,
     ) {
         // These fail for a stream that is over.
-        if ledger.is_in_quiche() {
+        if unacked.is_in_quiche() {
             let _ = connection.stream_priority(id, FIRST_URGENCY, true);
         } else if !self.may_be_stuck_in_queue(timeouts_at_start) {
             let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
             return;
         }
-        let ledger = ledger.clone();
+        let unacked = unacked.clone();
         self.resets.push(PendingReset {
             id,
-            ledger,
+            unacked,
             timeouts_at_start,
             flushes_waited: 0,
             gap: None,
@@ -92,7 +92,7 @@ impl Streams {
             let must_wait = match &reset.gap {
                 // If it is gone already, the peer has stopped the stream.
                 Some(byte) => !byte.has_begun(),
-                None if reset.ledger.is_in_quiche() => true,
+                None if reset.unacked.is_in_quiche() => true,
                 None if !self.may_be_stuck_in_queue(reset.timeouts_at_start) => false,
                 None => {
                     // While it waits, it must not block the streams behind it.
@@ -123,7 +123,7 @@ impl Streams {
         if self.resets.iter().any(|reset| reset.gap.is_some()) {
             return false;
         }
-        let is_due = |reset: &&mut PendingReset| !reset.ledger.is_in_quiche();
+        let is_due = |reset: &&mut PendingReset| !reset.unacked.is_in_quiche();
         self.resets.iter_mut().filter(is_due).map(|reset| reset.flushes_waited = PATIENCE).count()
             > 0
     }

@@ -30,8 +30,11 @@ impl Streams {
     pub fn stage(&mut self, key: usize, number: u16, data: Vec<u8>) {
         let (member, stamp) = (&mut self.members[key], self.scheduler.stamp());
         (member.staged, member.has_written) = (member.staged + data.len(), true);
-        let staged =
-            Staged { lane: member.lane(number), write: Write::new(data, &member.ledger), stamp };
+        let staged = Staged {
+            stream: member.stream(number),
+            write: Write::new(data, &member.unacked),
+            stamp,
+        };
         member.outbox.push_back(staged);
         if !self.scheduler.is_empty() {
             member.enqueue(key, &mut self.scheduler);
@@ -51,7 +54,7 @@ impl Streams {
             let member = &mut self.members[*key];
             member.flushes_waited += 1;
             may_wait
-                && member.lanes[0].has_ended
+                && member.streams[0].has_ended
                 && !member.is_ending
                 && member.flushes_waited <= FLUSHES_FOR_A_FIN
                 && member.owner.is_woken()
@@ -134,19 +137,19 @@ impl Streams {
 
     /// Returns whether anything was taken. A brief write has no `quantum`.
     fn send(&mut self, connection: &mut Connection, key: usize, quantum: Option<usize>) -> bool {
-        let Some(place) = self.members[key].outbox.front().map(|staged| staged.lane) else {
+        let Some(place) = self.members[key].outbox.front().map(|staged| staged.stream) else {
             return false;
         };
         let Some(id) = self.tx(connection, key, place) else { return false };
         let member = &mut self.members[key];
         member.copies.get_or_insert_with(|| (retransmissions(connection), Confirmation::default()));
         member.timeouts_at_start.get_or_insert(self.timeouts);
-        if !member.ledger.is_in_quiche() {
+        if !member.unacked.is_in_quiche() {
             member.timeouts_before = self.timeouts;
         }
         let is_last = member.is_ending
             && member.outbox.len() == 1
-            && matches!(&member.lanes[..], [lane] if !lane.must_hold_fin(connection));
+            && matches!(&member.streams[..], [stream] if !stream.must_hold_fin(connection));
         let write = &member.outbox[0].write;
         let length = write.left().min(quantum.unwrap_or(usize::MAX));
         let is_final = is_last && length == write.left();
@@ -167,13 +170,13 @@ impl Streams {
         write.advance(sent);
         let is_done = write.left() == 0;
         // Taking turns costs quiche a few percent of each packet.
-        let is_alone = quantum.is_none() || !self.is_shared && self.lane_count == 1;
-        let lane = &mut member.lanes[place];
-        lane.set_turns(connection, if is_alone { Turns::Skips } else { Turns::Takes });
-        lane.sent += sent as u64;
+        let is_alone = quantum.is_none() || !self.is_shared && self.streams_in_first_flow == 1;
+        let stream = &mut member.streams[place];
+        stream.set_turns(connection, if is_alone { Turns::Skips } else { Turns::Takes });
+        stream.sent += sent as u64;
         if is_done {
             member.outbox.pop_front();
-            lane.fin = if is_last { Fin::Done } else { Fin::Unsent };
+            stream.fin = if is_last { Fin::Done } else { Fin::Unsent };
         }
         // A flow that was held back must refill at once, or it would run dry and lose its share.
         if member.staged >= SHORT_QUEUE || member.is_ending {

@@ -9,17 +9,17 @@ use std::time::{Duration, Instant};
 
 use quiche::RecvInfo;
 
-use super::Connection;
-use super::active_path;
-use super::home::Pair;
-use super::mtu;
+use crate::transport::quic::Connection;
+use crate::transport::quic::active_path;
+use crate::transport::quic::io::Pair;
+use crate::transport::quic::mtu;
 
 const PROBES_PER_CALL: usize = 8;
 /// Flags, a connection ID, a packet number, four bytes of frames and a tag.
 const SHORTEST_PACKET: usize = 1 + 1 + 4 + 16;
 const LONGEST_PING: usize = 1 + 20 + 4 + 4 + 16;
 
-pub struct Trail {
+pub struct InactivePaths {
     pub active: Pair,
     pub has_moved: bool,
     /// A server's paths may share a connection ID, which then must not be retired.
@@ -65,7 +65,7 @@ fn bare_ping(connection: &mut Connection, (local, peer): Pair, packet: &mut [u8]
     })
 }
 
-impl Trail {
+impl InactivePaths {
     pub fn new(active: Pair) -> Self {
         Self {
             active,

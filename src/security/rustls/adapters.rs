@@ -40,9 +40,9 @@ macro_rules! opaque {
         }
     )+};
 }
-opaque!(Judge Keys Shelf Sealer Stored);
+opaque!(CertificateVerifier IdentityResolver ClientSessions Ticketer ServerSessions);
 
-pub struct Judge {
+pub struct CertificateVerifier {
     /// `None` if the trust callback decides, which the session sees to.
     verifier: Option<Arc<Verifier>>,
     role: Role,
@@ -53,7 +53,7 @@ pub struct Judge {
 
 type Checked = Result<HandshakeSignatureValid, Error>;
 
-impl Judge {
+impl CertificateVerifier {
     pub fn new(profile: &Profile) -> Self {
         let mut schemes = settings::schemes(&profile.properties);
         if !profile.properties.is_set(crate::properties::Id::SignatureAlgorithm) {
@@ -162,7 +162,7 @@ macro_rules! signature_checks {
     };
 }
 
-impl ServerCertVerifier for Judge {
+impl ServerCertVerifier for CertificateVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
@@ -177,7 +177,7 @@ impl ServerCertVerifier for Judge {
     signature_checks!();
 }
 
-impl ClientCertVerifier for Judge {
+impl ClientCertVerifier for CertificateVerifier {
     fn offer_client_auth(&self) -> bool {
         matches!(self.role, Role::Server { asks: true, .. })
     }
@@ -202,7 +202,7 @@ impl ClientCertVerifier for Judge {
     signature_checks!();
 }
 
-pub struct Keys {
+pub struct IdentityResolver {
     identities: Vec<Arc<Identity>>,
     /// `None` if the application allows any.
     schemes: Option<Vec<SignatureScheme>>,
@@ -224,7 +224,7 @@ impl SigningKey for Limited {
     }
 }
 
-impl Keys {
+impl IdentityResolver {
     pub fn new(profile: &Profile, identities: Vec<Arc<Identity>>) -> Self {
         let is_limited = profile.properties.is_set(crate::properties::Id::SignatureAlgorithm);
         Self { identities, schemes: is_limited.then(|| settings::schemes(&profile.properties)) }
@@ -240,13 +240,13 @@ impl Keys {
     }
 }
 
-impl ResolvesServerCert for Keys {
+impl ResolvesServerCert for IdentityResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         self.choose(hello.signature_schemes())
     }
 }
 
-impl ResolvesClientCert for Keys {
+impl ResolvesClientCert for IdentityResolver {
     fn resolve(&self, _: &[&[u8]], offered: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
         self.choose(offered)
     }
@@ -257,12 +257,12 @@ impl ResolvesClientCert for Keys {
 }
 
 /// The sessions for one server.
-pub struct Shelf {
+pub struct ClientSessions {
     pub sessions: Arc<Sessions>,
     pub key: String,
 }
 
-impl ClientSessionStore for Shelf {
+impl ClientSessionStore for ClientSessions {
     fn set_kx_hint(&self, _: ServerName<'static>, _: NamedGroup) {}
 
     fn kx_hint(&self, _: &ServerName<'_>) -> Option<NamedGroup> {
@@ -295,9 +295,9 @@ impl ClientSessionStore for Shelf {
     }
 }
 
-pub struct Sealer(pub Arc<Tickets>);
+pub struct Ticketer(pub Arc<Tickets>);
 
-impl ProducesTickets for Sealer {
+impl ProducesTickets for Ticketer {
     fn enabled(&self) -> bool {
         true
     }
@@ -316,15 +316,15 @@ impl ProducesTickets for Sealer {
 }
 
 /// A server's sessions.
-pub struct Stored(Mutex<ExpiringMap<Vec<u8>, Vec<u8>>>, Duration);
+pub struct ServerSessions(Mutex<ExpiringMap<Vec<u8>, Vec<u8>>>, Duration);
 
-impl Stored {
+impl ServerSessions {
     pub fn new(lifetime: Duration) -> Self {
         Self(Mutex::new(ExpiringMap::new(4096)), lifetime)
     }
 }
 
-impl StoresServerSessions for Stored {
+impl StoresServerSessions for ServerSessions {
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> bool {
         self.0.lock().map(|mut map| map.insert(key, value, Instant::now() + self.1)).is_ok()
     }

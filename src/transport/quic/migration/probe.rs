@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 
 use socket2::Protocol;
 
-use super::SOCKET_BUFFER;
-use super::active_path;
-use super::compass::{Compass, Motive};
-use super::home::{Outlet, Outlets, Pair};
-use super::state::State;
-use super::trail::{Trail, probe_afresh};
+use super::decision::{MigrationDecision, Motive};
+use super::inactive_paths::{InactivePaths, probe_afresh};
 use crate::error::Result;
 use crate::properties::Id;
 use crate::reactor::Waker;
 use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::quic::SOCKET_BUFFER;
+use crate::transport::quic::active_path;
+use crate::transport::quic::io::{Pair, PathSocket, PathSockets};
+use crate::transport::quic::state::State;
 use crate::transport::{Notice, Route, Setup};
 
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
@@ -36,8 +36,8 @@ struct Probe {
     answered_at: Option<Instant>,
 }
 
-pub struct Mobility {
-    pub compass: Compass,
+pub struct Migration {
+    pub decision: MigrationDecision,
     probe: Option<Probe>,
     /// The peer needs one of our connection IDs for each.
     pub probes: usize,
@@ -50,7 +50,7 @@ pub fn seeks_speed(state: &State) -> bool {
     state.properties.is(Id::MultipathPolicy, "interactive")
 }
 
-fn open(route: &Route, state: &State, owner: &Waker) -> Result<Outlet> {
+fn open(route: &Route, state: &State, owner: &Waker) -> Result<PathSocket> {
     let mut source = route.remote;
     source.set_ip(route.source);
     source.set_port(0);
@@ -61,7 +61,7 @@ fn open(route: &Route, state: &State, owner: &Waker) -> Result<Outlet> {
     };
     let socket = DatagramSocket::new(setup.connected_socket(route.remote, Protocol::UDP)?, owner)?;
     socket.prepare_for_quic(SOCKET_BUFFER)?;
-    Ok(Outlet { socket, remote: route.remote })
+    Ok(PathSocket { socket, remote: route.remote })
 }
 
 fn active_rtt(state: &State) -> Option<(Duration, Duration)> {
@@ -75,57 +75,60 @@ fn received(state: &State, pair: Pair) -> i64 {
     else {
         return i64::MIN;
     };
-    let lent = state.trail.as_ref().map_or(0, |trail| trail.packets_lent as i64);
+    let lent = state
+        .inactive_paths
+        .as_ref()
+        .map_or(0, |inactive_paths| inactive_paths.packets_lent as i64);
     path.recv as i64 + if path.active { lent } else { -lent }
 }
 
-impl Mobility {
-    pub fn new(outlet: &Outlet, routes: Vec<Route>, state: &State) -> Self {
+impl Migration {
+    pub fn new(path_socket: &PathSocket, routes: Vec<Route>, state: &State) -> Self {
         let current = Route {
-            remote: outlet.remote,
-            source: outlet.socket.local.ip(),
+            remote: path_socket.remote,
+            source: path_socket.socket.local.ip(),
             device: None,
             tier: 0,
         };
-        let compass = Compass::new(current, routes, seeks_speed(state));
-        Self { compass, probe: None, probes: 0, former_until: None, checked_bytes: 0 }
+        let decision = MigrationDecision::new(current, routes, seeks_speed(state));
+        Self { decision, probe: None, probes: 0, former_until: None, checked_bytes: 0 }
     }
 
     /// A probe of a route that is no longer allowed must not succeed.
-    pub fn update(&mut self, routes: Vec<Route>, outlets: &mut Outlets, state: &mut State) {
+    pub fn update(&mut self, routes: Vec<Route>, sockets: &mut PathSockets, state: &mut State) {
         if self.probe.take_if(|probe| !routes.contains(&probe.route)).is_some() {
-            release(outlets, state);
+            release(sockets, state);
         }
-        self.compass.update(routes, seeks_speed(state));
+        self.decision.update(routes, seeks_speed(state));
     }
 
     /// Returns when to come back.
     pub fn step(
         &mut self,
-        outlets: &mut Outlets,
+        sockets: &mut PathSockets,
         state: &mut State,
         owner: &Waker,
         now: Instant,
     ) -> Option<Instant> {
         if self.former_until.take_if(|until| *until <= now).is_some() {
-            outlets.former = None;
+            sockets.former = None;
         }
         // quiche gives up a path by itself if that fails its validation.
         if let Some(path) = active_path(&state.connection) {
-            outlets.active_pair = (path.local_addr, path.peer_addr);
+            sockets.active_pair = (path.local_addr, path.peer_addr);
         }
-        let mut deadline = self.follow_probe(outlets, state, now);
+        let mut deadline = self.follow_probe(sockets, state, now);
         // The second path needs a connection ID from the peer, whose coming wakes us.
         if deadline.is_none()
             && (state.connection.available_dcids() > 0 || state.connection.path_stats().count() > 1)
         {
             let silent_at = self.watch(state, now);
-            let next = self.compass.next(silent_at.is_some_and(|time| time <= now), now);
+            let next = self.decision.next(silent_at.is_some_and(|time| time <= now), now);
             deadline = match next {
                 Some((route, motive)) => {
-                    Some(self.begin(route, motive, outlets, state, owner, now))
+                    Some(self.begin(route, motive, sockets, state, owner, now))
                 }
-                None => silent_at.into_iter().chain(self.compass.deadline()).min(),
+                None => silent_at.into_iter().chain(self.decision.deadline()).min(),
             };
         }
         deadline.into_iter().chain(self.former_until).min()
@@ -136,7 +139,7 @@ impl Mobility {
         let patience = (4 * state.repair_time()).max(LEAST_SILENCE);
         let bytes = state.connection.stats().recv_bytes;
         match state.progress {
-            _ if !self.compass.has_choice() => None,
+            _ if !self.decision.has_choice() => None,
             Some((_, since)) => Some(since.max(state.heard_at) + patience),
             None if bytes < self.checked_bytes + SOME_DATA => None,
             None if now < state.heard_at + patience => Some(state.heard_at + patience),
@@ -151,12 +154,12 @@ impl Mobility {
         &mut self,
         route: Route,
         motive: Motive,
-        outlets: &mut Outlets,
+        sockets: &mut PathSockets,
         state: &mut State,
         owner: &Waker,
         now: Instant,
     ) -> Instant {
-        let active = outlets.active_pair;
+        let active = sockets.active_pair;
         let known = state
             .connection
             .path_stats()
@@ -171,9 +174,9 @@ impl Mobility {
         );
         // One that cannot even be opened times out like any other.
         match open(&route, state, owner) {
-            Ok(outlet) => {
-                state.trail.get_or_insert_with(|| Trail::new(active).into());
-                outlets.probe = Some((outlet, pair));
+            Ok(path_socket) => {
+                state.inactive_paths.get_or_insert_with(|| InactivePaths::new(active).into());
+                sockets.probe = Some((path_socket, pair));
                 self.probes += 1;
                 probe_afresh(&mut state.connection, pair);
             }
@@ -189,11 +192,11 @@ impl Mobility {
     /// Returns `None` once there is no probe.
     fn follow_probe(
         &mut self,
-        outlets: &mut Outlets,
+        sockets: &mut PathSockets,
         state: &mut State,
         now: Instant,
     ) -> Option<Instant> {
-        let (probe, pair) = (self.probe.as_mut()?, outlets.probe.as_ref().map(|(_, pair)| *pair));
+        let (probe, pair) = (self.probe.as_mut()?, sockets.probe.as_ref().map(|(_, pair)| *pair));
         if probe.answered_at.is_none()
             && pair.is_some_and(|pair| received(state, pair) > probe.received)
         {
@@ -202,7 +205,7 @@ impl Mobility {
         }
         let is_worth_it = match (probe.answered_at, probe.motive) {
             (None, _) if now >= probe.began + PROBE_TIMEOUT.max(3 * state.repair_time()) => {
-                self.compass.failed(now);
+                self.decision.failed(now);
                 false
             }
             (None, _) => {
@@ -227,27 +230,33 @@ impl Mobility {
             (Some(_), _) => true,
         };
         let Probe { route, motive, .. } = self.probe.take()?;
-        match outlets.probe.take_if(|(_, (local, peer))| {
+        match sockets.probe.take_if(|(_, (local, peer))| {
             is_worth_it && state.connection.migrate(*local, *peer).is_ok()
         }) {
-            Some((outlet, pair)) => {
-                log::info!("QUIC has moved to {}, towards {}", outlet.socket.local, outlet.remote);
-                (outlets.former, outlets.active_pair) =
-                    (Some(std::mem::replace(&mut outlets.active, outlet)), pair);
+            Some((path_socket, pair)) => {
+                log::info!(
+                    "QUIC has moved to {}, towards {}",
+                    path_socket.socket.local,
+                    path_socket.remote
+                );
+                (sockets.former, sockets.active_pair) =
+                    (Some(std::mem::replace(&mut sockets.active, path_socket)), pair);
                 (self.former_until, state.progress) = (Some(now + FORMER_LIFETIME), None);
-                self.compass.moved(route, motive, now);
+                self.decision.moved(route, motive, now);
                 // The peer follows once it gets a packet that is no probe.
                 let _ = state.connection.send_ack_eliciting();
                 state.notify(|| Notice::PathChanged);
             }
-            None => release(outlets, state),
+            None => release(sockets, state),
         }
         None
     }
 }
 
-fn release(outlets: &mut Outlets, state: &mut State) {
-    if let (Some((_, pair)), Some(trail)) = (outlets.probe.take(), &mut state.trail) {
-        trail.leave(pair);
+fn release(sockets: &mut PathSockets, state: &mut State) {
+    if let (Some((_, pair)), Some(inactive_paths)) =
+        (sockets.probe.take(), &mut state.inactive_paths)
+    {
+        inactive_paths.leave(pair);
     }
 }

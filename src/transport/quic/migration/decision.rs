@@ -20,7 +20,7 @@ pub enum Motive {
     Faster,
 }
 
-pub struct Compass {
+pub struct MigrationDecision {
     current: Route,
     routes: Vec<Route>,
     /// Those that rank above the present one and are worth going for.
@@ -31,10 +31,10 @@ pub struct Compass {
     retry_at: Option<Instant>,
 }
 
-impl Compass {
+impl MigrationDecision {
     /// The race has chosen `current` over all that rank above it, so they are not wanted.
     pub fn new(current: Route, routes: Vec<Route>, seeks_speed: bool) -> Self {
-        let mut compass = Self {
+        let mut decision = Self {
             current,
             routes,
             wanted: Vec::new(),
@@ -42,8 +42,8 @@ impl Compass {
             failures: 0,
             retry_at: None,
         };
-        compass.review(seeks_speed);
-        compass
+        decision.review(seeks_speed);
+        decision
     }
 
     fn place(&self) -> Option<usize> {
@@ -134,47 +134,51 @@ mod tests {
         hosts.iter().map(route).collect()
     }
 
-    fn on(host: u8, hosts: &[u8]) -> Compass {
-        Compass::new(routes(&[host]).remove(0), routes(hosts), false)
+    fn on(host: u8, hosts: &[u8]) -> MigrationDecision {
+        MigrationDecision::new(routes(&[host]).remove(0), routes(hosts), false)
     }
 
-    fn next(compass: &mut Compass, is_silent: bool, now: Instant) -> Option<(usize, Motive)> {
-        compass.next(is_silent, now).map(|(route, motive)| (route.tier, motive))
+    fn next(
+        decision: &mut MigrationDecision,
+        is_silent: bool,
+        now: Instant,
+    ) -> Option<(usize, Motive)> {
+        decision.next(is_silent, now).map(|(route, motive)| (route.tier, motive))
     }
 
     #[test]
     fn a_path_that_lost_the_race_is_wanted_only_once_it_has_come_back() {
-        let (mut compass, now) = (on(2, &[1, 2]), Instant::now());
-        assert_eq!(next(&mut compass, false, now), None);
-        compass.update(routes(&[1, 2, 3]), false);
-        assert_eq!(next(&mut compass, false, now), None);
-        compass.update(routes(&[2]), false);
-        compass.update(routes(&[1, 2]), false);
-        assert_eq!(next(&mut compass, false, now), Some((1, Motive::Better)));
+        let (mut decision, now) = (on(2, &[1, 2]), Instant::now());
+        assert_eq!(next(&mut decision, false, now), None);
+        decision.update(routes(&[1, 2, 3]), false);
+        assert_eq!(next(&mut decision, false, now), None);
+        decision.update(routes(&[2]), false);
+        decision.update(routes(&[1, 2]), false);
+        assert_eq!(next(&mut decision, false, now), Some((1, Motive::Better)));
     }
 
     #[test]
     fn a_better_path_that_does_not_answer_is_tried_less_and_less_often() {
-        let (mut compass, mut now) = (on(2, &[2]), Instant::now());
-        compass.update(routes(&[1, 2]), false);
+        let (mut decision, mut now) = (on(2, &[2]), Instant::now());
+        decision.update(routes(&[1, 2]), false);
         for seconds in [1, 2, 4, 8, 16, 32, 60, 60, 60, 60] {
-            assert_eq!(next(&mut compass, false, now), Some((1, Motive::Better)));
-            compass.failed(now);
-            assert_eq!(next(&mut compass, false, now), None);
+            assert_eq!(next(&mut decision, false, now), Some((1, Motive::Better)));
+            decision.failed(now);
+            assert_eq!(next(&mut decision, false, now), None);
             now += Duration::from_secs(seconds);
-            assert_eq!(compass.deadline(), Some(now));
+            assert_eq!(decision.deadline(), Some(now));
         }
     }
 
     #[test]
     fn silence_tries_the_others_in_turn_and_later_goes_back() {
-        let (mut compass, now) = (on(1, &[1, 2, 3]), Instant::now());
+        let (mut decision, now) = (on(1, &[1, 2, 3]), Instant::now());
         for host in [2, 3, 2] {
-            assert_eq!(next(&mut compass, true, now), Some((host, Motive::Silent)));
-            compass.failed(now);
+            assert_eq!(next(&mut decision, true, now), Some((host, Motive::Silent)));
+            decision.failed(now);
         }
-        compass.moved(routes(&[2]).remove(0), Motive::Silent, now);
-        assert_eq!(next(&mut compass, false, now), None);
-        assert_eq!(next(&mut compass, false, now + RETURN_AFTER), Some((1, Motive::Better)));
+        decision.moved(routes(&[2]).remove(0), Motive::Silent, now);
+        assert_eq!(next(&mut decision, false, now), None);
+        assert_eq!(next(&mut decision, false, now + RETURN_AFTER), Some((1, Motive::Better)));
     }
 }

@@ -11,7 +11,7 @@ use super::hub::Hub;
 use crate::reactor::Reactor;
 use crate::sys::datagram::Departure;
 use crate::transport::datagram_socket::DatagramSocket;
-use crate::transport::{Channel, How};
+use crate::transport::{Channel, SendOptions};
 
 pub const RECEIVES_PER_PASS: usize = 32;
 
@@ -19,23 +19,23 @@ pub const RECEIVES_PER_PASS: usize = 32;
 pub type Pair = (SocketAddr, SocketAddr);
 
 /// A connected socket.
-pub struct Outlet {
+pub struct PathSocket {
     pub socket: DatagramSocket,
     pub remote: SocketAddr,
 }
 
 /// A client's sockets. quiche gives each path a connection ID for good, and a peer grants only a few.
 /// So it is shown two paths, whatever their real addresses: the active one, and one to probe with.
-pub struct Outlets {
-    pub active: Outlet,
+pub struct PathSockets {
+    pub active: PathSocket,
     pub active_pair: Pair,
-    pub probe: Option<(Outlet, Pair)>,
+    pub probe: Option<(PathSocket, Pair)>,
     /// Kept for the packets that were on their way to it.
-    pub former: Option<Outlet>,
+    pub former: Option<PathSocket>,
 }
 
-pub enum Home {
-    Own(Box<RefCell<Outlets>>),
+pub enum Io {
+    Own(Box<RefCell<PathSockets>>),
     Shared(Rc<Hub>),
     /// The path of a rendezvous, which moves by itself, and the addresses that quiche is told.
     Tunnel(RefCell<Box<dyn Channel>>, Pair),
@@ -43,7 +43,7 @@ pub enum Home {
 
 /// How to send one packet, or a run of equal ones.
 #[derive(Clone, Copy)]
-pub struct Parcel {
+pub struct Transmit {
     pub pair: Pair,
     pub segment: u16,
     pub traffic_class: u8,
@@ -57,27 +57,27 @@ pub enum Sent {
     TooBig,
 }
 
-impl Outlets {
-    fn all(&self) -> impl Iterator<Item = (&Outlet, Pair)> {
-        let others = self.probe.iter().map(|(outlet, pair)| (outlet, *pair));
+impl PathSockets {
+    fn all(&self) -> impl Iterator<Item = (&PathSocket, Pair)> {
+        let others = self.probe.iter().map(|(path_socket, pair)| (path_socket, *pair));
         [&self.active]
             .into_iter()
             .chain(&self.former)
-            .map(|outlet| (outlet, self.active_pair))
+            .map(|path_socket| (path_socket, self.active_pair))
             .chain(others)
     }
 }
 
-impl Home {
-    pub fn send(&self, data: &[u8], Parcel { pair, segment, traffic_class }: Parcel) -> Sent {
+impl Io {
+    pub fn send(&self, data: &[u8], Transmit { pair, segment, traffic_class }: Transmit) -> Sent {
         let how = Departure { traffic_class, segment, ..Departure::default() };
         let sent = match self {
-            Self::Own(outlets) => match &*outlets.borrow() {
+            Self::Own(sockets) => match &*sockets.borrow() {
                 // A probe must not hold up the active path.
-                Outlets { probe: Some((outlet, probed)), .. } if *probed == pair => {
-                    outlet.socket.send(data, &how).map(|_| true)
+                PathSockets { probe: Some((path_socket, probed)), .. } if *probed == pair => {
+                    path_socket.socket.send(data, &how).map(|_| true)
                 }
-                Outlets { active, .. } => active.socket.send(data, &how),
+                PathSockets { active, .. } => active.socket.send(data, &how),
             },
             Self::Shared(hub) => hub
                 .socket
@@ -85,7 +85,7 @@ impl Home {
             Self::Tunnel(channel, _) => {
                 let (mut channel, how) = (
                     channel.borrow_mut(),
-                    How { traffic_class: Some(traffic_class), ..How::default() },
+                    SendOptions { traffic_class: Some(traffic_class), ..SendOptions::default() },
                 );
                 let mut packets =
                     data.chunks(if segment == 0 { data.len() } else { segment.into() });
@@ -107,7 +107,7 @@ impl Home {
 
     pub fn writable(&self) -> bool {
         match self {
-            Self::Own(outlets) => outlets.borrow().active.socket.writable(),
+            Self::Own(sockets) => sockets.borrow().active.socket.writable(),
             Self::Shared(hub) => hub.socket.writable(),
             Self::Tunnel(channel, _) => channel.borrow().writable(),
         }
@@ -121,14 +121,14 @@ impl Home {
         mut report: impl FnMut(SocketAddr, io::Error),
     ) {
         match self {
-            Self::Own(outlets) => {
-                for (place, (outlet, (to, from))) in outlets.borrow().all().enumerate() {
-                    outlet.socket.errors(|remote, error| {
+            Self::Own(sockets) => {
+                for (place, (path_socket, (to, from))) in sockets.borrow().all().enumerate() {
+                    path_socket.socket.errors(|remote, error| {
                         if place == 0 {
                             report(remote, error)
                         }
                     });
-                    outlet.socket.receive(RECEIVES_PER_PASS, |datagram, _| {
+                    path_socket.socket.receive(RECEIVES_PER_PASS, |datagram, _| {
                         deliver(datagram, RecvInfo { from, to })
                     });
                 }
@@ -145,8 +145,8 @@ impl Home {
 
     pub fn has_input(&self) -> bool {
         match self {
-            Self::Own(outlets) => {
-                outlets.borrow().all().any(|(outlet, _)| outlet.socket.has_input())
+            Self::Own(sockets) => {
+                sockets.borrow().all().any(|(path_socket, _)| path_socket.socket.has_input())
             }
             Self::Shared(_) => false,
             Self::Tunnel(channel, _) => channel.borrow_mut().readable(),
@@ -156,9 +156,8 @@ impl Home {
     /// The true addresses of the active path, where quiche does not know them.
     pub fn addresses(&self) -> Option<Pair> {
         match self {
-            Self::Own(outlets) => {
-                Some(&outlets.borrow().active).map(|outlet| (outlet.socket.local, outlet.remote))
-            }
+            Self::Own(sockets) => Some(&sockets.borrow().active)
+                .map(|path_socket| (path_socket.socket.local, path_socket.remote)),
             Self::Shared(_) => None,
             Self::Tunnel(channel, _) => channel.borrow().local().zip(channel.borrow().remote()),
         }
