@@ -52,7 +52,7 @@ set_target_properties(taps::taps PROPERTIES
   INTERFACE_INCLUDE_DIRECTORIES "${PROJECT_SOURCE_DIR}/include")
 add_dependencies(taps::taps taps-cargo)
 
-file(GLOB tapscat_sources CONFIGURE_DEPENDS c-examples/tapscat/*.c)
+file(GLOB tapscat_sources CONFIGURE_DEPENDS tools/tapscat/*.c)
 add_executable(tapscat ${tapscat_sources})
 target_link_libraries(tapscat PRIVATE taps::taps)
 target_compile_options(tapscat PRIVATE -Wall -Wextra)

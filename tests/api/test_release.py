@@ -61,7 +61,9 @@ def test_a_project_fetches_it_and_builds_without_boringssl(leaf):
     for folder in (origin, build):
         shutil.rmtree(folder, ignore_errors=True)
     origin.mkdir(parents=True)
-    sources = "Cargo.* build.rs CMakeLists.txt LICENSE README.md c-examples cmake docs include src"
+    sources = (
+        "Cargo.* build.rs CMakeLists.txt LICENSE README.md c-examples cmake docs include src tools"
+    )
     sources += " rust-examples"
     sh(f"""cd {ROOT}; cp -r {sources} {origin}; cd {origin}; git init -q -b main; git add .
         git -c user.name=test -c user.email=test@example.test commit -qm copy""")

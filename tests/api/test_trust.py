@@ -290,7 +290,7 @@ def test_a_running_program_follows_the_systems_roots(stack, tmp_path, monkeypatc
 
 
 def test_a_set_gid_program_ignores_its_environment(ctx, ca, leaf, tmp_path, background):
-    sources = " ".join(map(str, Path("c-examples/tapscat").glob("*.c")))
+    sources = " ".join(map(str, Path("tools/tapscat").glob("*.c")))
     library = f"-I{PREFIX}/include -L{PREFIX}/lib -ltaps -Wl,-rpath,{PREFIX}/lib"
     sh(f"cc {sources} {library} -o {tmp_path}/tapscat")
     ctx.flow({"transport": "TCP"}).identity(leaf.both).listen(7000)
