@@ -162,9 +162,7 @@ impl Rendezvous {
     }
 
     fn give_up_at(&self) -> Option<Instant> {
-        let all =
-            self.properties.time(Id::InitiateTimeout).map(|timeout| self.record.began + timeout);
-        all.into_iter().chain(self.handshake_until).min()
+        self.record.give_up_at(&self.properties).into_iter().chain(self.handshake_until).min()
     }
 
     fn stack_up(&self) -> Result<Box<dyn Channel>> {

@@ -51,12 +51,19 @@ impl Inbox {
         Some(length)
     }
 
-    /// What a channel's read gives when the inbox is empty.
-    pub fn instead_of_data(has_ended: bool, failure: Option<&Error>) -> Result<Received> {
-        if has_ended {
-            Ok(Received::end())
-        } else {
-            Err(failure.cloned().unwrap_or_else(Error::would_block))
+    /// A channel's read: the next message, else the end of data, else its failure.
+    pub fn read_or_end(
+        &mut self,
+        buffer: &mut [u8],
+        in_parts: bool,
+        has_ended: bool,
+        failure: Option<&Error>,
+    ) -> Result<Received> {
+        match failure {
+            _ if !self.is_empty() => self.read(buffer, in_parts),
+            _ if has_ended => Ok(Received::end()),
+            Some(failure) => Err(failure.clone()),
+            None => Err(Error::would_block()),
         }
     }
 

@@ -130,10 +130,6 @@ impl Connector {
             .for_each(|endpoint| self.resolver.resolve(endpoint, now));
     }
 
-    fn give_up_at(&self) -> Option<Instant> {
-        self.properties.time(Id::InitiateTimeout).map(|timeout| self.set.record.began + timeout)
-    }
-
     fn started_at(&self, index: usize) -> Instant {
         let Record { began, candidates, .. } = &self.set.record;
         *began + Duration::from_micros(candidates[index].started.unwrap_or(0))
@@ -303,7 +299,8 @@ impl Opener for Connector {
                     Err(error) => self.retry_or_fail(next, error, now),
                 }
             }
-            if self.give_up_at().is_some_and(|deadline| deadline <= now) {
+            if self.set.record.give_up_at(&self.properties).is_some_and(|deadline| deadline <= now)
+            {
                 return Err(self.give_up(true, now));
             }
             match if is_ranked { self.set.race.step(now) } else { Step::Wait(self.set.deadline()) }
@@ -324,7 +321,11 @@ impl Opener for Connector {
             .iter()
             .flat_map(|(index, channel)| [channel.deadline(), self.cut_off_at(*index)]);
         attempts
-            .chain([self.next_step, self.give_up_at(), self.resolver.deadline(now)])
+            .chain([
+                self.next_step,
+                self.set.record.give_up_at(&self.properties),
+                self.resolver.deadline(now),
+            ])
             .flatten()
             .min()
     }

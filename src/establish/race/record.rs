@@ -14,7 +14,7 @@ use crate::establish::resolve::Kind;
 use crate::establish::select::Stack;
 use crate::policy::Link;
 use crate::properties::endpoint::address_text;
-use crate::properties::{Force, Note, PropertySet, Setting};
+use crate::properties::{Force, Id, Note, PropertySet, Setting};
 use crate::transport::ice::Meeting;
 
 #[derive(Clone)]
@@ -184,6 +184,11 @@ impl Record {
                 false => outcomes.recovered(&key, now),
             }
         }
+    }
+
+    /// When `initiateTimeout` runs out.
+    pub fn give_up_at(&self, properties: &PropertySet) -> Option<Instant> {
+        properties.time(Id::InitiateTimeout).map(|timeout| self.began + timeout)
     }
 
     pub fn offset(&self, time: Instant) -> u64 {

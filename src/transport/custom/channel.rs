@@ -121,11 +121,19 @@ impl Channel for Custom {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        match (self.readable(), self.inbox.is_empty()) {
-            (has_ended, true) => Inbox::instead_of_data(has_ended, self.failure.as_ref()),
-            _ if self.max_message().is_some() => self.inbox.read(buffer, in_parts),
-            _ => self.inbox.read(buffer, true).map(|received| Received::bytes(received.length)),
-        }
+        let is_readable = self.readable();
+        let is_stream = self.max_message().is_none();
+        let received = self.inbox.read_or_end(
+            buffer,
+            in_parts || is_stream,
+            is_readable,
+            self.failure.as_ref(),
+        )?;
+        Ok(if is_stream && !received.is_final {
+            Received::bytes(received.length)
+        } else {
+            received
+        })
     }
 
     fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {

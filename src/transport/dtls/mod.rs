@@ -216,10 +216,8 @@ impl Channel for Dtls {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        match (self.decrypt(), self.inbox.is_empty()) {
-            (has_ended, true) => Inbox::instead_of_data(has_ended, self.failure.as_ref()),
-            _ => self.inbox.read(buffer, in_parts),
-        }
+        let is_readable = self.decrypt();
+        self.inbox.read_or_end(buffer, in_parts, is_readable, self.failure.as_ref())
     }
 
     fn writable(&self) -> bool {

@@ -319,10 +319,8 @@ impl Channel for Framed {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        match (self.readable(), self.framing.inbox.is_empty()) {
-            (has_ended, true) => Inbox::instead_of_data(has_ended, self.framing.failure.as_ref()),
-            _ => self.framing.inbox.read(buffer, in_parts),
-        }
+        let is_readable = self.readable();
+        self.framing.inbox.read_or_end(buffer, in_parts, is_readable, self.framing.failure.as_ref())
     }
 
     fn writable(&self) -> bool {
