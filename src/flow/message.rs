@@ -99,6 +99,7 @@ impl Label {
         );
         Self {
             how: SendOptions {
+                is_last: false,
                 stream: options.stream,
                 traffic_class,
                 metadata: options.metadata.clone(),

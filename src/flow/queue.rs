@@ -119,8 +119,13 @@ impl SendQueue {
     }
 
     /// Makes one write, of at most `most` bytes unless it is a message. Returns the bytes taken, or
-    /// `None` if the channel is full.
-    pub fn send(&mut self, channel: &mut dyn Channel, most: usize) -> Result<Option<usize>> {
+    /// `None` if the channel is full. `is_ending` says that the end of data follows the queue.
+    pub fn send(
+        &mut self,
+        channel: &mut dyn Channel,
+        most: usize,
+        is_ending: bool,
+    ) -> Result<Option<usize>> {
         let Some(Chunk { data, label: Label { how, .. }, .. }) = self.chunks.front() else {
             return Ok(None);
         };
@@ -129,6 +134,8 @@ impl SendQueue {
             channel.write(&[IoSlice::new(first)], how)?
         } else if first.is_empty() {
             Some(0)
+        } else if is_ending && self.chunks.len() == 1 && first.len() <= most {
+            channel.write(&[IoSlice::new(first)], &SendOptions { is_last: true, ..how.clone() })?
         } else if self.chunks.len() == 1 || most != usize::MAX {
             channel.write(&[IoSlice::new(&first[..first.len().min(most)])], how)?
         } else {

@@ -337,7 +337,7 @@ impl Connection {
                 break;
             };
             let Some(taken) = (if most > 0 && channel.writable() {
-                queue.send(&mut **channel, most)?
+                queue.send(&mut **channel, most, self.sending == Sending::Ending)?
             } else {
                 None
             }) else {

@@ -79,8 +79,11 @@ impl Host {
         let numeric =
             name.rsplit('.').next().is_some_and(|last| last.bytes().all(|b| b.is_ascii_digit()));
         if name.len() > 253 || numeric || !name.split('.').all(label) {
-            let hint =
-                if text.is_ascii() { "" } else { "; write international names in their xn-- form" };
+            let hint = match (text.is_ascii(), numeric && !name.is_empty()) {
+                (false, _) => "; write international names in their xn-- form",
+                (_, true) => "; an IPv4 address is four numbers up to 255",
+                _ => "",
+            };
             fail!(BadArgument, "{} is neither a host name nor an IP address{hint}", quoted(text));
         }
         Ok(Self::Name(text.to_ascii_lowercase()))

@@ -130,6 +130,20 @@ unsafe extern "C" fn excuse_missing_lists(
     (is_ok != 0 || code == ffi::X509_V_ERR_UNABLE_TO_GET_CRL && depth > 0).into()
 }
 
+/// The same for a chain that webpki has accepted. It asks nothing of an anchor's own extensions, and
+/// setting revocation lists must not change that.
+unsafe extern "C" fn excuse_anchor_too(is_ok: c_int, context: *mut ffi::X509_STORE_CTX) -> c_int {
+    // SAFETY: libcrypto passes the context that is verifying, which has its path by now.
+    unsafe {
+        let length = ffi::OPENSSL_sk_num(ffi::X509_STORE_CTX_get0_chain(context).cast());
+        let is_anchor = ffi::X509_STORE_CTX_get_error_depth(context) as usize + 1 == length;
+        let code = ffi::X509_STORE_CTX_get_error(context);
+        let is_excused =
+            matches!(code, ffi::X509_V_ERR_INVALID_CA | ffi::X509_V_ERR_INVALID_PURPOSE);
+        if is_anchor && is_excused { 1 } else { excuse_missing_lists(is_ok, context) }
+    }
+}
+
 pub struct TrustStore(Owned<ffi::X509_STORE>);
 
 impl TrustStore {
@@ -152,9 +166,10 @@ impl TrustStore {
         others: &[CertificateDer<'_>],
         is_server: bool,
         lists: &RevocationLists,
+        has_passed_webpki: bool,
     ) -> Result<Chain, Fault> {
         let unreadable = Fault { code: ffi::X509_V_ERR_UNSPECIFIED, depth: 0 };
-        clearing_errors(|| self.try_verify(leaf, others, is_server, lists))
+        clearing_errors(|| self.try_verify(leaf, others, is_server, lists, has_passed_webpki))
             .unwrap_or(Err(unreadable))
     }
 
@@ -164,6 +179,7 @@ impl TrustStore {
         others: &[CertificateDer<'_>],
         is_server: bool,
         lists: &RevocationLists,
+        has_passed_webpki: bool,
     ) -> Option<Result<Chain, Fault>> {
         let leaf = certificate(leaf)?;
         let others: Vec<_> = others.iter().filter_map(|der| certificate(der)).collect();
@@ -187,7 +203,8 @@ impl TrustStore {
             }
             ffi::X509_STORE_CTX_set_flags(context, flags as c_ulong);
             ffi::X509_STORE_CTX_set0_crls(context, crls.get().cast());
-            ffi::X509_STORE_CTX_set_verify_cb(context, Some(excuse_missing_lists));
+            let excuse = if has_passed_webpki { excuse_anchor_too } else { excuse_missing_lists };
+            ffi::X509_STORE_CTX_set_verify_cb(context, Some(excuse));
             if ffi::X509_verify_cert(context) != 1 {
                 let code = ffi::X509_STORE_CTX_get_error(context);
                 return Some(Err(Fault {

@@ -83,7 +83,9 @@ pub fn alert_failure(alert: u8) -> Error {
     let rejected = |why| certificate_failure(format!("the peer rejected our certificate: {why}"));
     match alert {
         20 => failure("the peer refused us after the handshake, or could not decrypt our data"),
-        41 | 116 => certificate_failure("the peer requires a certificate"),
+        41 | 116 => {
+            certificate_failure("the peer requires a certificate (see taps_secure_identity)")
+        }
         42 | 43 | 46 | 49 => rejected("not acceptable"),
         44 => rejected("revoked"),
         45 => rejected("expired or not yet valid"),

@@ -64,7 +64,9 @@ impl Pem {
     fn lacks(&self, what: &str) -> Error {
         match self.text.contains("-----BEGIN") {
             true => self.error(format_args!("there is no {what} in it")),
-            false => self.error("it is not PEM: there is no -----BEGIN line"),
+            false => self.error(
+                "it is not PEM: there is no -----BEGIN line; openssl can convert DER and PKCS#12",
+            ),
         }
     }
 

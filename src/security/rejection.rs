@@ -25,6 +25,10 @@ pub enum Alert {
     Bad,
 }
 
+pub fn whose(is_issuer: bool) -> &'static str {
+    if is_issuer { "an issuer's certificate" } else { "certificate" }
+}
+
 fn span(from: UnixTime, to: UnixTime) -> String {
     match to.as_secs().saturating_sub(from.as_secs()) {
         seconds @ 0..7200 => format!("{seconds} seconds"),
@@ -123,7 +127,13 @@ impl Rejection {
             }
             _ => (Alert::Bad, &*format!("is not valid: {}", fault.reason())),
         };
-        let whose = if fault.depth > 0 { "an issuer's certificate" } else { "certificate" };
-        Self::new(alert, format!("{whose} {cause}"))
+        let can_pin = matches!(
+            fault.code,
+            X509_V_ERR_INVALID_PURPOSE
+                | X509_V_ERR_PERMITTED_VIOLATION
+                | X509_V_ERR_EXCLUDED_VIOLATION
+        );
+        let help = if can_pin { "; pinnedServerCertificate can accept it" } else { "" };
+        Self::new(alert, format!("{} {cause}{help}", whose(fault.depth > 0)))
     }
 }

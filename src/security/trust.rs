@@ -12,7 +12,7 @@ use super::anchors::{self, Roots};
 use super::certificate::{Certificate, legible};
 use super::libcrypto::RevocationLists;
 use super::pem::Pem;
-use super::rejection::{Alert, CANNOT_SIGN, Rejection};
+use super::rejection::{Alert, CANNOT_SIGN, Rejection, whose};
 use super::{Store, failure, sha256};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
@@ -61,17 +61,24 @@ fn check_key(certificate: &Certificate<'_>, whose: &str) -> Verdict {
     }
 }
 
+fn check_signature_kind(certificate: &Certificate<'_>, is_issuer: bool) -> Verdict {
+    if certificate.has_strong_signature() {
+        return Ok(());
+    }
+    let cause = "is signed with a weak algorithm, such as SHA-1, or an unknown one";
+    let help = "put it in trustAnchors to accept it";
+    Err(Rejection::new(Alert::Bad, format!("{} {cause}; {help}", whose(is_issuer))))
+}
+
 /// `path` ends in its anchor, whose own signature nothing rests on.
 fn check_algorithms(path: &[CertificateDer<'_>]) -> Verdict {
     for (place, der) in path.iter().enumerate() {
-        let whose = if place > 0 { "an issuer's certificate" } else { "certificate" };
-        let refuse = |cause| Rejection::new(Alert::Bad, format!("{whose} {cause}"));
-        let certificate = Certificate::parse(der).ok_or_else(|| refuse("is not valid X.509"))?;
+        let whose = whose(place > 0);
+        let certificate = Certificate::parse(der)
+            .ok_or_else(|| Rejection::new(Alert::Bad, format!("{whose} is not valid X.509")))?;
         check_key(&certificate, whose)?;
-        if place + 1 < path.len() && !certificate.has_strong_signature() {
-            return Err(refuse(
-                "is signed with a weak algorithm, such as SHA-1; put it in trustAnchors to accept it",
-            ));
+        if place + 1 < path.len() {
+            check_signature_kind(&certificate, place > 0)?;
         }
     }
     Ok(())
@@ -182,13 +189,22 @@ impl Verifier {
             || Rejection::new(Alert::Bad, "no memory is left to check a certificate");
         let store = roots.for_libcrypto().ok_or_else(short_of_memory)?;
         let others = &others[..others.len().min(MAX_INTERMEDIATES)];
-        match store.verify(leaf, others, is_server, lists) {
+        match store.verify(leaf, others, is_server, lists, by_webpki.is_ok()) {
             // libcrypto goes on to a root if it can, but the trust rests on the first anchor.
             Ok(path) => {
                 let is_trusted =
                     |der: &CertificateDer<'_>| roots.fingerprints.contains(&sha256(der));
                 let end = path.iter().position(is_trusted).map_or(path.len(), |place| place + 1);
                 check_algorithms(&path[..end])
+            }
+            // libcrypto does not tell a wrong signature from one of a kind that it lacks.
+            Err(fault) if fault.code == aws_lc_sys::X509_V_ERR_CERT_SIGNATURE_FAILURE => {
+                if let Some(signed) =
+                    chain.get(fault.depth as usize).and_then(|der| Certificate::parse(der))
+                {
+                    check_signature_kind(&signed, fault.depth > 0)?;
+                }
+                Err(Rejection::for_chain(&fault, is_self_signed))
             }
             Err(fault) => Err(by_webpki
                 .err()

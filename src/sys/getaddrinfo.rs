@@ -25,7 +25,9 @@ pub fn addresses(name: &CString) -> Result<Vec<SocketAddr>> {
             }
             libc::EAI_NONAME => "no such name".into(),
             libc::EAI_AGAIN => "no answer from the name servers".into(),
-            libc::EAI_SYSTEM => Error::from(io::Error::last_os_error()).to_string(),
+            libc::EAI_SYSTEM => {
+                format!("getaddrinfo failed: {}", Error::from(io::Error::last_os_error()))
+            }
             other => CStr::from_ptr(libc::gai_strerror(other)).to_string_lossy().to_lowercase(),
         };
         Err(Error::new(Code::Dns, cause))

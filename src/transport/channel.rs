@@ -93,6 +93,8 @@ pub struct SendOptions {
     pub traffic_class: Option<u8>,
     /// For framers.
     pub metadata: Option<Rc<CStr>>,
+    /// If a byte stream takes all of it, `shutdown` follows at once.
+    pub is_last: bool,
 }
 
 /// What a congestion-controlled transport has seen of its path so far.

@@ -305,7 +305,7 @@ impl Channel for Tls {
         self.is_engine_idle() && self.inner.writable()
     }
 
-    fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
+    fn write(&mut self, parts: &[IoSlice<'_>], options: &SendOptions) -> Result<Option<usize>> {
         if !self.writable() {
             return Ok(None);
         }
@@ -319,6 +319,11 @@ impl Channel for Tls {
             _ => self.engine.write(&parts[..count]),
         }?;
         self.trailer = 0;
+        // close_notify goes in the same segment. A server that reads only the request would find it
+        // unread as it closes, and the reset would cut its answer.
+        if options.is_last && taken == parts[0].len() {
+            return Ok(Some(taken));
+        }
         self.flush().map(|()| Some(taken)).map_err(|error| self.real_cause(error))
     }
 

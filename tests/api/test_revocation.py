@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from support.network import sh
-from support.openssl_pki import root
+from support.openssl_pki import Made, root
 from support.taps import T, TapsError
 
 
@@ -55,6 +55,14 @@ def test_a_folder_of_lists_covers_authorities_and_may_be_edited_in_place(stack, 
     top.revoke(folder / "root.pem", middle)
     stack.ctx.run_for(1.1)
     assert "an issuer's certificate is revoked" in cause(stack, top, folder)
+
+
+def test_lists_ask_nothing_more_of_a_root(stack, tmp_path):
+    top = Made(tmp_path, "root", None, "keyUsage=keyCertSign,cRLSign\n")
+    site, lists = top.leaf(), tmp_path / "crl"
+    stack.server(identities=[site])
+    assert cause(stack, top, top.revoke(lists)) is None
+    assert "is revoked" in cause(stack, top, top.revoke(lists, site))
 
 
 STALE = "-crl_lastupdate 20200101000000Z -crl_nextupdate 20200201000000Z"

@@ -1,5 +1,6 @@
 """Certificates and servers, each tried with curl as the control. docs/security.md lists the differences."""
 
+import json
 import os
 import re
 import socket
@@ -7,7 +8,7 @@ import subprocess
 
 import pytest
 
-from support import secure
+from support import TAPSCAT, secure
 from support.network import sh, wait_for_port
 from support.openssl_pki import NAMES, Made, root
 from support.taps import T, TapsError
@@ -102,6 +103,11 @@ REFUSED = {
 }
 # With the words that name the cause and the setting.
 DIFFERENT = {
+    "SHA-3": (chain(root_key="rsa:2048", options="-sha3-256"), "an unknown one.*trustAnchors"),
+    "a wildcard over an excluded name": (
+        chain("nameConstraints=excluded;DNS:no.a.test\n", NAMES.replace("=", "=DNS:*.a.test,")),
+        "name constraints.*pinnedServerCertificate",
+    ),
     "no subjectAltName": (
         chain(leaf="basicConstraints=CA:FALSE\n", subject="/CN=localhost"),
         "no subjectAltName.*pinnedServerCertificate",
@@ -312,8 +318,11 @@ def test_nginx_sends_a_large_file_whole_after_a_shutdown(ctx, ca, leaf, spawn, t
     request = b"GET /big HTTP/1.0\r\n\r\n"
     command = ["socat", "-t", "10", "-", f"OPENSSL:127.0.0.1:8443,cafile={ca.cert}"]
     control = subprocess.run(command, input=request, capture_output=True).stdout
-    flow = ctx.flow(
-        {"transport": "TCP", "trustAnchors": ca.cert, "allowedSecurityProtocols": version}
-    )
+    # Once nginx has read our close_notify, it sends none of its own.
+    flow = ctx.flow(TLS, {"trustAnchors": ca.cert, "allowedSecurityProtocols": version})
     flow.open("127.0.0.1", 8443).write(request).call("shutdown").ended()
     assert len(flow.data) == len(control) > size and flow.status == T.OK
+    command = [TAPSCAT, "-p", json.dumps(TLS), "--ca", ca.cert, "127.0.0.1", "8443"]
+    for _ in range(10):
+        done = subprocess.run(command, input=request, capture_output=True, check=True)
+        assert len(done.stdout) == len(control)

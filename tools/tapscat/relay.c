@@ -6,6 +6,7 @@
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -97,6 +98,16 @@ static bool send_input(size_t length)
     return input_kept < input_size;
 }
 
+/* Whether the next read would give the end of the input. */
+static bool is_at_end(int fd)
+{
+    struct pollfd state = {.fd = fd, .events = POLLIN};
+    int waiting;
+
+    return ioctl(fd, FIONREAD, &waiting) == 0 && waiting == 0 && poll(&state, 1, 0) == 1 &&
+           !isatty(fd);
+}
+
 static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
 {
     (void)events, (void)arg;
@@ -104,6 +115,15 @@ static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
 
     if (length < 0 && (errno == EAGAIN || errno == EINTR))
         return;
+    /* Held back for the end of data, so that over TLS the two leave together. */
+    if (length > 0 && length < 16384 && can_half_close && !by_lines && is_at_end(fd)) {
+        struct taps_tlv batch = {.tag = TAPS_TAG_BATCH, .type = TAPS_TYPE_INTEGER, .value.integer = 1};
+
+        if (taps_write(ctx, ops->flow, input, (uint32_t)length, &batch, 1) == TAPS_OK)
+            length = read(fd, input, input_size);
+        if (length < 0 && (errno == EAGAIN || errno == EINTR))
+            return;
+    }
     if (length < 0) {
         give_up("cannot read standard input", strerror(errno));
     } else if (length == 0 && (!input_kept || send_message(input, input_kept))) {
