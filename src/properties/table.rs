@@ -432,7 +432,7 @@ table! {
 
     ["QUIC"]
     QuicIdleTimeout "quic.idleTimeout", TIMEOUT, Int(60_000), Before,
-        "The connection ends after this long without a packet from the peer. A quiet connection pings after a third of it, unless `keepAlive` is \"avoid\" or \"prohibit\".";
+        "The connection ends after this long without a packet from the peer, or with all its data lost. A quiet connection pings after a third of it, unless `keepAlive` is \"avoid\" or \"prohibit\".";
     QuicMaxStreams "quic.maxStreams", Integer(1, 1 << 20, None), Int(256), Before,
         "The streams of each kind that the peer may have open at once.";
     QuicSharedWindowLimit "quic.sharedWindowLimit", COUNT, Int(512 * MIB), Before,

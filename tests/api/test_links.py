@@ -55,7 +55,7 @@ def echo(flow, size):
 
 
 @pytest.mark.parametrize("when", ["idle", "in bulk"])
-@pytest.mark.parametrize(("mtu", "icmp"), [(1400, 1), (1280, 0), (1000, 1)])
+@pytest.mark.parametrize(("mtu", "icmp"), [(1400, 1), (1280, 0), (1000, 1), (552, 1)])
 @pytest.mark.parametrize("stack", ["tls", "quic", "sctp-udp"])
 def test_a_flow_goes_on_when_the_mtu_falls(ctx, ca, leaf, link, stack, mtu, icmp, when):
     flow = echo(Peers(stack, ctx, ca, leaf).client(), 200_000)
@@ -332,6 +332,17 @@ def test_a_window_grows_with_its_path_within_the_contexts_limit(
         ctx.run_for(1)
     # Up to a mebibyte more waits at the sender.
     assert windows / 2 <= (sent - server["bytesReceived"]) / (1 << 20) <= windows + 1.1
+
+
+def test_a_path_that_passes_only_short_packets_ends_quic_and_is_avoided(ctx, ca, leaf):
+    peers = Peers("quic", ctx, ca, leaf, EITHER, {"quic.idleTimeout": "5s"}, host="127.0.0.1")
+    flow = echo(peers.client(), 100_000)
+    nft("meta l4proto udp meta length > 300 drop")
+    write(flow, bytes(100_000))
+    ctx.until(lambda: flow.closed, 20)
+    assert flow.status == T.TIMED_OUT and "carried no data" in flow.cause
+    later = echo(peers.client(), 100_000).explanation["candidates"]
+    assert [(each["transport"], each["cached"]) for each in later][1:] == [("QUIC", "failed")]
 
 
 def causes(peers):

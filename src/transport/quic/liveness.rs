@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::active_path;
 use super::member::Flight;
 use super::state::{Phase, State};
-use super::streams::retransmissions;
+use super::streams::{Totals, retransmissions};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::Id;
 use crate::text;
@@ -19,11 +19,29 @@ const PINGS_IN_SILENCE: u32 = 30;
 /// After this many timeouts in a row, the path counts as stalled.
 const STALLED_AFTER: u8 = 2;
 
+/// So does one that has lost more than it delivered for this long.
+const STALLED_AFTER_LOSING: Duration = Duration::from_secs(3);
+
 /// Timeouts in a row, each of which left packets in flight.
 #[derive(Clone, Copy)]
 pub struct Unanswered {
     acked_bytes: u64,
     timeouts: u8,
+}
+
+/// The last moment at which data was getting through, or none had to.
+pub struct Checkpoint {
+    at: Instant,
+    totals: Totals,
+    deliveries: u32,
+    /// The totals when the flows were last told of a stall.
+    reported: Option<Totals>,
+}
+
+impl Checkpoint {
+    pub fn new(at: Instant, totals: Totals, deliveries: u32) -> Self {
+        Self { at, totals, deliveries, reported: None }
+    }
 }
 
 pub fn idle_failure() -> Error {
@@ -161,7 +179,38 @@ impl State {
             let timeout = text::duration(timeout.unwrap_or_default());
             fail!(TimedOut, "the peer acknowledged nothing for {timeout}");
         }
+        self.check_delivery(now)?;
         Ok(stuck_at.into_iter().chain(self.check_idle(now)?).min())
+    }
+
+    /// A path may pass pings and acknowledgements, and no data. The idle timeout then never comes.
+    fn check_delivery(&mut self, now: Instant) -> Result<()> {
+        let (totals, deliveries, last) = (self.totals, self.streams.deliveries, &self.checkpoint);
+        let is_losing = totals.lost - last.totals.lost > totals.acked - last.totals.acked;
+        if !is_losing || deliveries != last.deliveries || !self.streams.has_unacknowledged() {
+            if last.reported.is_some() {
+                self.notify(|| Notice::Stalled(false));
+            }
+            self.checkpoint = Checkpoint::new(now, totals, deliveries);
+            return Ok(());
+        }
+        let since = last.at;
+        if now >= since + STALLED_AFTER_LOSING
+            && self.checkpoint.reported.replace(totals) != Some(totals)
+        {
+            self.notify(|| Notice::Stalled(true));
+        }
+        // Silence is for the idle timeout to judge.
+        if let Some(timeout) =
+            self.idle_timeout().filter(|&timeout| self.heard_at >= since + timeout)
+        {
+            let timeout = text::duration(timeout);
+            fail!(
+                TimedOut,
+                "the peer answers, but the path has carried no data for {timeout} (quic.idleTimeout)"
+            );
+        }
+        Ok(())
     }
 
     /// quiche starts its own timer again with the first packet that it sends into the silence.

@@ -7,7 +7,7 @@ use quiche::{ConnectionError, PathEvent};
 
 use super::hub::Id as HubId;
 use super::io::Pair;
-use super::liveness::{Unanswered, idle_failure};
+use super::liveness::{Checkpoint, Unanswered, idle_failure};
 use super::migration::inactive_paths::InactivePaths;
 use super::migration::probe::Migration;
 use super::resumption::RememberedLimits;
@@ -60,6 +60,7 @@ pub struct State {
     /// These three are quiche's counts, as they were last seen.
     pub packets_received: usize,
     pub timeouts: usize,
+    pub checkpoint: Checkpoint,
     pub totals: Totals,
     /// Set while a client that has offered early data waits for the server's present limits.
     pub remembered: Option<Box<RememberedLimits>>,
@@ -103,6 +104,7 @@ impl State {
             unanswered: None,
             packets_received: 0,
             timeouts: 0,
+            checkpoint: Checkpoint::new(now, Totals::default(), 0),
             totals: Totals::default(),
             remembered: None,
             is_send_due: false,

@@ -13,8 +13,8 @@ use search::Search;
 
 /// What QUIC asks of every path (RFC 9000 section 14).
 pub const BASE: usize = quiche::MIN_CLIENT_INITIAL_LEN;
-/// What fits the 576 bytes that every IPv4 host takes. TCP goes on over such a path, so we do too.
-pub const LEAST: usize = 548;
+/// What fits an MTU of 552, the least that Linux believes. TCP goes on over such a path, so we do too.
+pub const LEAST: usize = 524;
 /// Only a long datagram can show that long datagrams pass again, so after this they are allowed to try.
 const DATAGRAM_RETRY: Duration = Duration::from_secs(60);
 

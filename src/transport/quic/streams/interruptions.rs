@@ -36,6 +36,7 @@ impl Streams {
     pub fn check_releases(&mut self, connection: &mut Connection) {
         self.census.is_owed = true;
         while let Some(key) = { self.holdings.releases.borrow_mut().pop() } {
+            self.deliveries = self.deliveries.wrapping_add(1);
             if let Some(member) = self.members.get_mut(key)
                 && member.unacked.has_released.get()
             {
@@ -52,6 +53,10 @@ impl Streams {
                 }
             }
         }
+    }
+
+    pub fn has_unacknowledged(&self) -> bool {
+        self.holdings.unacknowledged.get() > 0
     }
 
     /// As of the last census.

@@ -82,6 +82,8 @@ pub struct Streams {
     pub is_shared: bool,
     /// How often quiche's timer has fired, each time perhaps with a second copy of some data.
     pub timeouts: u32,
+    /// Counts the times that a flow's data was acknowledged.
+    pub deliveries: u32,
 }
 
 impl Streams {
@@ -110,6 +112,7 @@ impl Streams {
             refuses_first: false,
             is_shared: false,
             timeouts: 0,
+            deliveries: 0,
         };
         streams.first = Some(streams.add(properties, owner));
         streams
