@@ -186,7 +186,8 @@ impl State {
     /// A path may pass pings and acknowledgements, and no data. The idle timeout then never comes.
     fn check_delivery(&mut self, now: Instant) -> Result<()> {
         let (totals, deliveries, last) = (self.totals, self.streams.deliveries, &self.checkpoint);
-        let is_losing = totals.lost - last.totals.lost > totals.acked - last.totals.acked;
+        let is_losing = self.unanswered.is_some()
+            || totals.lost - last.totals.lost > totals.acked - last.totals.acked;
         if !is_losing || deliveries != last.deliveries || !self.streams.has_unacknowledged() {
             if last.reported.is_some() {
                 self.notify(|| Notice::Stalled(false));
