@@ -345,6 +345,38 @@ def test_a_path_that_passes_only_short_packets_ends_quic_and_is_avoided(ctx, ca,
     assert [(each["transport"], each["cached"]) for each in later][1:] == [("QUIC", "failed")]
 
 
+@pytest.mark.parametrize("crowd", [0, 20])
+def test_a_quic_fin_that_comes_with_a_second_copy_of_data_is_read(ctx, ca, leaf, crowd):
+    peers = Peers("quic", ctx, ca, leaf, host="127.0.0.1")
+    flow = echo(peers.client(), 10)
+    for _ in range(crowd):
+        echo(flow.clone(), 10)
+    ctx.run_for(0.1)
+    # With no acknowledgement, the client sends its data again, and by then it has ended.
+    nft("udp sport 7000 drop")
+    server = peers.listener.accepted[0]
+    server.echo = False
+    flow.write(bytes(400))
+    server.receive(410)
+    nft("udp dport 7000 meta length < 300 drop")
+    flow.call("shutdown")
+    ctx.until(lambda: server.final)
+
+
+def test_a_quic_reset_that_follows_the_fin_is_reported(ctx, ca, leaf):
+    peers = Peers("quic", ctx, ca, leaf, host="127.0.0.1")
+    first = echo(peers.client(), 10)
+    flow = echo(first.clone(), 10)
+    server = peers.listener.accepted[1].pause()
+    flow.write(bytes(5000)).call("shutdown")
+    ctx.run_for(0.1)
+    flow.call("abort")
+    ctx.run_for(0.1)
+    if not server.closed:
+        server.callbacks().ended()
+    assert server.status == T.REMOTE and not server.final
+
+
 def causes(peers):
     return {flow.cause for flow in peers.listener.accepted}
 

@@ -13,7 +13,7 @@ use super::Connection;
 use super::buffer::{UnackedBytes, Write};
 use super::streams::{UNIDIRECTIONAL, URGENCY, is_ours};
 use super::window::Growth;
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::reactor::Waker;
 use crate::transport::scheduler::{Account, Scheduler};
 use crate::transport::{Notice, Received};
@@ -309,6 +309,23 @@ impl Member {
 
     pub fn paused_until(&self) -> Option<Instant> {
         self.growth.as_ref()?.paused_until
+    }
+
+    /// quiche tells nobody of a FIN that comes with a second copy of data that has been read, nor of
+    /// a reset that follows a FIN. The two look alike, so after any reset neither counts as a clean end.
+    pub fn find_silent_ends(&mut self, connection: &Connection, may_be_reset: bool) {
+        let is_over = |id| connection.stream_finished(id) && !connection.stream_readable(id);
+        for place in 0..self.streams.len() {
+            let stream = &mut self.streams[place];
+            if !stream.has_ended && self.failure.is_none() && stream.rx.is_some_and(is_over) {
+                stream.has_ended = true;
+                // One that was reset before it had a flow has had nothing read.
+                if may_be_reset || self.bytes_read == 0 {
+                    self.fail(Error::new(Code::Remote, "the peer reset the stream"));
+                }
+                self.owner.wake();
+            }
+        }
     }
 
     /// The streams take turns.

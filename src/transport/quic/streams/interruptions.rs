@@ -1,4 +1,4 @@
-//! Finds the streams that the peer has reset or stopped.
+//! Finds the streams that the peer has reset or stopped, or ended with no event.
 //!
 //! quiche raises no event for a stop, nor for the reset of a stream with unread data, and it drops a
 //! stopped stream's data as if that were acknowledged. It does count both frames, but reading its
@@ -13,6 +13,9 @@ use crate::transport::quic::member::{Fin, Turns};
 /// With more streams than this, reading the counts is rationed to about a hundredth of the time.
 const FEW: usize = 256;
 const INTERVAL_PER_STREAM: Duration = Duration::from_micros(1);
+/// Up to this many streams are searched for silent ends after each batch of packets, and more after a delay.
+const SEARCHED_AT_ONCE: usize = 8;
+const SEARCH_DELAY: Duration = Duration::from_millis(10);
 
 /// The bytes of all packets that were acknowledged, and lost.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -25,10 +28,12 @@ pub struct Totals {
 pub struct Census {
     totals: Totals,
     /// The RESET_STREAM and STOP_SENDING frames that have been dealt with.
-    count: u64,
+    resets: u64,
+    stops: u64,
     spurious_losses: usize,
     is_owed: bool,
     not_before: Option<Instant>,
+    search_at: Option<Instant>,
 }
 
 impl Streams {
@@ -64,8 +69,31 @@ impl Streams {
         self.census.totals
     }
 
-    /// Finds the interruptions that released no data. Returns when to call again, if it is too soon.
+    /// Returns when to call again, if it is too soon.
     pub fn take_census(&mut self, connection: &mut Connection, now: Instant) -> Option<Instant> {
+        if self.census.is_owed {
+            let count = self.routes.len();
+            let delay = SEARCH_DELAY + 10 * INTERVAL_PER_STREAM * count as u32;
+            self.census.search_at.get_or_insert(if count > SEARCHED_AT_ONCE {
+                now + delay
+            } else {
+                now
+            });
+        }
+        let again_at = self.find_interruptions(connection, now);
+        // Not while a reset may be uncounted.
+        if again_at.is_none() && self.census.search_at.take_if(|time| *time <= now).is_some() {
+            for (_, member) in &mut self.members {
+                member.find_silent_ends(connection, false);
+            }
+            self.orphans
+                .retain(|&id, orphan| orphan.stopping.is_some() || !connection.stream_finished(id));
+        }
+        again_at.or(self.census.search_at)
+    }
+
+    /// Those that released no data.
+    fn find_interruptions(&mut self, connection: &mut Connection, now: Instant) -> Option<Instant> {
         let (census, streams) = (&mut self.census, self.routes.len());
         if !census.is_owed || census.not_before.is_some_and(|time| now < time) {
             return census.not_before.filter(|_| census.is_owed);
@@ -80,11 +108,14 @@ impl Streams {
         {
             self.timeouts = self.timeouts.wrapping_add(1);
         }
-        let count = stats.reset_stream_count_remote + stats.stopped_stream_count_remote;
-        if std::mem::replace(&mut census.count, count) != count {
+        let (resets, stops) = (stats.reset_stream_count_remote, stats.stopped_stream_count_remote);
+        let has_reset = std::mem::replace(&mut census.resets, resets) != resets;
+        let has_stopped = std::mem::replace(&mut census.stops, stops) != stops;
+        if has_reset || has_stopped {
             for (_, member) in &mut self.members {
                 member.check_stop(connection);
                 member.probe(connection);
+                member.find_silent_ends(connection, has_reset);
             }
         }
         None
