@@ -12,6 +12,8 @@ function(add_layer folder layer_title)
   target_compile_definitions(${name} PRIVATE _GNU_SOURCE)
   target_compile_options(${name} PRIVATE -Wall -Wextra INTERFACE ${layer_flags})
   target_link_libraries(${name} PRIVATE taps::taps Threads::Threads)
+  # Its handlers for exit and for the end of a thread must outlive dlclose.
+  target_link_options(${name} PRIVATE -Wl,-z,nodelete)
   set_target_properties(${name} PROPERTIES
     VERSION ${PROJECT_VERSION} SOVERSION 0 C_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN")
   install(TARGETS ${name})

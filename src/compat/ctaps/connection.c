@@ -34,8 +34,8 @@ void connection_release(ct_connection_t *connection)
 {
     if (--connection->holds)
         return;
-    sending_clear(connection);
-    receiving_clear(connection);
+    clear_departures(connection);
+    clear_arrivals(connection);
     TAILQ_REMOVE(&connection->group->members, connection, group_link);
     group_free_if_empty(connection->group);
     free(connection);
@@ -54,8 +54,8 @@ void connection_retire(ct_connection_t *connection)
         return;
     stop_timer(connection);
     host_let_go(&library.host, &connection->native);
-    notes_set_connecting(connection, false);
-    dispatch_set_ready(connection, false);
+    set_connecting(connection, false);
+    set_ready(connection, false);
     TAILQ_REMOVE(&library.live, connection, live_link);
     connection->is_live = false;
     connection->state = CT_CONN_STATE_CLOSED;
@@ -71,7 +71,7 @@ void ct_connection_free(ct_connection_t *connection)
     if (!connection)
         return;
     connection_retire(connection);
-    receiving_clear(connection);
+    clear_arrivals(connection);
     connection_release(connection);
 }
 

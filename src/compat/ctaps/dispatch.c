@@ -1,15 +1,6 @@
 /* Calls the program about its connections, between native passes. */
 #include "layer.h"
 
-void dispatch_set_ready(ct_connection_t *connection, bool is_ready)
-{
-    if (is_ready && !connection->is_ready)
-        TAILQ_INSERT_TAIL(&library.ready, connection, ready_link);
-    if (!is_ready && connection->is_ready)
-        TAILQ_REMOVE(&library.ready, connection, ready_link);
-    connection->is_ready = is_ready;
-}
-
 static void announce(ct_connection_t *connection)
 {
     ct_listener_t *listener = connection->listener;
@@ -75,7 +66,7 @@ static void serve_established(ct_connection_t *connection)
 static void serve(ct_connection_t *connection)
 {
     connection->holds++;
-    dispatch_set_ready(connection, false);
+    set_ready(connection, false);
     if (connection->is_up && !connection->is_announced)
         announce(connection);
     if (connection->is_live && connection->is_announced)

@@ -127,8 +127,23 @@ struct ct_listener_s {
         library.depth--;                                                                           \
     } while (0)
 
-/* library.c */
+/* Each file calls only those that stand before it here. library.c and clones.c come last. */
+
+/* state.c */
 int errno_of(taps_error_code status);
+void set_ready(ct_connection_t *connection, bool is_ready);
+void set_connecting(ct_connection_t *connection, bool is_connecting);
+void listener_release(ct_listener_t *listener);
+
+/* queues.c */
+ct_message_context_t context_on(ct_connection_t *connection, ct_message_properties_t properties);
+bool has_room_to_receive(const ct_connection_t *connection);
+void push_arrival(ct_connection_t *connection, struct arrival *arrival);
+struct arrival *pop_arrival(ct_connection_t *connection);
+ct_receive_callbacks_t pop_request(ct_connection_t *connection);
+void clear_arrivals(ct_connection_t *connection);
+void note_departure(ct_connection_t *connection, int number, int error);
+void clear_departures(ct_connection_t *connection);
 
 /* selection.c */
 /* Adds the native `transport`, and says whether any protocol fits and which is the best. */
@@ -161,32 +176,24 @@ void connection_meet_end(ct_connection_t *connection);
 
 /* notes.c */
 void notes_subscribe(ct_connection_t *connection);
-void notes_set_connecting(ct_connection_t *connection, bool is_connecting);
 taps_error_code notes_accepted(struct taps_flow_operations *ops);
-
-/* dispatch.c */
-void dispatch_set_ready(ct_connection_t *connection, bool is_ready);
-void dispatch_ready_connections(void);
-/* Announces the connection inside the current call, if it needs no round trip. */
-void dispatch_if_up(ct_connection_t *connection);
 
 /* sending.c */
 int sending_send(ct_connection_t *connection, const ct_message_t *message, const ct_message_context_t *context);
-void sending_note(ct_connection_t *connection, int number, int error);
 void sending_report(ct_connection_t *connection);
-void sending_clear(ct_connection_t *connection);
 
 /* receiving.c */
-bool receiving_has_room(const ct_connection_t *connection);
 /* Passes what was read through the framer, and on to the program's requests. */
 void receiving_advance(ct_connection_t *connection);
 void receiving_fail(ct_connection_t *connection);
-void receiving_clear(ct_connection_t *connection);
-ct_message_context_t context_on(ct_connection_t *connection, ct_message_properties_t properties);
 
 /* listener.c */
-void listener_release(ct_listener_t *listener);
 void listeners_report_closed(void);
 void listeners_discard(void);
+
+/* dispatch.c */
+void dispatch_ready_connections(void);
+/* Announces the connection inside the current call, if it needs no round trip. */
+void dispatch_if_up(ct_connection_t *connection);
 
 #endif

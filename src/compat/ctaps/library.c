@@ -1,24 +1,6 @@
 /* The process-wide loop, and the log. */
 #include "layer.h"
 
-struct library library;
-
-int errno_of(taps_error_code status)
-{
-    switch (status) {
-    case TAPS_OK: return 0;
-    case TAPS_ERROR_BAD_ARGUMENT: return -EINVAL;
-    case TAPS_ERROR_MESSAGE_TOO_BIG: return -EMSGSIZE;
-    case TAPS_ERROR_OUT_OF_MEMORY: return -ENOMEM;
-    case TAPS_ERROR_UNABLE: return -ENOTSUP;
-    case TAPS_ERROR_SECURITY: return -EPROTO;
-    case TAPS_ERROR_REMOTE: return -ECONNRESET;
-    case TAPS_ERROR_TIMED_OUT: return -ETIMEDOUT;
-    case TAPS_ERROR_CLOSED: return -EPIPE;
-    default: return strstr(taps_last_error(library.host.taps), "already in use") ? -EADDRINUSE : -EIO;
-    }
-}
-
 static void wind_up_all(struct host *host)
 {
     ct_listener_t *listener;

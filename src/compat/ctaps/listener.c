@@ -1,14 +1,6 @@
 /* Listeners. */
 #include "layer.h"
 
-void listener_release(ct_listener_t *listener)
-{
-    if (--listener->holds)
-        return;
-    ct_transport_properties_free(listener->properties);
-    free(listener);
-}
-
 static void unlist(ct_listener_t *listener)
 {
     LIST_REMOVE(listener, link);

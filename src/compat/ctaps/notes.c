@@ -3,17 +3,8 @@
 
 static ct_connection_t *woken(struct taps_flow_operations *ops)
 {
-    dispatch_set_ready(ops->userData, true);
+    set_ready(ops->userData, true);
     return ops->userData;
-}
-
-void notes_set_connecting(ct_connection_t *connection, bool is_connecting)
-{
-    if (is_connecting && !connection->is_connecting)
-        TAILQ_INSERT_TAIL(&library.connecting, connection, connecting_link);
-    if (!is_connecting && connection->is_connecting)
-        TAILQ_REMOVE(&library.connecting, connection, connecting_link);
-    connection->is_connecting = is_connecting;
 }
 
 /* Says whether it has changed. */
@@ -69,7 +60,7 @@ static void note_established(ct_connection_t *connection)
         properties->recv_message_max_len = read_length(connection, "recvMsgMaxLen");
     }
     connection->is_up = true;
-    dispatch_set_ready(connection, true);
+    set_ready(connection, true);
     notes_subscribe(connection);
 }
 
@@ -91,7 +82,7 @@ static taps_error_code connected(struct taps_flow_operations *ops)
     while (connection && connection->native != ops->flow)
         connection = TAILQ_NEXT(connection, connecting_link);
     if (connection) {
-        notes_set_connecting(connection, false);
+        set_connecting(connection, false);
         note_established(connection);
         return TAPS_OK;
     }
@@ -151,18 +142,18 @@ static taps_error_code soft_error(struct taps_flow_operations *ops)
 
 static void sent(struct taps_flow_operations *ops, int number)
 {
-    sending_note(woken(ops), number, 0);
+    note_departure(woken(ops), number, 0);
 }
 
 static void expired(struct taps_flow_operations *ops, int number)
 {
-    sending_note(woken(ops), number, -ETIME);
+    note_departure(woken(ops), number, -ETIME);
 }
 
 static void not_sent(struct taps_flow_operations *ops, int number, const unsigned char *unsent)
 {
     (void)unsent;
-    sending_note(woken(ops), number, ops->status == TAPS_OK ? -EIO : errno_of(ops->status));
+    note_departure(woken(ops), number, ops->status == TAPS_OK ? -EIO : errno_of(ops->status));
 }
 
 static taps_error_code ended(struct taps_flow_operations *ops)
@@ -173,7 +164,7 @@ static taps_error_code ended(struct taps_flow_operations *ops)
     while (connection->is_up && !connection->is_ending && inbox_fetch(&connection->inbox, ops->ctx, ops->flow))
         continue;
     connection->native = NULL;
-    notes_set_connecting(connection, false);
+    set_connecting(connection, false);
     return TAPS_OK;
 }
 
@@ -182,7 +173,7 @@ void notes_subscribe(ct_connection_t *connection)
     struct taps_flow_operations ops = {
         .userData = connection,
         .on_connected = connected,
-        .on_readable = receiving_has_room(connection) ? readable : NULL,
+        .on_readable = has_room_to_receive(connection) ? readable : NULL,
         .on_network_status_changed = network_changed,
         .on_soft_error = soft_error,
         .on_sent = sent,

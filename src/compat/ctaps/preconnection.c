@@ -82,10 +82,10 @@ int ct_preconnection_initiate_with_send(const ct_preconnection_t *preconnection,
     connection->is_client = true;
     if ((connection->failure = open_natively(preconnection, connection)) != TAPS_OK) {
         host_let_go(&library.host, &connection->native);
-        dispatch_set_ready(connection, true);
+        set_ready(connection, true);
         return 0;
     }
-    notes_set_connecting(connection, true);
+    set_connecting(connection, true);
     notes_subscribe(connection);
     int result = message ? sending_send(connection, message, context) : 0;
     if (result)

@@ -1,41 +1,6 @@
 /* From what was read, through the framer, to the program's requests. */
 #include "layer.h"
 
-/* With this much unclaimed, reading pauses and the peer slows down. */
-enum { LONGEST_BACKLOG = 4 << 20 };
-
-ct_message_context_t context_on(ct_connection_t *connection, ct_message_properties_t properties)
-{
-    return (ct_message_context_t){.properties = properties, .local = &connection->local, .remote = &connection->remote};
-}
-
-bool receiving_has_room(const ct_connection_t *connection)
-{
-    return connection->backlog + connection->inbox.size < LONGEST_BACKLOG && !connection->inbox.has_ended;
-}
-
-static size_t size_of(const struct arrival *arrival)
-{
-    return sizeof *arrival + sizeof *arrival->message + arrival->message->length;
-}
-
-static struct arrival *pop_arrival(ct_connection_t *connection)
-{
-    struct arrival *arrival = STAILQ_FIRST(&connection->arrivals);
-    STAILQ_REMOVE_HEAD(&connection->arrivals, link);
-    connection->backlog -= size_of(arrival);
-    return arrival;
-}
-
-static ct_receive_callbacks_t pop_request(ct_connection_t *connection)
-{
-    struct request *request = STAILQ_FIRST(&connection->requests);
-    ct_receive_callbacks_t callbacks = request->callbacks;
-    STAILQ_REMOVE_HEAD(&connection->requests, link);
-    free(request);
-    return callbacks;
-}
-
 static void deliver(ct_connection_t *connection)
 {
     /* A callback that asks for the next message gets it after it returns, so the stack stays flat. */
@@ -63,8 +28,7 @@ static void take_decoded(ct_connection_t *connection, ct_message_t *message, ct_
     if (arrival) {
         arrival->message = message;
         arrival->properties = context ? context->properties : DEFAULT_MESSAGE_PROPERTIES;
-        STAILQ_INSERT_TAIL(&connection->arrivals, arrival, link);
-        connection->backlog += size_of(arrival);
+        push_arrival(connection, arrival);
     } else if (message) {
         ct_message_free(message);
         connection_abort(connection);
@@ -114,17 +78,5 @@ void receiving_fail(ct_connection_t *connection)
         ct_message_context_t context = context_on(connection, DEFAULT_MESSAGE_PROPERTIES);
         context.receive_context = callbacks.per_receive_context;
         CALL(callbacks.receive_error, connection, &context, taps_strerror(connection->failure));
-    }
-}
-
-void receiving_clear(ct_connection_t *connection)
-{
-    inbox_clear(&connection->inbox);
-    while (!STAILQ_EMPTY(&connection->requests))
-        pop_request(connection);
-    while (!STAILQ_EMPTY(&connection->arrivals)) {
-        struct arrival *arrival = pop_arrival(connection);
-        ct_message_free(arrival->message);
-        free(arrival);
     }
 }

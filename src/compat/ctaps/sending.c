@@ -60,7 +60,7 @@ static int transmit(ct_connection_t *connection, const ct_message_t *message, ct
     connection->has_sent = true;
     connection->has_sent_final |= properties.final;
     if (properties.final && connection->inbox.has_ended)
-        dispatch_set_ready(connection, true);
+        set_ready(connection, true);
     return 0;
 }
 
@@ -127,18 +127,6 @@ int ct_send_message(ct_connection_t *connection, const ct_message_t *message)
     return ct_send_message_full(connection, message, NULL);
 }
 
-void sending_note(ct_connection_t *connection, int number, int error)
-{
-    struct departure *departure = TAILQ_FIRST(&connection->unsent);
-    while (departure && departure->number != number)
-        departure = TAILQ_NEXT(departure, link);
-    if (!departure)
-        return;
-    departure->error = error;
-    TAILQ_REMOVE(&connection->unsent, departure, link);
-    TAILQ_INSERT_TAIL(&connection->sent, departure, link);
-}
-
 void sending_report(ct_connection_t *connection)
 {
     const ct_connection_callbacks_t *callbacks = &connection->callbacks;
@@ -152,11 +140,4 @@ void sending_report(ct_connection_t *connection)
         else
             CALL(callbacks->send_error, connection, &context, error);
     }
-}
-
-void sending_clear(ct_connection_t *connection)
-{
-    TAILQ_CONCAT(&connection->sent, &connection->unsent, link);
-    for (struct departure *departure; (departure = TAILQ_FIRST(&connection->sent)); free(departure))
-        TAILQ_REMOVE(&connection->sent, departure, link);
 }

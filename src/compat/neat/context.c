@@ -15,14 +15,6 @@ static void run_native_pass(uv_poll_t *handle, int status, int events)
         host_pass(&ctx->host, TAPS_RUN_NOWAIT);
 }
 
-static void free_flows(struct flows *flows)
-{
-    for (struct neat_flow *flow; (flow = TAILQ_FIRST(flows));) {
-        TAILQ_REMOVE(flows, flow, link);
-        flow_free(flow);
-    }
-}
-
 static void end_iteration(uv_check_t *handle)
 {
     struct neat_ctx *ctx = handle->data;
@@ -47,26 +39,6 @@ static void wind_up_all(struct host *host)
         host_wind_up(host, &flow->native);
 }
 
-static void close_handle(uv_handle_t *handle, void *unused)
-{
-    (void)unused;
-    if (!uv_is_closing(handle))
-        uv_close(handle, NULL);
-}
-
-static void destroy(struct neat_ctx *ctx)
-{
-    /* A close callback of the program may start another handle. */
-    do {
-        uv_walk(&ctx->loop, close_handle, NULL);
-        uv_run(&ctx->loop, UV_RUN_ONCE);
-    } while (uv_loop_close(&ctx->loop) == UV_EBUSY);
-    free_flows(&ctx->flows);
-    free_flows(&ctx->closed);
-    free_flows(&ctx->closed_earlier);
-    free(ctx);
-}
-
 struct neat_ctx *neat_init_ctx(void)
 {
     struct neat_ctx *ctx = calloc(1, sizeof *ctx);
@@ -81,7 +53,7 @@ struct neat_ctx *neat_init_ctx(void)
         uv_poll_init(&ctx->loop, &ctx->native_work, taps_get_backend_fd(ctx->host.taps))) {
         if (ctx->host.taps)
             host_close(&ctx->host);
-        destroy(ctx);
+        context_destroy(ctx);
         return NULL;
     }
     uv_check_init(&ctx->loop, &ctx->dispatcher);
@@ -117,16 +89,8 @@ static void end_flows(struct neat_ctx *ctx)
         if (flow->stage == RETIRED)
             retired = flow;
         if (has_state && flow->ops.on_close)
-            flow->ops.on_close(dispatch_ops(flow, NEAT_OK));
+            flow->ops.on_close(flow_ops(flow, NEAT_OK));
     }
-}
-
-void context_destroy_if_idle(struct neat_ctx *ctx)
-{
-    if (ctx->is_running || ctx->is_dispatching)
-        uv_stop(&ctx->loop);
-    else
-        destroy(ctx);
 }
 
 void neat_free_ctx(struct neat_ctx *ctx)
@@ -151,7 +115,7 @@ neat_error_code neat_start_event_loop(struct neat_ctx *ctx, neat_run_mode run_mo
     uv_run(&ctx->loop, modes[run_mode]);
     ctx->is_running = false;
     if (ctx->is_freed)
-        destroy(ctx);
+        context_destroy(ctx);
     return NEAT_OK;
 }
 

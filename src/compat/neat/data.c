@@ -13,15 +13,6 @@ const struct neat_tlv *find_tag(const struct neat_tlv *tags, unsigned count, nea
     return NULL;
 }
 
-void data_fetch(struct neat_flow *flow)
-{
-    struct inbox *inbox = &flow->inbox;
-    /* Programs take a read of no bytes for the end, so an empty datagram is dropped. */
-    if (!inbox->first && inbox_fetch(inbox, flow->ctx->host.taps, flow->native) && inbox->first &&
-        !inbox->first->length)
-        free(inbox_pop(inbox));
-}
-
 static void fill_read_tags(const struct neat_flow *flow, struct neat_tlv *tags, unsigned count)
 {
     for (struct neat_tlv *tag = tags; tags && tag < tags + count; tag++) {
@@ -50,7 +41,7 @@ neat_error_code neat_read(struct neat_ctx *ctx, struct neat_flow *flow, unsigned
         return NEAT_ERROR_BAD_ARGUMENT;
     if (flow->stage != OPEN)
         return flow->stage == CONNECTING ? NEAT_ERROR_WOULD_BLOCK : NEAT_ERROR_IO;
-    data_fetch(flow);
+    flow_fetch(flow);
     struct parcel *parcel = flow->inbox.first;
     if (!parcel && !flow->inbox.has_ended)
         return flow->has_failed ? NEAT_ERROR_IO : NEAT_ERROR_WOULD_BLOCK;

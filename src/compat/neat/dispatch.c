@@ -3,28 +3,11 @@
 
 #include "layer.h"
 
-struct neat_flow_operations *dispatch_ops(struct neat_flow *flow, neat_error_code status)
-{
-    flow->ops.status = status;
-    flow->ops.stream_id = (uint16_t)NEAT_INVALID_STREAM;
-    flow->ops.transport_protocol = (int)flow->stack;
-    flow->ops.ctx = flow->ctx;
-    flow->ops.flow = flow;
-    return &flow->ops;
-}
-
 /* Any callback may close the flow, and then no other follows. */
 static void call(struct neat_flow *flow, neat_flow_operations_fx callback, neat_error_code status)
 {
     if (callback && flow->stage == OPEN)
-        callback(dispatch_ops(flow, status));
-}
-
-bool dispatch_wants_input(const struct neat_flow *flow)
-{
-    const struct neat_flow_operations *ops = &flow->ops;
-    return ops->on_readable ||
-           (is_sctp(flow) && (ops->on_close || ops->on_network_status_changed || ops->on_send_failure));
+        callback(flow_ops(flow, status));
 }
 
 static bool has_data_to_offer(const struct neat_flow *flow)
@@ -34,7 +17,7 @@ static bool has_data_to_offer(const struct neat_flow *flow)
 
 static bool has_met_the_end(const struct neat_flow *flow)
 {
-    return !flow->inbox.first && flow->inbox.has_ended && !flow->has_failed && dispatch_wants_input(flow);
+    return !flow->inbox.first && flow->inbox.has_ended && !flow->has_failed && flow_wants_input(flow);
 }
 
 /* libtaps has no on_writable after a shutdown; NEAT has. */
@@ -60,7 +43,7 @@ static void serve_input(struct neat_flow *flow)
     if (flow->stage != OPEN)
         return;
     if (has_data_to_offer(flow)) {
-        struct neat_flow_operations *ops = dispatch_ops(flow, NEAT_OK);
+        struct neat_flow_operations *ops = flow_ops(flow, NEAT_OK);
         if (is_sctp(flow))
             ops->stream_id = (uint16_t)flow->inbox.first->label;
         ops->on_readable(ops);
@@ -74,11 +57,11 @@ static void serve_notices(struct neat_flow *flow, const struct news *news)
     struct neat_flow_operations *ops = &flow->ops;
     for (struct parcel *parcel; (parcel = inbox_pop(&flow->unsent)); free(parcel))
         if (ops->on_send_failure)
-            ops->on_send_failure(dispatch_ops(flow, NEAT_ERROR_IO), parcel->label, parcel->bytes);
+            ops->on_send_failure(flow_ops(flow, NEAT_ERROR_IO), parcel->label, parcel->bytes);
     if (news->has_slowdown && ops->on_slowdown && flow->stage == OPEN)
-        ops->on_slowdown(dispatch_ops(flow, NEAT_OK), news->ecn, news->slower_rate);
+        ops->on_slowdown(flow_ops(flow, NEAT_OK), news->ecn, news->slower_rate);
     if (news->has_rate_hint && ops->on_rate_hint && flow->stage == OPEN)
-        ops->on_rate_hint(dispatch_ops(flow, NEAT_OK), news->higher_rate);
+        ops->on_rate_hint(flow_ops(flow, NEAT_OK), news->higher_rate);
     if (news->has_moved)
         call(flow, ops->on_network_status_changed, NEAT_OK);
     if (news->is_unreachable)
@@ -93,7 +76,7 @@ static void report_no_start(struct neat_flow *flow, taps_error_code failure)
                                                               : NEAT_ERROR_UNABLE;
     flow_end(flow);
     if (flow->ops.on_error)
-        flow->ops.on_error(dispatch_ops(flow, status));
+        flow->ops.on_error(flow_ops(flow, status));
 }
 
 static void report_failure(struct neat_flow *flow, taps_error_code failure)
@@ -117,7 +100,7 @@ static void serve(struct neat_flow *flow)
         flow->stage = OPEN;
         call(flow, flow->ops.on_connected, NEAT_OK);
         if (flow->ops.on_readable)
-            data_fetch(flow);
+            flow_fetch(flow);
     } else if (flow->stage != OPEN && news.failure) {
         report_no_start(flow, news.failure);
         return;
@@ -138,36 +121,14 @@ void dispatch_rearm(struct neat_flow *flow)
     bool has_failure_to_report = flow->news.failure && !flow->has_failed;
     if (flow->stage == OPEN && (has_data_to_offer(flow) || has_met_the_end(flow) ||
                                 is_writable_though_shut(flow) || has_failure_to_report))
-        dispatch_set_ready(flow, true);
-}
-
-static void stay_awake(uv_idle_t *handle)
-{
-    (void)handle;
-}
-
-void dispatch_set_ready(struct neat_flow *flow, bool is_ready)
-{
-    struct neat_ctx *ctx = flow->ctx;
-    if (flow->is_ready == is_ready)
-        return;
-    flow->is_ready = is_ready;
-    if (is_ready) {
-        TAILQ_INSERT_TAIL(&ctx->ready, flow, ready_link);
-        if (ctx->ready_count++ == 0)
-            uv_idle_start(&ctx->hurry, stay_awake);
-    } else {
-        TAILQ_REMOVE(&ctx->ready, flow, ready_link);
-        if (--ctx->ready_count == 0)
-            uv_idle_stop(&ctx->hurry);
-    }
+        flow_set_ready(flow, true);
 }
 
 void dispatch_ready_flows(struct neat_ctx *ctx)
 {
     for (size_t left = ctx->ready_count; left && ctx->ready_count; left--) {
         struct neat_flow *flow = TAILQ_FIRST(&ctx->ready);
-        dispatch_set_ready(flow, false);
+        flow_set_ready(flow, false);
         serve(flow);
     }
 }

@@ -103,31 +103,19 @@ static inline bool is_datagram(const struct neat_flow *flow)
     return flow->stack == NEAT_STACK_UDP || flow->stack == NEAT_STACK_UDPLITE;
 }
 
-/* context.c */
-/* Frees the memory of a context after neat_free_ctx, or has its loop stop and do so. */
-void context_destroy_if_idle(struct neat_ctx *ctx);
+/* Each file calls only those that stand before it here. Those that are not listed come last. */
 
-/* flow.c */
+/* state.c */
 struct neat_flow *flow_make(struct neat_ctx *ctx, struct taps_flow *native);
-/* Ends the flow, with on_close if it is open. */
-void flow_end(struct neat_flow *flow);
-void flow_free(struct neat_flow *flow);
+/* Fills in the flow's ops for a callback. */
+struct neat_flow_operations *flow_ops(struct neat_flow *flow, neat_error_code status);
 /* The result for the program of a native call on the flow. It logs the cause. */
 neat_error_code flow_result(struct neat_flow *flow, taps_error_code status);
-
-/* notes.c */
-/* Subscribes to the native events that the flow's callbacks call for. */
-void notes_subscribe(struct neat_flow *flow);
-void notes_set_connecting(struct neat_flow *flow, bool is_connecting);
-
-/* dispatch.c */
-void dispatch_ready_flows(struct neat_ctx *ctx);
-void dispatch_set_ready(struct neat_flow *flow, bool is_ready);
-/* Follows a change in the flow's callbacks or state. */
-void dispatch_rearm(struct neat_flow *flow);
-/* Fills in the flow's ops for a callback. */
-struct neat_flow_operations *dispatch_ops(struct neat_flow *flow, neat_error_code status);
-bool dispatch_wants_input(const struct neat_flow *flow);
+bool flow_wants_input(const struct neat_flow *flow);
+/* Reads once, unless data is waiting. */
+void flow_fetch(struct neat_flow *flow);
+void flow_set_ready(struct neat_flow *flow, bool is_ready);
+void flow_set_connecting(struct neat_flow *flow, bool is_connecting);
 
 /* properties.c */
 /* All that was set under `name`, and its "value" alone. */
@@ -154,13 +142,28 @@ neat_protocol_stack_type transports_stack(const char *name);
 /* identity.c */
 taps_error_code identity_apply(struct neat_flow *listener);
 
+/* options.c, which also uses reports.c */
+neat_error_code options_apply_watermark(struct neat_flow *flow);
+
+/* ending.c */
+/* Ends the flow, with on_close if it is open. */
+void flow_end(struct neat_flow *flow);
+void free_flows(struct flows *flows);
+void context_destroy(struct neat_ctx *ctx);
+/* Frees the memory of a context after neat_free_ctx, or has its loop stop and do so. */
+void context_destroy_if_idle(struct neat_ctx *ctx);
+
+/* notes.c */
+/* Subscribes to the native events that the flow's callbacks call for. */
+void notes_subscribe(struct neat_flow *flow);
+
+/* dispatch.c */
+void dispatch_ready_flows(struct neat_ctx *ctx);
+/* Follows a change in the flow's callbacks or state. */
+void dispatch_rearm(struct neat_flow *flow);
+
 /* data.c */
-/* Reads once, unless data is waiting. */
-void data_fetch(struct neat_flow *flow);
 const struct neat_tlv *find_tag(const struct neat_tlv *tags, unsigned count, neat_tlv_tag tag,
                                 neat_tlv_type type);
-
-/* options.c */
-neat_error_code options_apply_watermark(struct neat_flow *flow);
 
 #endif

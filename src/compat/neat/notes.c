@@ -5,17 +5,8 @@
 
 static struct neat_flow *woken(struct taps_flow_operations *ops)
 {
-    dispatch_set_ready(ops->userData, true);
+    flow_set_ready(ops->userData, true);
     return ops->userData;
-}
-
-void notes_set_connecting(struct neat_flow *flow, bool is_connecting)
-{
-    if (is_connecting && !flow->is_connecting)
-        TAILQ_INSERT_TAIL(&flow->ctx->connecting, flow, connecting_link);
-    if (!is_connecting && flow->is_connecting)
-        TAILQ_REMOVE(&flow->ctx->connecting, flow, connecting_link);
-    flow->is_connecting = is_connecting;
 }
 
 static void copy_fact(struct neat_flow *flow, const char *name, const char *native_name)
@@ -38,7 +29,7 @@ static void note_established(struct neat_flow *flow)
     flow->news.is_connected = true;
     /* The datagram that made the flow is read before anything is written. */
     flow->news.is_writable = flow->is_client || !is_datagram(flow);
-    dispatch_set_ready(flow, true);
+    flow_set_ready(flow, true);
     notes_subscribe(flow);
 }
 
@@ -53,7 +44,7 @@ static taps_error_code connected(struct taps_flow_operations *ops)
         host_drop(&ctx->host, ops->flow);
         return TAPS_OK;
     }
-    notes_set_connecting(flow, false);
+    flow_set_connecting(flow, false);
     copy_fact(flow, "domain_name", "domain_name");
     copy_fact(flow, "remote_ip", "remoteAddress");
     copy_fact(flow, "local_ip", "localAddress");
@@ -103,7 +94,7 @@ static taps_error_code accepted(struct taps_flow_operations *ops)
 
 static taps_error_code readable(struct taps_flow_operations *ops)
 {
-    data_fetch(woken(ops));
+    flow_fetch(woken(ops));
     return TAPS_OK;
 }
 
@@ -165,7 +156,7 @@ static taps_error_code ended(struct taps_flow_operations *ops)
         continue;
     flow->inbox.has_ended |= ops->status == TAPS_OK;
     flow->native = NULL;
-    notes_set_connecting(flow, false);
+    flow_set_connecting(flow, false);
     return TAPS_OK;
 }
 
@@ -182,7 +173,7 @@ void notes_subscribe(struct neat_flow *flow)
     }
     if (flow->stack) {
         bool has_room = !flow->inbox.first && !flow->inbox.has_ended;
-        ops.on_readable = has_room && dispatch_wants_input(flow) ? readable : NULL;
+        ops.on_readable = has_room && flow_wants_input(flow) ? readable : NULL;
         ops.on_writable = wanted->on_writable && !flow->is_shut ? writable : NULL;
         ops.on_network_status_changed = wanted->on_network_status_changed ? moved : NULL;
         ops.on_soft_error = is_datagram(flow) ? unreachable : NULL;

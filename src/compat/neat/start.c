@@ -131,7 +131,7 @@ static neat_error_code fail_later(struct neat_flow *flow, taps_error_code status
 {
     host_let_go(&flow->ctx->host, &flow->native);
     flow->news.failure = status;
-    dispatch_set_ready(flow, true);
+    flow_set_ready(flow, true);
     return NEAT_OK;
 }
 
@@ -160,7 +160,7 @@ neat_error_code neat_open(struct neat_ctx *ctx, struct neat_flow *flow, const ch
     flow->stage = CONNECTING;
     if (result != NEAT_OK)
         return fail_later(flow, status);
-    notes_set_connecting(flow, true);
+    flow_set_connecting(flow, true);
     notes_subscribe(flow);
     return NEAT_OK;
 }
