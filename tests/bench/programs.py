@@ -27,6 +27,8 @@ class Role:
     work: str
     flows: int = 1
     properties: Mapping[str, object] = field(default_factory=dict)
+    # The folder of a libtaps to use in place of the one that was just built.
+    library: Path | None = None
 
     def command(self) -> list[str]:
         start = (
@@ -71,6 +73,8 @@ class Program:
 def started(core: int, role: Role, variables: Mapping[str, str] | None = None) -> Iterator[Program]:
     command, pipe = ["taskset", "-c", str(core), *role.command()], subprocess.PIPE
     environment = {**os.environ, **(variables or {})}
+    if role.library:
+        environment["LD_LIBRARY_PATH"] = str(role.library)
     with subprocess.Popen(command, bufsize=0, stdin=pipe, stdout=pipe, env=environment) as process:
         try:
             program = Program(process)

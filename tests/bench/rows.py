@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from programs import Pair, Result, Role
 
@@ -103,3 +104,14 @@ ROWS = [
     crowd("QUIC", QUIC, rounds=5),
     crowd("QUIC streams", QUIC | {"quic.maxStreams": 15_000}, "ask-streams", rounds=21),
 ]
+
+
+def against_baseline(library: Path) -> list[Row]:
+    """Each kind of work once, with another build of libtaps as the peer."""
+
+    def compared(row: Row) -> Row:
+        server, client = (replace(role, library=library) for role in row.own)
+        must = 1.03 if row.metric.is_cost else 0.97
+        return replace(row, peer_name="baseline", peer=(server, client), must=must)
+
+    return list({row.name: compared(row) for row in ROWS}.values())

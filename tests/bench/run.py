@@ -11,7 +11,7 @@ from pathlib import Path
 import chart
 import paths
 from programs import ROOT, Result, latencies, measure_in_turns, measure_without_pause
-from rows import MEMORY, ROWS, Metric, Row, echo
+from rows import MEMORY, ROWS, Metric, Row, against_baseline, echo
 
 MAKE_CERTIFICATES = """
 new="openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc"
@@ -86,9 +86,16 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, help="in place of each row's own number")
     parser.add_argument("--seconds", type=float, default=0.5, help="of each measurement")
     parser.add_argument("--chart", type=Path, default=ROOT / "build/performance.svg")
+    parser.add_argument(
+        "--baseline", type=Path, help="the folder of a libtaps.so.0 to compare with"
+    )
     parser.add_argument("only", nargs="*", help="parts of the names of rows, 'latency' or 'paths'")
     options, bars = parser.parse_args(), []
-    chart_path = options.chart.resolve()
+    chart_path, rows = options.chart.resolve(), ROWS
+    if options.baseline:
+        if not (options.baseline / "libtaps.so.0").exists():
+            parser.error(f"{options.baseline} has no libtaps.so.0")
+        rows = against_baseline(options.baseline.resolve())
 
     def is_wanted(name: str) -> bool:
         return not options.only or any(part in name for part in options.only)
@@ -97,16 +104,16 @@ def main() -> None:
         prepare(Path(folder))
         print("Ratios are libtaps over the peer. Lower is better for µs (server CPU) and B.\n")
         print("| Work | libtaps | Peer | Ratio | Target |\n|---|---|---|---|---|")
-        for row in (row for row in ROWS if is_wanted(row.name)):
+        for row in (row for row in rows if is_wanted(row.name)):
             results = interleave(row, options.rounds or row.rounds, options.seconds)
             advantage = report(row, row.metric, results)
             if row.is_crowd:
                 report(row, MEMORY, results)
             else:
                 bars.append((f"{row.name}, against {row.peer_name}", advantage))
-        if is_wanted("latency"):
+        if is_wanted("latency") and not options.baseline:
             report_latency(options.rounds or Row.rounds)
-        if is_wanted("paths"):
+        if is_wanted("paths") and not options.baseline:
             paths.report(options.rounds or 3, options.seconds)
     chart_path.write_text(chart.draw(bars))
     print(f"\nThe chart is in {chart_path}")
