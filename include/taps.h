@@ -929,6 +929,12 @@ int taps_get_backend_fd(struct taps_ctx *ctx);
 int taps_get_backend_timeout(struct taps_ctx *ctx);
 
 /**
+ * A sentence that names the cause, after a failed call and inside a callback whose `status` is not
+ * TAPS_OK. Never NULL. The next failure overwrites it, and taps_free_ctx frees it.
+ */
+const char *taps_last_error(struct taps_ctx *ctx);
+
+/**
  * Sets `*json` to the totals of the context and the figures of each flow. Release it with free().
  */
 taps_error_code taps_get_stats(struct taps_ctx *ctx, char **json);
@@ -937,12 +943,6 @@ taps_error_code taps_get_stats(struct taps_ctx *ctx, char **json);
  * A few words for a code. The text is static, and never NULL.
  */
 const char *taps_strerror(taps_error_code code);
-
-/**
- * A sentence that names the cause, after a failed call and inside a callback whose `status` is not
- * TAPS_OK. Never NULL. The next failure overwrites it, and taps_free_ctx frees it.
- */
-const char *taps_last_error(struct taps_ctx *ctx);
 
 /**
  * Calls `callback` after `delay_ms`, and then every `repeat_ms` unless that is 0. If `timer` is not

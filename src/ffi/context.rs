@@ -4,12 +4,9 @@ use std::ffi::{CString, c_char, c_int};
 
 use super::errors::taps_error_code;
 use super::guard::{attempt, call, guarded, present};
+use super::handles::taps_ctx;
 use crate::error::{Code, Error, Result, fail};
 use crate::runtime::{Context, Mode, Remote};
-
-/// An event loop and its flows. Use it from one thread at a time; only taps_stop_event_loop and
-/// taps_post may be called from others.
-pub struct taps_ctx;
 
 /// The major version of this header.
 pub const TAPS_VERSION_MAJOR: c_int = 0;
@@ -131,6 +128,14 @@ pub unsafe extern "C" fn taps_get_backend_fd(ctx: *mut taps_ctx) -> c_int {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_get_backend_timeout(ctx: *mut taps_ctx) -> c_int {
     unsafe { attempt(ctx, Context::backend_timeout) }.unwrap_or(-1)
+}
+
+/// A sentence that names the cause, after a failed call and inside a callback whose `status` is not
+/// TAPS_OK. Never NULL. The next failure overwrites it, and taps_free_ctx frees it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_last_error(ctx: *mut taps_ctx) -> *const c_char {
+    unsafe { attempt(ctx, |context| Ok(context.last_error().cast())) }
+        .unwrap_or(c"the context is NULL".as_ptr())
 }
 
 /// Sets `*json` to the totals of the context and the figures of each flow. Release it with free().

@@ -2,8 +2,6 @@
 
 use std::ffi::{c_char, c_int};
 
-use super::context::taps_ctx;
-use super::guard::attempt;
 use crate::error::Code;
 
 /// The result of a call, or the outcome of a flow: TAPS_OK or a TAPS_ERROR_ constant.
@@ -97,12 +95,4 @@ pub extern "C" fn taps_strerror(code: taps_error_code) -> *const c_char {
         _ => c"unknown error code",
     };
     text.as_ptr()
-}
-
-/// A sentence that names the cause, after a failed call and inside a callback whose `status` is not
-/// TAPS_OK. Never NULL. The next failure overwrites it, and taps_free_ctx frees it.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn taps_last_error(ctx: *mut taps_ctx) -> *const c_char {
-    unsafe { attempt(ctx, |context| Ok(context.last_error().cast())) }
-        .unwrap_or(c"the context is NULL".as_ptr())
 }

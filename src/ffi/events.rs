@@ -4,9 +4,10 @@ use std::ffi::{c_int, c_void};
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::context::{remote, taps_ctx};
+use super::context::remote;
 use super::errors::{TAPS_OK, status, taps_error_code};
 use super::guard::{call, guarded, present};
+use super::handles::taps_ctx;
 use crate::error::fail;
 use crate::runtime::Interest;
 

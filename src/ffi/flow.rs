@@ -2,16 +2,12 @@
 
 use std::ffi::{c_char, c_uint};
 
-use super::context::taps_ctx;
 use super::errors::taps_error_code;
 use super::guard::{attempt, call, string};
+use super::handles::{taps_ctx, taps_flow};
 use super::operations::Callbacks;
 use super::tags::{StartTags, taps_tlv};
 use crate::establish::Destination;
-
-/// A handle to a flow, which is never dereferenced. One that is stale, NULL or from another context
-/// gives TAPS_ERROR_BAD_ARGUMENT.
-pub struct taps_flow;
 
 /// Makes a flow with the default properties and no callbacks. Returns NULL on failure.
 #[unsafe(no_mangle)]

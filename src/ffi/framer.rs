@@ -3,10 +3,9 @@
 use std::ffi::{CStr, c_char, c_int, c_uchar, c_void};
 use std::rc::Rc;
 
-use super::context::taps_ctx;
 use super::errors::{self, TAPS_ERROR_WOULD_BLOCK, TAPS_OK, taps_error_code};
-use super::flow::taps_flow;
 use super::guard::{bytes, call, guarded, present, slice};
+use super::handles::{taps_ctx, taps_flow};
 use crate::error::{Code, Error, Result, fail};
 use crate::transport::framing::{Framer, Framing, Parsed};
 

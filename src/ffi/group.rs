@@ -2,10 +2,9 @@
 
 use std::ffi::c_char;
 
-use super::context::taps_ctx;
 use super::errors::taps_error_code;
-use super::flow::taps_flow;
 use super::guard::{attempt, call, present, slice_mut, string};
+use super::handles::{taps_ctx, taps_flow};
 use crate::error::fail;
 use crate::runtime::Context;
 

@@ -3,8 +3,8 @@
 use std::ffi::{CStr, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::context::taps_ctx;
 use super::errors::{TAPS_ERROR_BAD_ARGUMENT, TAPS_OK, status, taps_error_code};
+use super::handles::taps_ctx;
 use crate::error::{Result, fail};
 use crate::runtime::Context;
 use crate::text;

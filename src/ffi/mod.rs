@@ -11,6 +11,7 @@ mod flow;
 mod framer;
 mod group;
 mod guard;
+mod handles;
 mod log;
 mod message_tags;
 mod operations;

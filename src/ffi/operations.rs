@@ -5,11 +5,9 @@ use std::cell::{Cell, UnsafeCell};
 use std::ffi::{CString, c_char, c_int, c_uchar, c_void};
 use std::rc::Rc;
 
-use super::context::taps_ctx;
 use super::errors::{TAPS_OK, status, taps_error_code};
-use super::flow::taps_flow;
 use super::guard::{call, present};
-use super::security::{taps_identity_fx, taps_trust_fx};
+use super::handles::{taps_ctx, taps_flow};
 use crate::error::{Code, fail};
 use crate::flow::{Advice, Event, Handler, Wants};
 use crate::security::Subject;
@@ -33,6 +31,23 @@ pub type taps_cb_message_t =
 /// For on_local_candidate.
 pub type taps_cb_local_candidate_t =
     Option<unsafe extern "C" fn(ops: *mut taps_flow_operations, candidate: *const c_char)>;
+
+/// Asks whether to trust a peer. `chain` is its certificates as PEM, its own first. `problem` is NULL
+/// if they passed the usual checks, and otherwise says why not. The answer is final either way.
+pub type taps_trust_fx = Option<
+    unsafe extern "C" fn(
+        ops: *mut taps_flow_operations,
+        question: u64,
+        chain: *const c_char,
+        problem: *const c_char,
+    ),
+>;
+
+/// Asks for an identity: on a listener for each handshake, and on a client when the server wants a
+/// certificate. `server_name` is the name that the client asked for, or "".
+pub type taps_identity_fx = Option<
+    unsafe extern "C" fn(ops: *mut taps_flow_operations, question: u64, server_name: *const c_char),
+>;
 
 /// A flow's callbacks. Zero it, set those you need, and pass it to taps_set_operations.
 ///

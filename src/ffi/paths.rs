@@ -2,10 +2,9 @@
 
 use std::ffi::{CString, c_char, c_int, c_void};
 
-use super::context::taps_ctx;
 use super::errors::taps_error_code;
-use super::flow::taps_flow;
 use super::guard::{self, call, string};
+use super::handles::{taps_ctx, taps_flow};
 use crate::error::fail;
 use crate::establish::{Candidate, Figures, Ranker};
 

@@ -4,10 +4,9 @@ use std::ffi::{c_char, c_uint, c_void};
 
 use serde_json::Value as Json;
 
-use super::context::taps_ctx;
 use super::errors::taps_error_code;
-use super::flow::taps_flow;
 use super::guard::{self, call, present, slice_mut, string};
+use super::handles::{taps_ctx, taps_flow};
 use crate::error::fail;
 use crate::properties::{Change, Id, MAX_SIZE};
 use crate::text;

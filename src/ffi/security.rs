@@ -3,11 +3,10 @@
 use std::any::Any;
 use std::ffi::{c_char, c_int};
 
-use super::context::taps_ctx;
 use super::errors::taps_error_code;
-use super::flow::taps_flow;
 use super::guard::{self, bytes, call};
-use super::operations::{Callbacks, taps_flow_operations};
+use super::handles::{taps_ctx, taps_flow};
+use super::operations::{Callbacks, taps_identity_fx, taps_trust_fx};
 use crate::error::{Result, fail};
 use crate::security::{Parts, Pem};
 
@@ -19,23 +18,6 @@ pub const TAPS_KEY_PEM: c_int = 2;
 pub const TAPS_CERT_KEY_PEM: c_int = 3;
 /// Or this into a kind to pass the PEM text itself in place of a path.
 pub const TAPS_PEM_TEXT: c_int = 256;
-
-/// Asks whether to trust a peer. `chain` is its certificates as PEM, its own first. `problem` is NULL
-/// if they passed the usual checks, and otherwise says why not. The answer is final either way.
-pub type taps_trust_fx = Option<
-    unsafe extern "C" fn(
-        ops: *mut taps_flow_operations,
-        question: u64,
-        chain: *const c_char,
-        problem: *const c_char,
-    ),
->;
-
-/// Asks for an identity: on a listener for each handshake, and on a client when the server wants a
-/// certificate. `server_name` is the name that the client asked for, or "".
-pub type taps_identity_fx = Option<
-    unsafe extern "C" fn(ops: *mut taps_flow_operations, question: u64, server_name: *const c_char),
->;
 
 unsafe fn pem_text(text: *const c_char) -> Result<Pem> {
     Ok(Pem::from_text(&String::from_utf8_lossy(unsafe { bytes(text, "the PEM text") }?)))
@@ -70,7 +52,7 @@ pub unsafe extern "C" fn taps_secure_identity(
                 }
             };
             context.edit_credentials(flow as u64, |credentials, store, properties| {
-                credentials.with(store, properties, pem()?, parts)
+                store.add_identity(credentials, properties, pem()?, parts)
             })
         })
     }

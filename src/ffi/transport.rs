@@ -3,9 +3,10 @@
 use std::ffi::{CString, c_char, c_int, c_uchar, c_void};
 use std::ptr::{from_ref, null, null_mut};
 
-use super::context::{give_json, taps_ctx};
+use super::context::give_json;
 use super::errors::{self, TAPS_ERROR_CLOSED, TAPS_ERROR_WOULD_BLOCK, TAPS_OK, taps_error_code};
 use super::guard::{bytes, call, present, string};
+use super::handles::taps_ctx;
 use crate::error::{Code, Error, Result, fail};
 use crate::transport::custom::{End, Hooks, Link};
 

@@ -7,10 +7,24 @@ use std::time::{Duration, Instant};
 
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Stack;
-use crate::properties::{Id, PropertySet, Value, profile_dscp};
+use crate::properties::{Id, PropertySet, profile_dscp};
+use crate::reactor::Clock;
 use crate::transport::{Abandon, Channel, SendOptions};
 
 const USUAL_PRIORITY: u32 = 100;
+/// The properties that stand in for a write's tags.
+const DEFAULTS: [Id; 10] = [
+    Id::MsgPriority,
+    Id::MsgLifetime,
+    Id::MsgCapacityProfile,
+    Id::SafelyReplayable,
+    Id::Final,
+    Id::MsgReliable,
+    Id::MsgOrdered,
+    Id::MsgChecksumLen,
+    Id::NoFragmentation,
+    Id::NoSegmentation,
+];
 
 /// The tags of one write; `None` leaves it to the flow's properties.
 #[derive(Clone, Default)]
@@ -61,12 +75,10 @@ pub struct Label {
 }
 
 impl Label {
-    /// Whether the flow gives its messages anything that a stream would act on.
+    /// Whether the flow has any of the properties that `new` reads.
     #[inline]
     pub fn has_defaults(properties: &PropertySet) -> bool {
-        [Id::MsgPriority, Id::MsgLifetime, Id::MsgReliable, Id::Final, Id::NoSegmentation]
-            .into_iter()
-            .any(|id| properties.is_set(id))
+        DEFAULTS.into_iter().any(|id| properties.is_set(id))
     }
 
     pub fn new(
@@ -74,21 +86,19 @@ impl Label {
         properties: &PropertySet,
         is_tracked: bool,
         is_up: bool,
+        clock: &Clock,
     ) -> Self {
-        let flag = |tag: Option<bool>, id| {
-            tag.or(properties.is_set(id).then(|| properties.get(id)).and_then(Value::as_bool))
+        let default = |id| {
+            assert!(DEFAULTS.contains(&id));
+            properties.is_set(id).then_some(id)
         };
-        let priority = options.priority.or(properties
-            .is_set(Id::MsgPriority)
-            .then(|| properties.limit(Id::MsgPriority) as u32));
-        let lifetime = options.lifetime.or_else(|| {
-            properties.is_set(Id::MsgLifetime).then(|| properties.time(Id::MsgLifetime))?
-        });
-        let dscp = options.dscp.or_else(|| {
-            properties
-                .is_set(Id::MsgCapacityProfile)
-                .then(|| properties.text(Id::MsgCapacityProfile).map(profile_dscp))?
-        });
+        let flag = |tag: Option<bool>, id| tag.or_else(|| properties.get(default(id)?).as_bool());
+        let priority =
+            options.priority.or_else(|| Some(properties.limit(default(Id::MsgPriority)?) as u32));
+        let lifetime = options.lifetime.or_else(|| properties.time(default(Id::MsgLifetime)?));
+        let dscp = options
+            .dscp
+            .or_else(|| properties.text(default(Id::MsgCapacityProfile)?).map(profile_dscp));
         let traffic_class = (dscp.is_some() || options.ecn.is_some()).then(|| {
             let usual = properties.datagram_class();
             dscp.map_or(usual & !3, |dscp| dscp << 2) | options.ecn.unwrap_or(usual & 3)
@@ -108,7 +118,7 @@ impl Label {
             context: is_tracked.then_some(options.context),
             is_early: !is_up && replayable == Some(true),
             priority: if is_final { u32::MAX } else { priority.unwrap_or(USUAL_PRIORITY) },
-            expires: lifetime.map(|lifetime| Instant::now() + lifetime),
+            expires: lifetime.map(|lifetime| clock.now() + lifetime),
             demands: Demands {
                 reliable: flag(options.reliable, Id::MsgReliable),
                 ordered: flag(options.ordered, Id::MsgOrdered),
@@ -116,7 +126,9 @@ impl Label {
                 coverage: options
                     .coverage
                     .filter(|_| !properties.insists_on(Id::FullChecksumSend))
-                    .or(properties.coverage(Id::MsgChecksumLen, Id::FullChecksumSend)),
+                    .or_else(|| {
+                        properties.coverage(default(Id::MsgChecksumLen)?, Id::FullChecksumSend)
+                    }),
                 only_once: replayable == Some(false),
                 no_fragmentation: flag(options.no_fragmentation, Id::NoFragmentation) == Some(true),
                 no_segmentation: flag(options.no_segmentation, Id::NoSegmentation) == Some(true),
@@ -146,6 +158,7 @@ impl Label {
         stack: &Stack,
         channel: &dyn Channel,
         properties: &PropertySet,
+        clock: &Clock,
     ) -> Result<()> {
         if self.how.stream != 0 {
             match channel.stream_count() {
@@ -161,7 +174,7 @@ impl Label {
             }
         }
         if self.demands != Demands::default() {
-            self.meet_demands(length, stack, channel, properties)?;
+            self.meet_demands(length, stack, channel, properties, clock)?;
         }
         match channel.longest(&self.how) {
             Some(limit) if length > limit => Err(too_big(length, limit)),
@@ -178,6 +191,7 @@ impl Label {
         stack: &Stack,
         channel: &dyn Channel,
         properties: &PropertySet,
+        clock: &Clock,
     ) -> Result<()> {
         let (
             Demands {
@@ -209,8 +223,7 @@ impl Label {
         if has_messages {
             (self.how.is_unordered, self.how.abandon) = (ordered == Some(false), abandon);
             if let Some(Abandon::AfterMilliseconds(ms)) = abandon {
-                self.expires
-                    .get_or_insert_with(|| Instant::now() + Duration::from_millis(ms.into()));
+                self.expires.get_or_insert_with(|| clock.now() + Duration::from_millis(ms.into()));
             }
         }
         self.how.coverage =

@@ -1,18 +1,14 @@
 //! One flow: a Preconnection, until it becomes a Connection or a Listener.
 
-mod closer;
+mod cloning;
 mod connection;
 mod event;
 mod facts;
 mod group;
 mod listener;
 mod message;
-mod metering;
 mod paths;
-mod queue;
 mod rates;
-mod sending;
-mod settling;
 mod turn;
 
 use std::rc::Rc;
@@ -23,23 +19,29 @@ use crate::establish::{
     Arrival, Binder, Config, Connector, Destination, Environment, Rendezvous, Request,
 };
 use crate::properties::{Change, Id, PropertySet, Value};
-use crate::reactor::Task;
+use crate::reactor::{Clock, Task};
 use crate::security::{Agent, Credentials};
 use crate::transport::Received;
 use crate::transport::framing::Factory;
-use connection::Connection;
+use connection::{Connection, Link, Write};
+pub use connection::{Spare, Turn};
 pub use event::{Event, Handler, Wants};
 pub use group::Group;
 use listener::Listener;
 pub use message::WriteOptions;
-pub use queue::Spare;
 pub use rates::Advice;
-pub use turn::{Next, Turn};
+pub use turn::Next;
 
 enum Role {
     Preconnection,
     Listener(Box<Listener>),
     Connection(Connection),
+}
+
+struct Ending {
+    outcome: Result<()>,
+    /// `on_error` has been called, or is not due.
+    is_reported: bool,
 }
 
 pub struct Flow {
@@ -55,7 +57,7 @@ pub struct Flow {
     unsent_length: u32,
     owes_network_event: bool,
     /// Set once nothing is left but the last callbacks.
-    ending: Option<Box<turn::Ending>>,
+    ending: Option<Box<Ending>>,
 }
 
 impl Flow {
@@ -120,8 +122,17 @@ impl Flow {
 
     /// The local and the remote address.
     pub fn addresses(&self) -> Option<[std::net::SocketAddr; 2]> {
-        let Role::Connection(connection) = &self.role else { return None };
-        connection.channel().and_then(|channel| Some([channel.local()?, channel.remote()?]))
+        let channel = self.link()?.channel()?;
+        Some([channel.local()?, channel.remote()?])
+    }
+
+    fn link(&self) -> Option<&Link> {
+        if let Role::Connection(connection) = &self.role { Some(connection.link()) } else { None }
+    }
+
+    fn start_connection(&mut self, link: Link, config: Config, now: Instant) {
+        self.role = Role::Connection(Connection::new(link, &config.properties, now));
+        self.config = config;
     }
 
     pub fn open(
@@ -142,8 +153,7 @@ impl Flow {
         config.steer(environment, || Request::to(&destination))?;
         let connector = Connector::new(environment, &config, destination, &self.task, now)
             .map_err(|error| config.blame(error))?;
-        (self.role, self.config) =
-            (Role::Connection(Connection::racing(Box::new(connector), now)), config);
+        self.start_connection(Link::racing(Box::new(connector)), config, now);
         Ok(())
     }
 
@@ -152,8 +162,7 @@ impl Flow {
         config.steer(environment, Request::peer)?;
         let rendezvous = Rendezvous::new(environment, &config, &self.task, now)
             .map_err(|error| config.blame(error))?;
-        (self.role, self.config) =
-            (Role::Connection(Connection::racing(Box::new(rendezvous), now)), config);
+        self.start_connection(Link::racing(Box::new(rendezvous)), config, now);
         Ok(())
     }
 
@@ -180,10 +189,8 @@ impl Flow {
     fn agent(&self) -> Option<&Rc<Agent>> {
         match &self.role {
             Role::Listener(listener) => listener.agent.as_ref(),
-            Role::Connection(Connection { link: connection::Link::Racing(opener), .. }) => {
-                opener.agent()
-            }
-            _ => None,
+            Role::Connection(connection) => connection.link().opener()?.agent(),
+            Role::Preconnection => None,
         }
     }
 
@@ -218,8 +225,8 @@ impl Flow {
         channel.set_owner(&self.task);
         let is_one_way = (channel.group_slot().is_some() || stack.capabilities().connectionless)
             && channel.fact(Id::Direction).is_some();
-        self.role =
-            Role::Connection(Connection::accepted(stack, channel, &self.config, &self.task, now));
+        let link = Link::accepted(stack, channel, &self.config, &self.task, now);
+        self.role = Role::Connection(Connection::new(link, &self.config.properties, now));
         self.bind_group();
         if is_one_way {
             self.only_receive();
@@ -276,7 +283,7 @@ impl Flow {
     #[inline(always)]
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let (connection, config) = self.connection()?;
-        connection.read(&config.properties, buffer, in_parts)
+        connection.read(&config.properties, buffer, in_parts, &Clock::default())
     }
 
     /// With `may_batch`, the caller promises to finish this flow's turn soon.
@@ -288,27 +295,14 @@ impl Flow {
         may_batch: bool,
         spare: &mut Spare,
     ) -> Result<()> {
-        let tracked = self.handler.wants_reports();
+        let write = Write { data, options, is_tracked: self.handler.wants_reports(), may_batch };
         let (connection, config) = self.connection()?;
-        if options.is_none()
-            && !tracked
-            && connection.write_plainly(&config.properties, data, may_batch)
-        {
-            return Ok(());
-        }
-        let untagged = WriteOptions::default();
-        connection.write(
-            config,
-            data,
-            options.unwrap_or(&untagged),
-            sending::Handling { tracked, may_batch },
-            spare,
-        )
+        connection.write(&write, config, spare, &Clock::default())
     }
 
     pub fn end_batch(&mut self) {
         if let (Role::Connection(connection), None) = (&mut self.role, &self.ending) {
-            connection.flush();
+            connection.flush(&Clock::default());
             // The flow's turn may have come between the write and this.
             self.task.wake();
         }
@@ -316,16 +310,14 @@ impl Flow {
 
     pub fn shutdown(&mut self) -> Result<()> {
         let (connection, config) = self.connection()?;
-        connection.shutdown(&config.properties);
-        connection.pass_end_on();
+        connection.shutdown(&config.properties, &Clock::default());
         Ok(())
     }
 
     pub fn close(&mut self, now: Instant) {
         match &mut self.role {
             Role::Connection(connection) if connection.has_purpose() => {
-                connection.close(&self.config.properties);
-                connection.pass_end_on();
+                connection.close(&self.config.properties, &Clock::at(now));
             }
             _ => self.end(Ok(()), now),
         }
@@ -341,7 +333,9 @@ impl Flow {
         if self.ending.is_none() {
             self.end(outcome, now);
             // The application asked for this, so it is no failure.
-            self.ending.iter_mut().for_each(|ending| ending.is_reported = true);
+            if let Some(ending) = &mut self.ending {
+                ending.is_reported = true;
+            }
         }
     }
 
@@ -349,16 +343,16 @@ impl Flow {
     pub fn hand_over(&mut self, now: Instant) {
         let outcome = match &mut self.role {
             Role::Connection(connection) if self.ending.is_none() => {
-                connection.hand_over(&self.config, &self.task)
+                connection.hand_over(&self.config, &self.task, &Clock::at(now))
             }
             _ => Ok(()),
         };
         self.end(outcome, now);
         // The system goes on sending these, but nobody will learn whether they arrive.
-        if let (Role::Connection(connection), Some(ending)) = (&self.role, &mut self.ending)
-            && let Some(left) =
-                connection.channel().map(|channel| channel.untransmitted()).filter(|&left| left > 0)
-            && ending.outcome.is_ok()
+        let channel = self.link().and_then(Link::channel);
+        let left = channel.map_or(0, |channel| channel.delivery().backlog.untransmitted());
+        if let Some(ending) =
+            self.ending.as_mut().filter(|ending| ending.outcome.is_ok() && left > 0)
         {
             let message =
                 format!("the context was freed while the system still had {left} bytes to send");
@@ -368,7 +362,7 @@ impl Flow {
 
     /// Whether it was accepted, and the application has yet to hear of it.
     pub fn is_unknown(&self) -> bool {
-        matches!(&self.role, Role::Connection(connection) if !connection.is_client && !connection.is_announced)
+        self.link().is_some_and(|link| !link.is_client() && !link.is_announced())
     }
 
     fn end(&mut self, outcome: Result<()>, now: Instant) {
@@ -380,6 +374,6 @@ impl Flow {
             Role::Listener(listener) => listener.stop(),
             Role::Preconnection => {}
         }
-        self.ending = Some(Box::new(turn::Ending { outcome, is_reported: false }));
+        self.ending = Some(Box::new(Ending { outcome, is_reported: false }));
     }
 }

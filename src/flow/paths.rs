@@ -1,74 +1,27 @@
-//! What a flow does about its paths: it hears of changes, moves, and measures.
+//! What a flow does about its paths: it hears of changes, and moves.
 
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::connection::{Connection, Link};
-use super::{Event, Flow, Role};
+use super::connection::Link;
+use super::{Flow, Role};
 use crate::error::{Error, Result, fail};
 use crate::establish::{Record, Roaming, places};
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Change, Id};
-use crate::reactor::Clock;
 use crate::text::quoted;
-use crate::transport::ice::Meeting;
-use crate::transport::{Channel, Edit};
-
-impl Connection {
-    /// Set for a flow that was opened, or made by a rendezvous.
-    pub fn record(&self) -> Option<&Record> {
-        if let Link::Racing(opener) = &self.link {
-            Some(opener.record())
-        } else {
-            self.record.as_deref()
-        }
-    }
-
-    /// Set for a flow that was made by a rendezvous.
-    pub fn meeting(&self) -> Option<&Meeting> {
-        self.record()?.meeting.as_deref()
-    }
-
-    /// A line that a rendezvous has for the peer.
-    pub fn next_signal(&self) -> Option<Event> {
-        self.meeting()?.next_signal().map(Event::LocalCandidate)
-    }
-
-    #[inline]
-    pub fn measure_if_due(&mut self, clock: &Clock) {
-        let gauge = self.record.as_ref().and_then(|record| record.gauge.as_ref());
-        if gauge.is_some_and(|gauge| gauge.is_due(clock.recent())) {
-            self.measure(clock.now());
-        }
-    }
-
-    /// Tells later races that the transport has stopped working on this path, or works again.
-    pub fn note_stall(&self, is_stalled: bool, now: Instant) {
-        if let Some(record) = &self.record {
-            record.note_stall(is_stalled, now);
-        }
-    }
-
-    /// Adds to what is known of the path.
-    #[cold]
-    pub fn measure(&mut self, now: Instant) {
-        if let (Some(Record { gauge: Some(gauge), environment, .. }), Link::Up(_, channel)) =
-            (self.record.as_deref_mut(), &self.link)
-        {
-            environment.measures.borrow_mut().sample(
-                gauge,
-                &**channel,
-                self.bytes_sent + self.bytes_received,
-                now,
-            );
-        }
-    }
-}
+use crate::transport::{Channel, Edit, Migrating, Paths};
 
 impl Flow {
-    fn channel_mut(&mut self) -> Option<&mut (dyn Channel + 'static)> {
-        if let (Role::Connection(connection), None) = (&mut self.role, &self.ending) {
-            connection.channel_mut()
+    /// Set while it is up.
+    fn channel(&self) -> Option<&dyn Channel> {
+        self.link().filter(|_| self.ending.is_none())?.channel()
+    }
+
+    /// Set if its connection can move.
+    fn migrating(&self) -> Option<&dyn Migrating> {
+        if let Paths::Migrating(migrating) = self.channel()?.paths() {
+            Some(migrating)
         } else {
             None
         }
@@ -77,11 +30,9 @@ impl Flow {
     /// Just before `on_connected`: takes on what policy gave the winner, and gets ready to move.
     pub(super) fn settle_in(&mut self, now: Instant) {
         self.bind_group();
-        let Role::Connection(connection) = &mut self.role else { return };
-        let Some(record) = &connection.record else { return };
+        let Some(record) = self.link().and_then(Link::record) else { return };
         let advised = record.winner().map(|winner| winner.properties(&self.config.properties));
-        let can_roam = self.config.properties.seeks_paths()
-            && connection.channel().is_some_and(|channel| channel.can_roam());
+        let can_roam = self.config.properties.seeks_paths() && self.migrating().is_some();
         let group = self.membership.as_ref().map(|membership| &membership.group);
         let is_first = group.is_some_and(|group| can_roam && group.roaming.borrow().is_none());
         if let Some(group) = group.filter(|_| is_first) {
@@ -90,7 +41,9 @@ impl Flow {
         if let Some(advised) =
             advised.filter(|advised| !Rc::ptr_eq(advised, &self.config.properties))
         {
-            connection.update_meters(&advised, now);
+            if let Role::Connection(connection) = &mut self.role {
+                connection.set_rates(&advised, now);
+            }
             self.config.properties = advised;
         }
         if is_first {
@@ -101,15 +54,13 @@ impl Flow {
     /// Its group, if that is a connection that can move.
     pub fn roaming_group(&self) -> Option<u64> {
         let group = &self.membership.as_ref()?.group;
-        let has_connection = matches!(&self.role, Role::Connection(c) if c.channel().is_some_and(|channel| channel.can_roam()));
-        (has_connection && self.ending.is_none() && group.roaming.borrow().is_some())
-            .then_some(group.id)
+        (self.migrating().is_some() && group.roaming.borrow().is_some()).then_some(group.id)
     }
 
     pub fn reroute(&mut self, now: Instant) {
         let routes = self.group().roaming.borrow().as_ref().map(|roaming| roaming.routes(now));
-        if let Some((channel, routes)) = self.channel_mut().zip(routes) {
-            channel.reroute(routes);
+        if let Some((migrating, routes)) = self.migrating().zip(routes) {
+            migrating.reroute(routes);
         }
     }
 
@@ -118,13 +69,13 @@ impl Flow {
         let is_up = match &self.role {
             Role::Connection(connection) => {
                 if let Some(Record { meeting: Some(meeting), environment, .. }) =
-                    connection.record()
+                    connection.link().record()
                 {
                     meeting.relocate(
                         &places(environment, &self.config.properties).unwrap_or_default(),
                     );
                 }
-                connection.is_announced
+                connection.link().is_announced()
             }
             Role::Listener(listener) => listener.handshakes().is_some(),
             Role::Preconnection => false,
@@ -150,7 +101,7 @@ impl Flow {
             Role::Connection(_) if self.ending.is_some() => fail!(Closed, "the flow has ended"),
             Role::Connection(connection) => connection,
         };
-        if let Some(meeting) = connection.meeting() {
+        if let Some(meeting) = connection.link().meeting() {
             if is_local {
                 fail!(
                     Unable,
@@ -173,23 +124,22 @@ impl Flow {
     }
 
     fn edit_path(&mut self, edit: &Edit, now: Instant) -> Result<()> {
-        let roams = self.roaming_group().map(|_| self.group());
-        let Some(channel) = self.channel_mut() else {
-            fail!(Unable, "the flow is not yet connected")
-        };
-        if let Some(mut kept) = roams.as_ref().map(|group| group.roaming.borrow_mut())
-            && let Some(roaming) = &mut *kept
+        let Some(channel) = self.channel() else { fail!(Unable, "the flow is not yet connected") };
+        if let Some((migrating, membership)) = self.migrating().zip(self.membership.as_ref())
+            && let Some(roaming) = &mut *membership.group.roaming.borrow_mut()
         {
             let edited = roaming.edited(edit)?;
             let routes = edited.routes(now);
             if routes.is_empty() && !edit.is_added {
                 fail!(Unable, "no other path would be left");
             }
-            channel.reroute(routes);
+            migrating.reroute(routes);
             *roaming = edited;
             return Ok(());
         }
-        if let Some(result) = channel.edit_endpoint(edit) {
+        if let Paths::Multihomed(multihomed) = channel.paths()
+            && let Some(result) = multihomed.edit_endpoint(edit)
+        {
             return result;
         }
         let used = if edit.is_local { channel.local() } else { channel.remote() };

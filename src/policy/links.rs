@@ -1,12 +1,10 @@
 //! The host's interfaces, with what policy knows of them.
 
-use std::net::IpAddr;
 use std::ops::Deref;
 use std::rc::Rc;
 
 use serde_json::{Value as Json, json};
 
-use super::Policy;
 use crate::error::Result;
 use crate::sys::interfaces::{self, Interface};
 use crate::text::{fits, same_name};
@@ -63,23 +61,14 @@ impl Link {
     }
 }
 
-impl Policy {
-    /// The interfaces that are up. Of several entries for one, the last has the say.
-    pub fn links(&self) -> Result<Vec<Rc<Link>>> {
-        let describe = |interface: Interface| {
-            let facts =
-                || self.links.iter().rev().filter(|facts| fits(&facts.pattern, &interface.name));
-            let kind =
-                facts().find_map(|facts| facts.kind.clone()).unwrap_or(interface.kind.into());
-            let is_metered =
-                facts().find_map(|facts| facts.is_metered).unwrap_or(kind == "cellular");
-            let domains = facts().find_map(|facts| facts.domains.clone()).unwrap_or_default();
-            Rc::new(Link { interface, kind, is_metered, domains })
-        };
-        Ok(interfaces::list()?.into_iter().map(describe).collect())
-    }
-
-    pub fn link_of(&self, local: IpAddr) -> Option<Rc<Link>> {
-        self.links().ok()?.into_iter().find(|link| link.owns(local))
-    }
+/// The interfaces that are up. Of several entries for one, the last has the say.
+pub fn list(entries: &[Facts]) -> Result<Vec<Rc<Link>>> {
+    let describe = |interface: Interface| {
+        let facts = || entries.iter().rev().filter(|facts| fits(&facts.pattern, &interface.name));
+        let kind = facts().find_map(|facts| facts.kind.clone()).unwrap_or(interface.kind.into());
+        let is_metered = facts().find_map(|facts| facts.is_metered).unwrap_or(kind == "cellular");
+        let domains = facts().find_map(|facts| facts.domains.clone()).unwrap_or_default();
+        Rc::new(Link { interface, kind, is_metered, domains })
+    };
+    Ok(interfaces::list()?.into_iter().map(describe).collect())
 }

@@ -7,8 +7,10 @@ pub mod neat;
 mod pattern;
 mod rule;
 
+use std::net::IpAddr;
 use std::rc::Rc;
 
+use crate::error::Result;
 use crate::properties::Change;
 
 pub use folder::Folder;
@@ -28,6 +30,15 @@ pub struct Policy {
 }
 
 impl Policy {
+    /// The interfaces that are up.
+    pub fn links(&self) -> Result<Vec<Rc<Link>>> {
+        links::list(&self.links)
+    }
+
+    pub fn link_of(&self, local: IpAddr) -> Option<Rc<Link>> {
+        self.links().ok()?.into_iter().find(|link| link.owns(local))
+    }
+
     pub fn profile(&self, name: &str) -> Option<&(Rc<str>, Change)> {
         self.profiles.get(self.profile_names.iter().position(|known| known == name)?)
     }

@@ -3,23 +3,9 @@
 use std::rc::Rc;
 
 use super::parse::Setting;
-use super::set::{PropertySet, bit};
+use super::set::{Advice, Note, PropertySet, bit};
 use super::table::Id;
 use super::value::{Preference, Value};
-
-/// What one rule did, or why it did not.
-#[derive(Clone, PartialEq)]
-pub struct Note {
-    pub rule: Rc<str>,
-    pub effect: String,
-}
-
-#[derive(Clone)]
-pub struct Advice {
-    /// The set as the application left it.
-    asked: PropertySet,
-    notes: Vec<Note>,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Force {

@@ -2,11 +2,17 @@
 
 use serde_json::Value as Json;
 
-use super::parse::Names;
 use super::table::{Definition, Kind};
 use super::value::{Preference, Value};
 use crate::error::{Code, Error, Result, fail};
 use crate::text::{self, quoted, same_name};
+
+/// The values that `transport` and `profile` may take in this context.
+#[derive(Default)]
+pub struct Names<'a> {
+    pub transports: &'a [&'static str],
+    pub profiles: &'a [String],
+}
 
 const MAX_ITEMS: usize = 64;
 pub const PROFILES: &[&str] =

@@ -39,12 +39,12 @@ impl PropertySet {
         self.is(Id::Multipath, "active")
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn can_send(&self) -> bool {
         !self.is_set(Id::Direction) || !self.has_direction("unidirectional receive")
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn can_receive(&self) -> bool {
         !self.is_set(Id::Direction) || !self.has_direction("unidirectional send")
     }

@@ -13,10 +13,11 @@ pub mod syntax;
 mod table;
 mod value;
 
-pub use advice::{Force, Note, closed_to_policy};
+pub use advice::{Force, closed_to_policy};
+pub use convert::Names;
 pub use convert::convert;
 pub use effective::profile_dscp;
-pub use parse::{Change, MAX_SIZE, Names, Setting, parse, parse_node};
-pub use set::PropertySet;
+pub use parse::{Change, MAX_SIZE, Setting, parse, parse_node};
+pub use set::{Note, PropertySet};
 pub use table::{Id, When};
 pub use value::{Preference, Value};

@@ -4,6 +4,7 @@ use jsonc_parser::ast::{ObjectProp, Value as Node};
 use jsonc_parser::common::Ranged;
 use serde_json::Value as Json;
 
+use super::convert::Names;
 use super::convert::{self, Given};
 use super::syntax::{self, place, to_json};
 use super::table::{Id, When};
@@ -119,13 +120,6 @@ impl Change {
             }
         }
     }
-}
-
-/// The values that `transport` and `profile` may take in this context.
-#[derive(Default)]
-pub struct Names<'a> {
-    pub transports: &'a [&'static str],
-    pub profiles: &'a [String],
 }
 
 pub fn parse(text: &str, names: &Names<'_>) -> Result<Change> {

@@ -5,12 +5,25 @@ use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
 
-use super::advice::Advice;
 use super::parse::{Change, MAX_SIZE};
 use super::table::{Id, When};
 use super::value::{Preference, Value};
 use crate::error::{Result, fail};
 use crate::text;
+
+/// What one rule did, or why it did not.
+#[derive(Clone, PartialEq)]
+pub struct Note {
+    pub rule: Rc<str>,
+    pub effect: String,
+}
+
+#[derive(Clone)]
+pub struct Advice {
+    /// The set as the application left it.
+    pub(super) asked: PropertySet,
+    pub(super) notes: Vec<Note>,
+}
 
 const _: () =
     assert!(Id::ConnState as usize <= 128, "each property but the facts needs a bit of a u128");
@@ -114,7 +127,7 @@ impl PropertySet {
         Ok(merged)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, id: Id) -> &Value {
         if self.is_set(id) { &self.values[self.place(id)] } else { &id.definition().default }
     }

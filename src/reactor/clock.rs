@@ -10,6 +10,11 @@ pub struct Clock {
 }
 
 impl Clock {
+    /// One that reads `now` until it expires.
+    pub fn at(now: Instant) -> Self {
+        Self { reading: Cell::new(Some(now)), is_current: Cell::new(true) }
+    }
+
     /// No earlier than the last `expire`.
     pub fn now(&self) -> Instant {
         if !self.is_current.replace(true) {

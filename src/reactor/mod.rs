@@ -4,6 +4,8 @@
 //! outlives its task is harmless.
 
 mod clock;
+mod job;
+mod ready;
 mod source;
 mod task;
 
@@ -21,8 +23,10 @@ use slab::Slab;
 
 use crate::sys::events::Alarm;
 pub use clock::Clock;
-pub use source::{Ready, Source};
-pub use task::{Driver, Job, Task, Waker};
+pub use job::{Driver, Job};
+pub use ready::Ready;
+pub use source::Source;
+pub use task::{Task, Waker};
 
 const DOORBELL: Token = Token(usize::MAX);
 const ALARM: Token = Token(usize::MAX - 1);

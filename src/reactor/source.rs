@@ -1,50 +1,15 @@
 //! A registered descriptor, and what it is known to be ready for.
 
 use std::io;
-use std::ops::BitOr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 
-use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Interest, Token};
 
+use super::Ready;
 use super::{Reactor, Waker};
 use crate::sys;
-
-/// Set by events; cleared by the owner once the kernel says that it would block.
-#[derive(Clone, Copy)]
-pub struct Ready(u8);
-
-impl Ready {
-    const NONE: Self = Self(0);
-    pub const READ: Self = Self(1);
-    pub const WRITE: Self = Self(2);
-    pub const ERROR: Self = Self(4);
-    /// A read may stop short although more follows: the end of the stream, or urgent data.
-    pub const MARK: Self = Self(8);
-
-    fn when(self, condition: bool) -> Self {
-        if condition { self } else { Self::NONE }
-    }
-}
-
-impl BitOr for Ready {
-    type Output = Self;
-
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
-impl From<&Event> for Ready {
-    fn from(event: &Event) -> Self {
-        Self::READ.when(event.is_readable() || event.is_read_closed())
-            | Self::WRITE.when(event.is_writable() || event.is_write_closed())
-            | Self::ERROR.when(event.is_error())
-            | Self::MARK.when(event.is_read_closed() || event.is_priority())
-    }
-}
 
 /// Closing the descriptor ends its registration, so dropping this makes no system call.
 pub struct Source {
@@ -88,7 +53,7 @@ impl Source {
         self.reactor.poll.borrow().0.registry().deregister(&mut SourceFd(&fd))
     }
 
-    #[inline(always)]
+    #[inline]
     fn with<T>(&self, work: impl FnOnce(&mut (u32, Ready)) -> T) -> T {
         work(&mut self.reactor.tables.borrow_mut().sources[self.token as usize])
     }
@@ -98,19 +63,19 @@ impl Source {
     }
 
     /// Whether any of `wanted` is set.
-    #[inline(always)]
+    #[inline]
     pub fn is(&self, wanted: Ready) -> bool {
-        self.with(|(_, ready)| ready.0 & wanted.0 != 0)
+        self.with(|(_, ready)| ready.intersects(wanted))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set(&self, bits: Ready) {
-        self.with(|(_, ready)| ready.0 |= bits.0);
+        self.with(|(_, ready)| *ready = *ready | bits);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn clear(&self, bits: Ready) {
-        self.with(|(_, ready)| ready.0 &= !bits.0);
+        self.with(|(_, ready)| *ready = ready.without(bits));
     }
 
     /// Clears `bits`, and says whether any was set.

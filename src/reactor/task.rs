@@ -1,26 +1,11 @@
 //! Tasks: the things that the reactor wakes.
 
 use std::ops::Deref;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::Instant;
 
+use super::{Driver, Job};
 use super::{Reactor, TaskState};
-
-/// Work that belongs to no single flow, such as a shared socket. It makes no callbacks, though it may call hooks.
-pub trait Driver {
-    fn drive(self: Rc<Self>, now: Instant);
-}
-
-/// What to run when a task is ready. The numbers are slots in the runtime's tables.
-#[derive(Clone)]
-pub enum Job {
-    Flow(u32),
-    Timer(u32),
-    Watch(u32),
-    Sweep,
-    Unassigned,
-    Driver(Weak<dyn Driver>),
-}
 
 /// Wakes a task without owning it.
 #[derive(Clone)]
@@ -73,7 +58,7 @@ impl Task {
     }
 
     /// Replaces the task's one deadline.
-    #[inline(always)]
+    #[inline]
     pub fn wake_at(&self, deadline: Option<Instant>) {
         let tables = &mut *self.reactor.tables.borrow_mut();
         if tables.tasks[self.id as usize].deadline != deadline {

@@ -93,7 +93,7 @@ impl Context {
                     self.serve(slot, &clock)
                 }
                 Some(Job::Timer(slot)) => {
-                    let callback = self.core.borrow_mut().expire_timer(slot);
+                    let callback = self.core.borrow_mut().timers.expire(slot);
                     callback.inspect(|callback| self.call(|| callback()));
                 }
                 Some(Job::Watch(fd)) => {
@@ -131,7 +131,7 @@ impl Context {
         self.core.borrow_mut().sweep.is_due = true;
     }
 
-    /// Gives one flow its turn. It is inlined for the reason that `transport/shortcut.rs` gives.
+    /// Gives one flow its turn.
     #[inline(always)]
     fn serve(&self, slot: u32, clock: &Clock) {
         let mut turn = Turn::default();

@@ -1,6 +1,7 @@
 //! The context: its tables, its loop, and the one place from which the application is called.
 
 mod dispatch;
+mod events;
 mod flows;
 mod groups;
 mod handles;
@@ -10,6 +11,7 @@ mod security;
 mod stats;
 mod sweep;
 mod timers;
+mod totals;
 mod transports;
 mod watches;
 
@@ -43,7 +45,7 @@ struct Core {
     timers: Table<timers::Timer>,
     watches: watches::Watches,
     sweep: sweep::Sweep,
-    totals: stats::Totals,
+    totals: totals::Totals,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,7 +92,7 @@ impl Context {
             timers: Table::new()?,
             watches: watches::Watches::default(),
             sweep: sweep::Sweep::new(&reactor),
-            totals: stats::Totals::default(),
+            totals: totals::Totals::default(),
         };
         let mut last_error = String::with_capacity(LastError::ROOM);
         last_error.push('\0');

@@ -2,27 +2,9 @@
 
 use serde_json::{Value as Json, json};
 
+use super::totals::add;
 use super::{Context, Core};
 use crate::error::Result;
-
-#[derive(Default)]
-pub struct Totals {
-    started: u64,
-    accepted: u64,
-    failed: u64,
-    /// The sum of `Flow::counts` over the flows that are gone.
-    retired: [u64; 3],
-}
-
-impl Totals {
-    pub fn count_failed_handshake(&mut self) {
-        self.retired = add(self.retired, [0, 0, 1]);
-    }
-}
-
-fn add(a: [u64; 3], b: [u64; 3]) -> [u64; 3] {
-    std::array::from_fn(|i| a[i] + b[i])
-}
 
 impl Core {
     pub(super) fn count_started(&mut self, is_accepted: bool) {

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::rc::Rc;
 
-use super::Context;
 use crate::error::{Code, Error, Result};
-use crate::reactor::{Job, Ready, Source, Task};
+use crate::reactor::{Job, Reactor, Ready, Source, Task};
 use crate::sys;
 
 #[derive(Clone, Copy)]
@@ -15,7 +14,7 @@ pub struct Interest {
     pub write: bool,
 }
 
-type Callback = Rc<dyn Fn(Interest)>;
+pub type Callback = Rc<dyn Fn(Interest)>;
 
 struct Watch {
     /// With a copy of its own, a watch cannot hit a descriptor that reuses the number.
@@ -60,41 +59,36 @@ impl Watches {
         }
         (ready.read || ready.write).then(|| (watch.callback.clone(), ready))
     }
-}
 
-impl Context {
-    pub fn watch(&self, fd: RawFd, interest: Interest, callback: Callback) -> Result<()> {
-        self.check_alive()?;
-        self.with_core(|core| {
-            let failed = |error: std::io::Error| {
-                let code = if error.raw_os_error() == Some(libc::EBADF) {
-                    Code::BadArgument
-                } else {
-                    Code::Io
-                };
-                Error::from(error)
-                    .during(format_args!("cannot watch descriptor {fd}"))
-                    .with_code(code)
+    pub fn add(
+        &mut self,
+        reactor: &Rc<Reactor>,
+        fd: RawFd,
+        interest: Interest,
+        callback: Callback,
+    ) -> Result<()> {
+        let failed = |error: std::io::Error| {
+            let code = if error.raw_os_error() == Some(libc::EBADF) {
+                Code::BadArgument
+            } else {
+                Code::Io
             };
-            let copy = sys::events::duplicate(fd).map_err(failed)?;
-            let task = Task::new(&self.reactor, Job::Watch(fd as u32));
-            let source = match Source::level(copy.as_raw_fd(), &task, interest.read, interest.write)
-            {
-                Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
-                    task.wake();
-                    None
-                }
-                source => Some(source.map_err(failed)?),
-            };
-            core.watches.0.insert(fd, Watch { copy, source, task, interest, callback });
-            Ok(())
-        })
+            Error::from(error).during(format_args!("cannot watch descriptor {fd}")).with_code(code)
+        };
+        let copy = sys::events::duplicate(fd).map_err(failed)?;
+        let task = Task::new(reactor, Job::Watch(fd as u32));
+        let source = match Source::level(copy.as_raw_fd(), &task, interest.read, interest.write) {
+            Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
+                task.wake();
+                None
+            }
+            source => Some(source.map_err(failed)?),
+        };
+        self.0.insert(fd, Watch { copy, source, task, interest, callback });
+        Ok(())
     }
 
-    pub fn unwatch(&self, fd: RawFd) -> Result<()> {
-        self.with_core(|core| {
-            core.watches.0.remove(&fd);
-            Ok(())
-        })
+    pub fn remove(&mut self, fd: RawFd) {
+        self.0.remove(&fd);
     }
 }

@@ -12,7 +12,7 @@ use rustls::pki_types::{CertificateDer, TrustAnchor};
 use super::der::{Element, SEQUENCE};
 use super::libcrypto::{RevocationLists, TrustStore};
 use super::pem::{self, Chain, Pem};
-use super::{Store, failure, sha256};
+use super::{failure, sha256};
 use crate::error::{Error, Result};
 use crate::expiring::ExpiringMap;
 use crate::{sys, text};
@@ -175,15 +175,15 @@ fn stamp_of(file: &fs::Metadata) -> String {
     format!("{} {} {} {} {};", file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec())
 }
 
-impl Store {
+impl Parsed {
     /// Changes when the file, or the list of a folder's files, does, and soon after one of those files.
-    pub(super) fn stamp(&self, path: &Path) -> String {
+    pub(super) fn stamp(&mut self, path: &Path) -> String {
         let file = fs::metadata(path).ok();
         let own = format!("{} {}", path.display(), file.as_ref().map(stamp_of).unwrap_or_default());
         if !file.is_some_and(|file| file.is_dir()) {
             return own;
         }
-        let (folders, now) = (&mut self.roots.borrow_mut().folders, Instant::now());
+        let (folders, now) = (&mut self.folders, Instant::now());
         if let Some(known) = folders.get(&own, now) {
             return known.clone();
         }
@@ -196,14 +196,18 @@ impl Store {
     }
 
     /// Of `trustAnchors`, or else of the system's roots.
-    pub(super) fn stamp_of_roots(&self, path: Option<&str>) -> String {
+    pub(super) fn stamp_of_roots(&mut self, path: Option<&str>) -> String {
         let paths = path.map_or_else(system_paths, |path| vec![path.into()]);
         paths.iter().map(|path| self.stamp(path)).collect()
     }
 
-    pub(super) fn roots(&self, path: Option<&str>, are_for_servers: bool) -> Result<Arc<Roots>> {
+    pub(super) fn roots(
+        &mut self,
+        path: Option<&str>,
+        are_for_servers: bool,
+    ) -> Result<Arc<Roots>> {
         let key = (format!("{} {}", path.is_some(), self.stamp_of_roots(path)), are_for_servers);
-        let parsed = &mut self.roots.borrow_mut().roots;
+        let parsed = &mut self.roots;
         if let Some((_, roots)) = parsed.iter().find(|(known, _)| *known == key) {
             return Ok(roots.clone());
         }

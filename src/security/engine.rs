@@ -1,9 +1,8 @@
 //! A TLS session over a byte stream, without I/O.
 
 use std::io::{self, IoSlice, Write};
-use std::rc::Rc;
 
-use super::{Negotiation, Summary, boring, rustls};
+use super::Summary;
 use crate::error::Result;
 
 pub const RENEGOTIATION_REFUSED: &str =
@@ -65,13 +64,6 @@ pub trait Engine {
     fn send_output(&mut self, sink: &mut dyn Write) -> io::Result<usize>;
 
     fn summary(&self) -> Option<Summary>;
-}
-
-pub fn new(negotiation: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
-    Ok(match negotiation.profile.needs_boring_for_tls() {
-        true => boring::engine(negotiation)?,
-        false => Box::new(rustls::Session::new(negotiation.clone())?),
-    })
 }
 
 /// As [`Engine::handshake`], but it may replace the engine.

@@ -9,7 +9,7 @@ use webpki::EndEntityCert;
 
 use super::certificate::legible;
 use super::pem::Pem;
-use super::{Store, boring, failure, sha256};
+use super::{boring, failure, sha256};
 use crate::error::Result;
 use crate::properties::PropertySet;
 use crate::text;
@@ -68,11 +68,11 @@ impl Identity {
     }
 }
 
-impl Store {
-    pub(super) fn identity(&self, certificates: &Pem, key: &Pem) -> Result<Arc<Identity>> {
+impl Parsed {
+    pub(super) fn identity(&mut self, certificates: &Pem, key: &Pem) -> Result<Arc<Identity>> {
         let digest =
             sha256(&[sha256(certificates.text.as_bytes()), sha256(key.text.as_bytes())].concat());
-        let parsed = &mut self.identities.borrow_mut().0;
+        let parsed = &mut self.0;
         if let Some(known) = parsed.iter().find(|identity| identity.digest == digest) {
             return Ok(known.clone());
         }
@@ -125,7 +125,7 @@ pub struct Credentials {
 impl Credentials {
     pub fn with(
         &self,
-        store: &Store,
+        parsed: &mut Parsed,
         properties: &PropertySet,
         pem: Pem,
         parts: Parts,
@@ -141,7 +141,7 @@ impl Credentials {
             Parts::Both => (new.certificate, new.key) = (Some(pem.clone()), Some(pem)),
         }
         if let (Some(certificate), Some(key)) = (&new.certificate, &new.key) {
-            let identity = store.identity(certificate, key)?;
+            let identity = parsed.identity(certificate, key)?;
             let algorithm = |identity: &Identity| identity.certified.key.algorithm();
             let renewed = |old: &Arc<Identity>| {
                 old.holder == identity.holder && algorithm(old) == algorithm(&identity)

@@ -7,7 +7,7 @@ use std::ptr::{NonNull, null_mut};
 use aws_lc_sys as ffi;
 use rustls::pki_types::CertificateDer;
 
-use super::pem::Chain;
+pub type Chain = Vec<CertificateDer<'static>>;
 
 /// An object of libcrypto, with the function that frees it.
 struct Owned<T>(NonNull<T>, unsafe extern "C" fn(*mut T));

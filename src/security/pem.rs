@@ -8,14 +8,13 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 
 use super::der::Element;
+pub use super::libcrypto::Chain;
 use super::{failure, libcrypto};
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::text;
 
 pub const MAX_SIZE: usize = 16 * 1024 * 1024;
-
-pub type Chain = Vec<CertificateDer<'static>>;
 
 pub struct Pem {
     /// Where it came from, for messages.

@@ -12,12 +12,10 @@ use super::identity::Credentials;
 use super::sessions::Sessions;
 use super::tickets::Tickets;
 use super::trust::Verifier;
-use super::{Store, boring, failure, rustls, settings, sha256};
+use super::{anchors, boring, failure, rustls, settings, sha256};
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::text;
-
-const PROFILES_KEPT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -47,7 +45,7 @@ impl KeyLog {
 }
 
 pub struct Profile {
-    key: String,
+    pub(super) key: String,
     /// Only its security parameters count; the rest are those of whichever flow came first.
     pub properties: Rc<PropertySet>,
     pub credentials: Credentials,
@@ -86,8 +84,8 @@ impl Profile {
         Some((key, self.properties.text(Id::PreSharedKeyIdentity)?))
     }
 
-    fn new(
-        store: &Store,
+    pub(super) fn new(
+        anchors: &mut anchors::Parsed,
         key: String,
         properties: &Rc<PropertySet>,
         credentials: &Credentials,
@@ -117,7 +115,7 @@ impl Profile {
             _ => {}
         }
         let verifies = !has_key && !matches!(role, Role::Server { asks: false, .. });
-        let verifier = Verifier::new(store, properties, verifies, role == Role::Client)?;
+        let verifier = Verifier::new(anchors, properties, verifies, role == Role::Client)?;
         let lifetime =
             Duration::from_secs(properties.number(Id::CachedSessionLifetimeSeconds).unwrap_or(1));
         // A stored session may only be offered by a client that trusts, and is, the same.
@@ -155,42 +153,5 @@ impl Profile {
             || self.credentials.asks_identity;
         self.role == Role::Client && client_needs_it
             || settings::lists_legacy_suite(&self.properties)
-    }
-}
-
-impl Store {
-    pub(super) fn profile(
-        &self,
-        properties: &Rc<PropertySet>,
-        credentials: &Credentials,
-        role: Role,
-    ) -> Result<Rc<Profile>> {
-        let mut key = format!("{role:?} {} {}", credentials.asks_trust, credentials.asks_identity);
-        for &id in Id::security_parameters()
-            .iter()
-            .filter(|&&id| properties.is_set(id) && id != Id::ServerName)
-        {
-            key += &format!(" {id:?}={:?}", properties.get(id));
-        }
-        let pins = properties.list(Id::PinnedServerCertificate).iter().map(String::as_str);
-        key.extend(
-            pins.chain(properties.text(Id::RevocationLists)).map(|path| self.stamp(path.as_ref())),
-        );
-        let anchors = properties.text(Id::TrustAnchors);
-        if anchors.is_some() || role == Role::Client && properties.flag(Id::Verification) {
-            key += &self.stamp_of_roots(anchors);
-        }
-        key.extend(credentials.identities.iter().map(|identity| text::hex(&identity.digest)));
-
-        let mut profiles = self.profiles.borrow_mut();
-        let profile = match profiles.iter().position(|profile| profile.key == key) {
-            Some(place) => profiles.remove(place),
-            None => Rc::new(Profile::new(self, key, properties, credentials, role)?),
-        };
-        if profiles.len() == PROFILES_KEPT {
-            profiles.remove(0);
-        }
-        profiles.push(profile.clone());
-        Ok(profile)
     }
 }

@@ -5,9 +5,7 @@ use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
-use super::Store;
 use super::identity::Identity;
-use super::pem::Pem;
 use crate::error::{Result, fail};
 use crate::properties::PropertySet;
 use crate::reactor::Waker;
@@ -37,7 +35,7 @@ pub struct Question {
     /// The handshake that waits.
     pub waiter: RefCell<Waker>,
     /// Of its flow, for `keyPassphrase`.
-    properties: Rc<PropertySet>,
+    pub properties: Rc<PropertySet>,
     register: Rc<Register>,
 }
 
@@ -75,23 +73,17 @@ impl Drop for Question {
     }
 }
 
-impl Store {
-    fn open_question(&self, id: u64) -> Result<Rc<Question>> {
-        let question = self.questions.open.borrow().get(&id).and_then(Weak::upgrade);
+impl Register {
+    pub fn find(&self, id: u64) -> Result<Rc<Question>> {
+        let question = self.open.borrow().get(&id).and_then(Weak::upgrade);
         let Some(question) = question.filter(|question| question.answer.borrow().is_none()) else {
             fail!(Closed, "question {id} is not open: it was answered, or its handshake has ended");
         };
         Ok(question)
     }
 
-    pub fn answer_identity(&self, id: u64, pem: Option<Pem>) -> Result<()> {
-        let question = self.open_question(id)?;
-        let pem = pem.map(|pem| pem.decrypted(&question.properties)).transpose()?;
-        self.answer(id, Answer::Identity(pem.map(|pem| self.identity(&pem, &pem)).transpose()?))
-    }
-
     pub fn answer(&self, id: u64, answer: Answer) -> Result<()> {
-        let question = self.open_question(id)?;
+        let question = self.find(id)?;
         if matches!(question.subject, Subject::Trust { .. }) != matches!(answer, Answer::Trust(_)) {
             fail!(BadArgument, "question {id} is of the other kind");
         }

@@ -7,12 +7,9 @@ use std::time::{Duration, Instant};
 use rustls::client::{Tls12ClientSessionValue, Tls13ClientSessionValue};
 
 use super::sha256;
-use super::ticket_file::TicketFile;
+use super::ticket_file::{PER_SERVER, TicketFile};
 use crate::properties::{Id, PropertySet};
 use crate::text;
-
-/// A server may send any number of tickets; they must not push out the other servers'.
-pub const PER_SERVER: usize = 8;
 
 pub enum Session {
     Tls12(Tls12ClientSessionValue),

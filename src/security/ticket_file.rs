@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
-use super::sessions::PER_SERVER;
 use super::tickets::now;
 use crate::error::{Code, Error, Result, fail};
 use crate::{sys, text};
+
+/// A server may send any number of tickets; they must not push out the other servers'.
+pub const PER_SERVER: usize = 8;
 
 const FORMAT: &str = "libtaps tickets";
 const VERSION: u64 = 1;

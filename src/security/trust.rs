@@ -13,7 +13,7 @@ use super::certificate::{Certificate, legible};
 use super::libcrypto::RevocationLists;
 use super::pem::Pem;
 use super::rejection::{Alert, CANNOT_SIGN, Rejection, whose};
-use super::{Store, failure, sha256};
+use super::{failure, sha256};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::text;
@@ -86,7 +86,7 @@ fn check_algorithms(path: &[CertificateDer<'_>]) -> Verdict {
 
 impl Verifier {
     pub fn new(
-        store: &Store,
+        parsed: &mut anchors::Parsed,
         properties: &PropertySet,
         is_needed: bool,
         is_client: bool,
@@ -99,7 +99,7 @@ impl Verifier {
             None if !is_needed || !pins.is_empty() => None,
             // Anyone can get a certificate under the system's roots, so they vouch for no client.
             None if !is_client => Some(Arc::default()),
-            _ => Some(store.roots(anchors, is_client)?),
+            _ => Some(parsed.roots(anchors, is_client)?),
         };
         let revocation_lists = match properties.text(Id::RevocationLists) {
             None => RevocationLists::default(),

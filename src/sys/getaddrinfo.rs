@@ -5,7 +5,6 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::ptr::{null, null_mut};
-use std::sync::Once;
 
 use super::socket::read_address;
 use crate::error::{Code, Error, Result};
@@ -34,22 +33,8 @@ pub fn addresses(name: &CString) -> Result<Vec<SocketAddr>> {
     }
 }
 
-/// The thread may outlive every context, so `dlclose` must not take its code away.
-fn stay_loaded() {
-    let mut library = MaybeUninit::<libc::Dl_info>::uninit();
-    // SAFETY: dladdr fills in the name if it succeeds, and RTLD_NOLOAD runs no code.
-    unsafe {
-        if libc::dladdr(stay_loaded as *const _, library.as_mut_ptr()) != 0 {
-            let flags = libc::RTLD_NOW | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
-            libc::dlopen(library.assume_init().dli_fname, flags);
-        }
-    }
-}
-
 /// Starts a detached thread on which none of the program's signal handlers runs.
 pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    static LOADED: Once = Once::new();
-    LOADED.call_once(stay_loaded);
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: each set is written before it is read. A thread starts with its parent's mask.
     unsafe {

@@ -1,6 +1,5 @@
 //! Everything that is specific to Linux, behind safe functions.
 
-mod allocator;
 pub mod datagram;
 pub mod events;
 pub mod getaddrinfo;

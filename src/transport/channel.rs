@@ -6,11 +6,12 @@ use std::ffi::CStr;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde_json::Value as Json;
 
-use super::{Edit, Route, StreamSocket};
+use super::delivery::Delivery;
+use super::route::Paths;
 use crate::error::{Error, Result};
 use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
@@ -97,68 +98,44 @@ pub struct SendOptions {
     pub is_last: bool,
 }
 
-/// What a congestion-controlled transport has seen of its path so far.
-#[derive(Clone, Copy, Default)]
-pub struct Sample {
-    pub least_rtt: Duration,
-    pub losses: u64,
-    /// Packets that were marked with ECN's "congestion experienced".
-    pub marks: u64,
+#[derive(Clone, Copy, PartialEq)]
+pub enum Half {
+    Sending,
+    Receiving,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Side {
+    Local,
+    Remote,
 }
 
 /// Where a multiplexed connection keeps its group for the layer above.
 pub type GroupSlot = Rc<RefCell<Option<Rc<dyn Any>>>>;
 
-/// A byte stream or a sequence of messages. It may own a socket, share one, or wrap another
-/// channel, to which the provided methods then turn. It wakes its owner when it has news, and never
-/// blocks.
-pub trait Channel {
-    fn below(&self) -> Option<&dyn Channel> {
-        None
-    }
-
-    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
-        None
-    }
-
-    /// Set if it is a stream socket and nothing more.
-    fn as_socket(&mut self) -> Option<&mut StreamSocket> {
-        None
-    }
-
+/// A byte stream or a sequence of messages. It may own a socket, share one, or wrap another channel.
+/// It wakes its owner when it has news, and never blocks.
+///
+/// No method has a default, so that the compiler asks each transport every question.
+pub trait Channel: Any {
     /// Changes the task that is woken.
     fn set_owner(&mut self, owner: &Waker);
 
-    /// Acts on events and timers, and says whether the whole stack is up. After an error, data
-    /// that had already arrived can still be read.
+    /// Acts on events and timers, and says whether the whole stack is up. The call in which it comes up
+    /// never fails: a failure that came with it is for the next call. After a failure, the data that
+    /// came before it can still be read.
     fn drive(&mut self) -> Result<bool>;
 
-    /// Whether the stack came up before the error that `drive` returned.
-    fn has_started(&self) -> bool {
-        false
-    }
-
     /// When to call `drive` again, if no event comes first.
-    fn deadline(&self) -> Option<Instant> {
-        self.below()?.deadline()
-    }
+    fn deadline(&self) -> Option<Instant>;
 
-    /// A byte stream with no deadline may say that stream 0 is surely readable, and that `drive` and
-    /// `notice` would find nothing. Its flow's turn is then shorter.
-    fn has_only_input(&self) -> bool {
-        false
-    }
+    fn notice(&mut self) -> Option<Notice>;
 
     /// Whether `read` would return data or the end of data.
     fn readable(&mut self) -> bool;
 
     /// Reads at most one message; one longer than the buffer only `in_parts`.
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received>;
-
-    /// Copies the start of what a read would return, if there is anything.
-    fn peek(&mut self, _buffer: &mut [u8]) -> Option<usize> {
-        None
-    }
 
     fn writable(&self) -> bool;
 
@@ -167,147 +144,89 @@ pub trait Channel {
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>>;
 
     /// Ends a run of writes, which the channel may have gathered.
-    fn commit(&mut self) -> Result<()> {
-        self.below_mut().map_or(Ok(()), |below| below.commit())
-    }
-
-    /// Sends at once what would otherwise wait for the end of the pass.
-    fn push(&mut self) {
-        self.below_mut().into_iter().for_each(|below| below.push());
-    }
+    fn commit(&mut self) -> Result<()>;
 
     /// Asks the channel to hold little unsent data, or lets it hold as much as it can.
-    fn keep_short(&mut self, is_short: bool) {
-        self.below_mut().into_iter().for_each(|below| below.keep_short(is_short));
-    }
+    fn keep_short(&mut self, is_short: bool);
 
     /// The longest message that can be sent in this way; `None` for bytes of a stream.
-    fn longest(&self, _how: &SendOptions) -> Option<usize> {
-        None
+    fn longest(&self, how: &SendOptions) -> Option<usize>;
+
+    fn delivery(&self) -> Delivery<'_>;
+
+    /// For the sending half, sends the end of data. For the receiving half, says that the flow is
+    /// closing and wants no more input; that may be said many times.
+    fn shutdown(&mut self, half: Half) -> Result<()>;
+
+    /// Makes the peer see a reset when the channel is dropped.
+    fn abort(&mut self);
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()>;
+
+    /// `None` if it has no IP address.
+    fn address(&self, side: Side) -> Option<SocketAddr>;
+
+    /// A property whose value the transport knows best.
+    fn fact(&self, id: Id) -> Option<Json>;
+
+    fn streams(&self) -> Option<&dyn Streams>;
+
+    fn paths(&self) -> Paths<'_>;
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier>;
+}
+
+impl dyn Channel {
+    pub fn local(&self) -> Option<SocketAddr> {
+        self.address(Side::Local)
     }
 
-    fn max_message(&self) -> Option<usize> {
+    pub fn remote(&self) -> Option<SocketAddr> {
+        self.address(Side::Remote)
+    }
+
+    pub fn max_message(&self) -> Option<usize> {
         self.longest(&SendOptions::default())
     }
 
-    /// Whether nothing that was written is still held in this process.
-    fn flushed(&self) -> bool {
-        true
-    }
-
-    /// How much of the early data offered at set-up the channel has sent, and sees delivered.
-    fn early_data_taken(&self) -> usize {
-        0
-    }
-
     /// The streams within this one flow.
-    fn stream_count(&self) -> usize {
-        1
+    pub fn stream_count(&self) -> usize {
+        self.streams().map_or(1, Streams::count)
     }
+
+    pub fn group_slot(&self) -> Option<&GroupSlot> {
+        self.streams()?.group_slot()
+    }
+}
+
+/// A channel whose connection has several streams, within one flow or for several.
+pub trait Streams {
+    /// Those within this one flow.
+    fn count(&self) -> usize;
 
     /// The one that the next read takes from.
-    fn next_stream(&self) -> u16 {
-        0
-    }
+    fn next_to_read(&self) -> u16;
 
     /// Another flow on the same connection, if there can be one with these properties.
-    fn open_stream(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
-        self.below()?.open_stream(properties, owner)
-    }
+    fn open(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>>;
 
     /// As the last flow of a connection ends: a stream from the peer that still waits for a flow.
-    fn successor(&mut self) -> Option<Box<dyn Channel>> {
-        self.below_mut()?.successor()
-    }
+    fn successor(&self) -> Option<Box<dyn Channel>>;
 
-    fn group_slot(&self) -> Option<&GroupSlot> {
-        self.below()?.group_slot()
-    }
+    /// Set if flows can share the connection.
+    fn group_slot(&self) -> Option<&GroupSlot>;
 
-    /// Sends the end of data.
-    fn shutdown(&mut self) -> Result<()> {
-        Ok(())
-    }
+    /// Sends at once what would otherwise wait for the connection's turn.
+    fn send_now(&self);
+}
 
-    /// Says, perhaps repeatedly, that the flow is closing and wants no more input.
-    fn stop_reading(&mut self) -> Result<()> {
-        self.below_mut().map_or(Ok(()), |below| below.stop_reading())
-    }
+/// An accepted channel on which a listener can put TLS or DTLS.
+pub trait Carrier {
+    /// Copies the start of what a read would return, if there is anything.
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize>;
 
-    /// A handshake above has shown that the peer is at this address, so older flows from there are dead.
-    fn claim_address(&mut self) {}
-
-    /// The written bytes that the peer has yet to acknowledge.
-    fn unacknowledged(&self) -> u64 {
-        self.below().map_or(0, |below| below.unacknowledged())
-    }
-
-    /// The written bytes that have not yet left this host.
-    fn untransmitted(&self) -> u64 {
-        self.below().map_or(0, |below| below.untransmitted())
-    }
-
-    /// When its data last had to wait while another flow of its connection sent.
-    fn yielded_at(&self) -> Option<Instant> {
-        self.below()?.yielded_at()
-    }
-
-    /// Whether dropping the channel while the peer sends could destroy data that it has not read.
-    fn lingers(&self) -> bool {
-        self.below().is_some_and(|below| below.lingers())
-    }
-
-    /// Whether the peer may yet reject our certificate, and with it all that we sent.
-    fn awaits_verdict(&self) -> bool {
-        self.below().is_some_and(|below| below.awaits_verdict())
-    }
-
-    /// Makes the peer see a reset when the channel is dropped.
-    fn abort(&mut self) {
-        self.below_mut().into_iter().for_each(|below| below.abort());
-    }
-
-    fn notice(&mut self) -> Option<Notice> {
-        self.below_mut()?.notice()
-    }
-
-    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.below_mut().map_or(Ok(()), |below| below.configure(old, new))
-    }
-
-    fn local(&self) -> Option<SocketAddr> {
-        self.below()?.local()
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        self.below()?.remote()
-    }
-
-    /// Whether it is a client that can move to the paths that `reroute` gives it.
-    fn can_roam(&self) -> bool {
-        self.below().is_some_and(|below| below.can_roam())
-    }
-
-    /// All the paths that it may use from now on, best first.
-    fn reroute(&mut self, routes: Vec<Route>) {
-        if let Some(below) = self.below_mut() {
-            below.reroute(routes);
-        }
-    }
-
-    /// `None` if it does not manage several addresses by itself.
-    fn edit_endpoint(&mut self, edit: &Edit) -> Option<Result<()>> {
-        self.below_mut()?.edit_endpoint(edit)
-    }
-
-    fn sample(&self) -> Option<Sample> {
-        self.below()?.sample()
-    }
-
-    /// A property whose value the transport knows best.
-    fn fact(&self, id: Id) -> Option<Json> {
-        self.below()?.fact(id)
-    }
+    /// The handshake has shown that the peer is at its address, so older flows from there are dead.
+    fn claim_address(&mut self);
 }
 
 pub trait Acceptor {

@@ -20,13 +20,28 @@ const ATTEMPTS: usize = 4;
 const SHORT: usize = 512;
 const ERRORS_PER_PASS: usize = 64;
 
+/// What became of a send.
+pub struct Outcome {
+    /// The bytes that found no room, which the caller may offer again.
+    pub left: usize,
+    pub is_full: bool,
+    /// Why the last datagram that was dropped could not be sent.
+    pub error: Option<io::Error>,
+}
+
+/// EIO is from a device that cannot compute checksums. EINVAL is from an old kernel, or is how one says
+/// that the segments are too long.
+fn is_lasting(refusal: &io::Error) -> bool {
+    matches!(refusal.raw_os_error(), Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT))
+}
+
 pub struct DatagramSocket {
     socket: Socket,
     source: Source,
     owner: Waker,
     pub local: SocketAddr,
-    /// Cleared if the kernel or the device refuses to segment.
-    can_segment: Cell<bool>,
+    /// The shortest segment that the kernel or the device has refused to cut.
+    refused_segment: Cell<Option<u16>>,
     /// For UDP-Lite, the coverage that the socket is set to.
     coverage: Option<Cell<Option<u16>>>,
 }
@@ -51,7 +66,7 @@ impl DatagramSocket {
             source,
             owner: owner.clone(),
             local,
-            can_segment: Cell::new(true),
+            refused_segment: Cell::new(None),
         })
     }
 
@@ -145,41 +160,44 @@ impl DatagramSocket {
         self.source.is(Ready::WRITE)
     }
 
-    /// Returns false if the socket is full. An error means that this datagram cannot be sent.
-    pub fn send(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
-        if how.segment == 0 {
-            return self.send_once(data, how);
-        }
-        let refusal = match self.can_segment.get().then(|| self.send_once(data, how)) {
-            // EIO is from a device that cannot compute checksums. EINVAL is from an old kernel, or
-            // is how one says that the segments are too long.
-            Some(Err(error))
-                if matches!(
-                    error.raw_os_error(),
-                    Some(libc::EIO | libc::EINVAL | libc::ENOPROTOOPT)
-                ) =>
-            {
-                Some(error)
+    /// Sends a datagram, or a run of them that the kernel cuts apart. If it will not, they go one by one.
+    pub fn send(&self, data: &[u8], how: &Departure) -> Outcome {
+        let mut outcome = Outcome { left: data.len(), is_full: false, error: None };
+        let segment = if how.segment == 0 { usize::MAX } else { how.segment.into() };
+        let mut refusal = None;
+        if data.len() > segment
+            && self.refused_segment.get().is_none_or(|least| how.segment < least)
+        {
+            match self.call(data, how) {
+                Ok(true) => return Outcome { left: 0, ..outcome },
+                Ok(false) => return Outcome { is_full: true, ..outcome },
+                Err(error) => refusal = Some(error),
             }
-            Some(result) => return result,
-            None => None,
-        };
-        // If the socket fills up midway, the first are sent again, which QUIC does not mind.
+        }
         let single = Departure { segment: 0, ..*how };
-        for datagram in data.chunks(how.segment.into()) {
-            if !self.send_once(datagram, &single)? {
-                return Ok(false);
+        loop {
+            let rest = &data[data.len() - outcome.left..];
+            let datagram = &rest[..rest.len().min(segment)];
+            match self.call(datagram, &single) {
+                Ok(true) => {}
+                Ok(false) => return Outcome { is_full: true, ..outcome },
+                Err(error) => outcome.error = Some(error),
+            }
+            outcome.left -= datagram.len();
+            if outcome.left == 0 {
+                break;
             }
         }
-        if let Some(error) = refusal {
+        if let Some(error) = refusal.filter(|error| outcome.error.is_none() && is_lasting(error))
+            && self.refused_segment.replace(Some(how.segment)).is_none()
+        {
             log::info!("sending datagrams one by one: {error}");
-            self.can_segment.set(false);
         }
-        Ok(true)
+        outcome
     }
 
-    /// One call, however long the data is.
-    pub fn send_once(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
+    /// Returns false if the socket is full.
+    fn call(&self, data: &[u8], how: &Departure) -> io::Result<bool> {
         if let Some(coverage) = self.coverage.as_ref().filter(|now| now.get() != how.coverage) {
             sys::datagram::set_send_coverage(&self.socket, how.coverage)?;
             coverage.set(how.coverage);

@@ -30,6 +30,11 @@ impl Inbox {
     }
 
     pub fn push(&mut self, message: &[u8], how: Received) {
+        // A second message mostly has others behind it, and growing step by step would cost more.
+        if self.messages.len() == 1 {
+            self.messages.reserve(15);
+            self.bytes.reserve(1024);
+        }
         self.bytes.extend(message);
         self.messages.push_back(Received { length: message.len(), part: 0, ..how });
     }

@@ -1,9 +1,11 @@
 //! What every transport offers.
 
+mod capabilities;
 mod catalogue;
 mod channel;
 pub mod custom;
 mod datagram_socket;
+mod delivery;
 #[cfg(feature = "boringssl")]
 mod dtls;
 pub mod framing;
@@ -15,7 +17,6 @@ mod route;
 mod scheduler;
 mod sctp;
 mod setup;
-mod shortcut;
 mod tcp;
 mod tls;
 mod udp;
@@ -27,12 +28,16 @@ use std::rc::Rc;
 use crate::error::{Result, fail};
 use crate::properties::PropertySet;
 use crate::security::{self, Agent, Negotiation};
-pub use catalogue::{Capabilities, built_in, describe};
-pub use channel::{Abandon, Acceptor, Channel, GroupSlot, Notice, Received, Sample, SendOptions};
-pub use route::{Edit, Route};
+pub use capabilities::Capabilities;
+pub use catalogue::{built_in, describe};
+pub use channel::{
+    Abandon, Acceptor, Carrier, Channel, GroupSlot, Half, Notice, Received, SendOptions, Side,
+    Streams,
+};
+pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
+pub use route::{Edit, Migrating, Multihomed, Paths, Route};
 pub use setup::Setup;
 use setup::{accept, connect_failure, local_address, reaches_itself};
-pub use tcp::Stream as StreamSocket;
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.
 pub fn secure(
@@ -65,7 +70,7 @@ pub fn secure(
 /// Whether a peer has begun with a TLS or DTLS handshake record; `None` until it has sent something.
 pub fn begins_securely(channel: &mut dyn Channel) -> Option<bool> {
     let mut start = [0; 2];
-    let length = channel.peek(&mut start)?;
+    let length = channel.carrier()?.peek(&mut start)?;
     let version = if channel.max_message().is_some() { 0xfe } else { 3 };
     Some(length > 0 && start[..length] == [22, version][..length])
 }

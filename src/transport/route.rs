@@ -2,6 +2,27 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use crate::error::Result;
+
+/// What a channel can do about its paths.
+pub enum Paths<'a> {
+    Fixed,
+    Migrating(&'a dyn Migrating),
+    Multihomed(&'a dyn Multihomed),
+}
+
+/// A client that moves from one path to another.
+pub trait Migrating {
+    /// All the paths that it may use from now on, best first.
+    fn reroute(&self, routes: Vec<Route>);
+}
+
+/// A connection that manages several addresses by itself.
+pub trait Multihomed {
+    /// `None` if this one cannot change them.
+    fn edit_endpoint(&self, edit: &Edit) -> Option<Result<()>>;
+}
+
 /// A path that a connection may take.
 #[derive(Clone)]
 pub struct Route {

@@ -1,18 +1,22 @@
 //! TLS over any byte stream.
 
 use std::io::{self, IoSlice, Write};
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Instant;
 
 use serde_json::Value as Json;
 
-use super::{Channel, Received, SendOptions, Setup};
+use super::{
+    Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Setup,
+    Side, Streams,
+};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::engine::{self, Engine};
-use crate::security::{Negotiation, Summary};
+use crate::security::{self, Negotiation, Summary};
 
 /// The most plaintext that is encrypted ahead of the stream below.
 const WRITE_AHEAD: usize = 256 * 1024;
@@ -68,7 +72,7 @@ impl Tls {
         negotiation: Rc<Negotiation>,
         setup: &Setup<'_>,
     ) -> Result<Self> {
-        let mut engine = engine::new(&negotiation)?;
+        let mut engine = security::new_engine(&negotiation)?;
         Ok(Self {
             inner,
             sent_early: engine.write_early(setup.early_data),
@@ -108,7 +112,7 @@ impl Tls {
             }
         }
         if !self.is_reading && self.is_engine_idle() && std::mem::take(&mut self.must_shut_down) {
-            self.inner.shutdown()?;
+            self.inner.shutdown(Half::Sending)?;
         }
         Ok(())
     }
@@ -228,14 +232,6 @@ impl Tls {
 }
 
 impl Channel for Tls {
-    fn below(&self) -> Option<&dyn Channel> {
-        Some(&*self.inner)
-    }
-
-    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
-        Some(&mut *self.inner)
-    }
-
     fn set_owner(&mut self, owner: &Waker) {
         self.inner.set_owner(owner);
         self.negotiation.iter().for_each(|negotiation| negotiation.set_waiter(owner));
@@ -278,6 +274,10 @@ impl Channel for Tls {
     fn deadline(&self) -> Option<Instant> {
         let handshake = self.negotiation.as_ref().and_then(|negotiation| negotiation.deadline());
         handshake.into_iter().chain(self.inner.deadline()).min()
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.inner.notice()
     }
 
     fn readable(&mut self) -> bool {
@@ -327,8 +327,8 @@ impl Channel for Tls {
         self.flush().map(|()| Some(taken)).map_err(|error| self.real_cause(error))
     }
 
-    fn early_data_taken(&self) -> usize {
-        if self.engine.is_early_data_accepted() { self.sent_early } else { 0 }
+    fn commit(&mut self) -> Result<()> {
+        self.inner.commit()
     }
 
     fn keep_short(&mut self, is_short: bool) {
@@ -336,38 +336,38 @@ impl Channel for Tls {
         self.inner.keep_short(is_short);
     }
 
-    fn awaits_verdict(&self) -> bool {
-        self.awaits_verdict
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
+        None
     }
 
-    fn flushed(&self) -> bool {
-        self.is_engine_idle() && self.inner.flushed()
+    fn delivery(&self) -> Delivery<'_> {
+        let below = self.inner.delivery();
+        Delivery {
+            is_flushed: self.is_engine_idle() && below.is_flushed,
+            lingers: below.lingers,
+            awaits_verdict: self.awaits_verdict,
+            early_data: if self.engine.is_early_data_accepted() { self.sent_early } else { 0 },
+            yielded_at: below.yielded_at,
+            backlog: self,
+        }
     }
 
-    fn shutdown(&mut self) -> Result<()> {
-        let before = self.engine.pending_output();
-        self.engine.close();
-        self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
-        self.must_shut_down = true;
-        self.flush().map_err(|error| self.real_cause(error))
-    }
-
-    fn stop_reading(&mut self) -> Result<()> {
-        if !std::mem::take(&mut self.is_reading) {
-            return Ok(());
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        match half {
+            Half::Sending => {
+                let before = self.engine.pending_output();
+                self.engine.close();
+                self.trailer += self.engine.pending_output().saturating_sub(before) as u64;
+                self.must_shut_down = true;
+            }
+            Half::Receiving if self.is_reading => self.is_reading = false,
+            Half::Receiving => return Ok(()),
         }
         self.flush().map_err(|error| self.real_cause(error))
     }
 
-    fn unacknowledged(&self) -> u64 {
-        self.inner
-            .unacknowledged()
-            .saturating_add(self.engine.pending_output() as u64)
-            .saturating_sub(self.trailer)
-    }
-
-    fn untransmitted(&self) -> u64 {
-        self.inner.untransmitted().saturating_sub(self.trailer)
+    fn abort(&mut self) {
+        self.inner.abort();
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
@@ -375,7 +375,38 @@ impl Channel for Tls {
         self.inner.configure(old, new)
     }
 
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        self.inner.address(side)
+    }
+
     fn fact(&self, id: Id) -> Option<Json> {
         if Summary::describes(id) { self.engine.summary()?.fact(id) } else { self.inner.fact(id) }
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        self.inner.paths()
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
+    }
+}
+
+impl Backlog for Tls {
+    fn unacknowledged(&self) -> u64 {
+        let below = self.inner.delivery().backlog.unacknowledged();
+        below.saturating_add(self.engine.pending_output() as u64).saturating_sub(self.trailer)
+    }
+
+    fn untransmitted(&self) -> u64 {
+        self.inner.delivery().backlog.untransmitted().saturating_sub(self.trailer)
+    }
+
+    fn congestion(&self) -> Option<Sample> {
+        self.inner.delivery().backlog.congestion()
     }
 }

@@ -148,17 +148,6 @@ static void clean_cycles(struct exchange *exchange, long count)
         OK(taps_start_event_loop(exchange->ctx, TAPS_RUN_ONCE));
 }
 
-#ifndef __SANITIZE_ADDRESS__
-/* With glibc's own malloc, libtaps keeps as many freed blocks as its busiest moment needed, and they
- * would count as in use. */
-void *malloc(size_t size)
-{
-    void *__libc_malloc(size_t size);
-
-    return __libc_malloc(size);
-}
-#endif
-
 /* A connection may outlive its flows for a moment, to take its leave of the peer.
  * The sanitizers have an allocator of their own, which mallinfo2 does not see. */
 static long memory_at_rest(struct exchange *exchange)

@@ -71,8 +71,6 @@ impl PendingPeer {
         match self.arrival.channel.drive() {
             Ok(false) => Progress::Waiting(self),
             Ok(true) => Progress::Ready(self.arrival),
-            // The flow reports the failure, after what came before it.
-            Err(_) if self.arrival.channel.has_started() => Progress::Ready(self.arrival),
             Err(error) => fail(error),
         }
     }

@@ -251,7 +251,7 @@ impl Connector {
             self.set.record.gauge = Some(Gauge::new(is_routine));
             self.set.record.outcome_lifetime = self.properties.time(Id::OutcomeCacheLifetime);
         }
-        self.set.record.sent_early_data = channel.early_data_taken() > 0;
+        self.set.record.sent_early_data = channel.delivery().early_data > 0;
         (self.set.record.candidates[index].stack.clone(), channel)
     }
 

@@ -14,6 +14,7 @@ use c_ares::{
     DnsSection, Flags, Options,
 };
 
+use super::service::Service;
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys::resolv_conf::ResolvConf;
@@ -47,17 +48,6 @@ impl Kind {
             Self::Https => DnsRecordType::HTTPS,
         }
     }
-}
-
-#[derive(Clone, Default)]
-pub struct Service {
-    pub priority: u16,
-    pub weight: u16,
-    pub host: String,
-    pub port: u16,
-    pub hints: Vec<IpAddr>,
-    /// Set if the service is offered only over QUIC, or only otherwise.
-    pub multiplexed: Option<bool>,
 }
 
 /// Both lists are empty for a name that has no record of the kind.

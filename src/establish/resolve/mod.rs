@@ -4,6 +4,7 @@
 mod dns;
 mod hosts;
 mod search;
+mod service;
 mod sources;
 mod svcb;
 mod system;
@@ -19,8 +20,8 @@ use crate::properties::PropertySet;
 use crate::properties::endpoint::{Endpoint, Host};
 use crate::reactor::Waker;
 pub use dns::Kind;
-use dns::Service;
 use search::Search;
+use service::Service;
 pub use sources::Cache;
 use sources::Sources;
 

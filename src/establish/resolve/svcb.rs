@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use c_ares::{DnsRr, DnsRrKey};
 
-use super::dns::Service;
+use super::service::Service;
 
 /// The keys of parameters (RFC 9460 section 14.3.2).
 const MANDATORY: u16 = 0;

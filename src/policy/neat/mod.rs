@@ -2,6 +2,7 @@
 
 mod cib;
 mod options;
+mod outcome;
 mod pib;
 mod property;
 mod reader;
@@ -14,11 +15,10 @@ use crate::error::{Result, fail};
 use crate::properties::syntax;
 
 pub use options::setting;
+use outcome::{MAX_COMBINATIONS, mention, tidy};
 pub use property::{Property, Set};
 use reader::Reader;
 
-/// What one step may make of its candidates, or a CIB of its rows.
-const MAX_COMBINATIONS: usize = 256;
 const MAX_ANSWERS: usize = 10;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -80,22 +80,5 @@ impl Store {
         tidy(&mut answers);
         answers.truncate(MAX_ANSWERS);
         answers
-    }
-}
-
-/// Takes out duplicates, and what is beyond the limit.
-fn tidy(sets: &mut Vec<Set>) {
-    let mut kept = Vec::new();
-    for set in sets.drain(..) {
-        if kept.len() < MAX_COMBINATIONS && !kept.contains(&set) {
-            kept.push(set);
-        }
-    }
-    *sets = kept;
-}
-
-fn mention(acted: &mut Vec<Rc<str>>, file: &Rc<str>) {
-    if !acted.contains(file) {
-        acted.push(file.clone());
     }
 }

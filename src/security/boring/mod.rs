@@ -322,7 +322,7 @@ pub fn keep_session(negotiation: &Negotiation, bytes: &[u8]) {
     // Each may rewrite the ticket store, and a server can send any number.
     let count =
         negotiation.sessions_kept.replace(negotiation.sessions_kept.get().saturating_add(1));
-    let is_wanted = count < sessions::PER_SERVER && negotiation.may_keep_session();
+    let is_wanted = count < super::ticket_file::PER_SERVER && negotiation.may_keep_session();
     if let Some(key) = negotiation.session_key.as_ref().filter(|_| is_wanted) {
         negotiation.profile.sessions.put(key, sessions::Session::Bytes(bytes.into()));
     }

@@ -1,13 +1,21 @@
 //! A connection of a transport that the application has added.
 
 use std::io::IoSlice;
+use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
 
 use super::{End, Link, Registered};
 use crate::error::{Error, Result, fail};
+use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Received, SendOptions, Transport};
+use crate::transport::{
+    Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Side,
+    Streams, Transport,
+};
 
 /// The order of the first three is that in which they may go.
 pub struct Custom {
@@ -52,6 +60,10 @@ impl Custom {
         let mut channel = Self::new(transport, Link::new(owner)?, None);
         channel.target = Some((target, transport.waiting.borrow_mut().insert(owner.clone())));
         Ok(channel)
+    }
+
+    fn is_stream(&self) -> bool {
+        self.transport.capabilities.max_message.is_none()
     }
 
     fn take_target(&mut self) -> Option<(String, u16)> {
@@ -103,9 +115,17 @@ impl Channel for Custom {
         self.ask_progress().map(|()| self.is_up)
     }
 
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        None
+    }
+
     fn readable(&mut self) -> bool {
         if self.inbox.is_empty() && self.may_receive && self.is_up && !self.has_ended {
-            let is_stream = self.max_message().is_none();
+            let is_stream = self.is_stream();
             let how = if is_stream { Received::bytes(0) } else { Received::default() };
             self.link.owner().reactor().with_scratch(|buffer| {
                 match self.call(|end, link| end.receive(link, buffer)) {
@@ -122,7 +142,7 @@ impl Channel for Custom {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let is_readable = self.readable();
-        let is_stream = self.max_message().is_none();
+        let is_stream = self.is_stream();
         let received = self.inbox.read_or_end(
             buffer,
             in_parts || is_stream,
@@ -136,17 +156,12 @@ impl Channel for Custom {
         })
     }
 
-    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
-        self.drive().ok()?;
-        self.readable().then(|| self.inbox.peek(buffer).unwrap_or(0))
-    }
-
     fn writable(&self) -> bool {
         self.may_send && self.is_up
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
-        let is_message = self.max_message().is_some();
+        let is_message = !self.is_stream();
         let first = parts.iter().find(|part| is_message || !part.is_empty()).unwrap_or(&parts[0]);
         let taken = self.call(|end, link| end.send(link, first))?.filter(|&n| is_message || n > 0);
         if taken.is_some_and(|taken| taken > first.len() || is_message && taken < first.len()) {
@@ -164,15 +179,61 @@ impl Channel for Custom {
         self.ask_progress()
     }
 
+    fn keep_short(&mut self, _: bool) {}
+
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         self.transport.capabilities.max_message
     }
 
-    fn shutdown(&mut self) -> Result<()> {
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery {
+            is_flushed: true,
+            lingers: true,
+            awaits_verdict: false,
+            early_data: 0,
+            yielded_at: None,
+            backlog: self,
+        }
+    }
+
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return Ok(());
+        }
         self.call(|end, link| end.shutdown(link))?;
         self.ask_progress()
     }
 
+    fn abort(&mut self) {
+        self.end.iter_mut().for_each(|end| end.abort());
+    }
+
+    fn configure(&mut self, _: &PropertySet, _: &Rc<PropertySet>) -> Result<()> {
+        Ok(())
+    }
+
+    fn address(&self, _: Side) -> Option<SocketAddr> {
+        None
+    }
+
+    fn fact(&self, _: Id) -> Option<Json> {
+        None
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Fixed
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        Some(self)
+    }
+}
+
+impl Backlog for Custom {
     fn unacknowledged(&self) -> u64 {
         self.undelivered as u64
     }
@@ -181,13 +242,18 @@ impl Channel for Custom {
         self.undelivered as u64
     }
 
-    fn lingers(&self) -> bool {
-        true
+    fn congestion(&self) -> Option<Sample> {
+        None
+    }
+}
+
+impl Carrier for Custom {
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
+        self.drive().ok()?;
+        self.readable().then(|| self.inbox.peek(buffer).unwrap_or(0))
     }
 
-    fn abort(&mut self) {
-        self.end.iter_mut().for_each(|end| end.abort());
-    }
+    fn claim_address(&mut self) {}
 }
 
 impl Drop for Custom {

@@ -2,49 +2,21 @@
 
 mod channel;
 mod link;
+mod registered;
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{Mutex, PoisonError};
-use std::time::Instant;
 
 use super::{Acceptor, Capabilities, Channel, Setup, Transport};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Driver, Reactor, Task, Waker};
+use crate::reactor::{Reactor, Task, Waker};
 use channel::Custom;
 pub use link::Link;
-
-/// The application's side of a transport. A call that has to wait gives `WouldBlock`, and is made
-/// again when its link is woken.
-pub trait Hooks {
-    fn status(&self, link: &Link) -> Result<()>;
-    fn connect(&self, link: &Link, address: &str, port: u16) -> Result<Box<dyn End>>;
-    fn listen(&self, link: &Link, address: Option<&str>, port: &mut u16) -> Result<Box<dyn End>>;
-}
-
-/// A connection or a listener. Dropping it closes it.
-pub trait End {
-    fn accept(&mut self, link: &Link) -> Result<Box<dyn End>>;
-    /// Returns the bytes that the peer does not have yet.
-    fn progress(&mut self, link: &Link) -> Result<usize>;
-    fn send(&mut self, link: &Link, bytes: &[u8]) -> Result<usize>;
-    /// `None` is the end of data.
-    fn receive(&mut self, link: &Link, buffer: &mut [u8]) -> Result<Option<usize>>;
-    fn shutdown(&mut self, link: &Link) -> Result<()>;
-    fn abort(&mut self);
-}
-
-pub struct Registered {
-    capabilities: &'static Capabilities,
-    /// Dropped before the link, which it may use until then.
-    hooks: Box<dyn Hooks>,
-    link: Box<Link>,
-    /// Those that wait for the status.
-    waiting: RefCell<slab::Slab<Waker>>,
-    task: Task,
-}
+use registered::Registered;
+pub use registered::{End, Hooks};
 
 /// Records and caches name transports beyond the life of a context, so each distinct description is
 /// kept for good.
@@ -86,12 +58,6 @@ pub fn register(
     });
     registered.task.assign(&registered);
     Ok(Rc::new(registered))
-}
-
-impl Driver for Registered {
-    fn drive(self: Rc<Self>, _: Instant) {
-        self.waiting.borrow().iter().for_each(|(_, waker)| waker.wake());
-    }
 }
 
 impl Transport for Rc<Registered> {

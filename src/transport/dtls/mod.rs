@@ -3,15 +3,18 @@
 mod amplification;
 
 use std::io::IoSlice;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
 use serde_json::Value as Json;
 
 use super::inbox::Inbox;
-use super::{Channel, Notice, Received, SendOptions};
+use super::{
+    Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
+};
 use crate::error::{Code, Error, Result};
-use crate::properties::Id;
+use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::MAX_DTLS_MESSAGE;
 use crate::security::boring::Session;
@@ -156,7 +159,9 @@ impl Dtls {
         let result = self.feed_until(|dtls| dtls.session.handshake());
         if matches!(result, Ok(true)) {
             self.handshake = None;
-            self.inner.claim_address();
+            if let Some(carrier) = self.inner.carrier() {
+                carrier.claim_address();
+            }
             self.awaits_verdict = negotiation.may_be_refused()
                 && self.session.summary().is_some_and(|summary| summary.protocol == "DTLS 1.3");
         }
@@ -170,14 +175,6 @@ impl Dtls {
 }
 
 impl Channel for Dtls {
-    fn below(&self) -> Option<&dyn Channel> {
-        Some(&*self.inner)
-    }
-
-    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
-        Some(&mut *self.inner)
-    }
-
     fn set_owner(&mut self, owner: &Waker) {
         self.inner.set_owner(owner);
         self.handshake.iter().for_each(|handshake| handshake.negotiation.set_waiter(owner));
@@ -211,6 +208,10 @@ impl Channel for Dtls {
             .min()
     }
 
+    fn notice(&mut self) -> Option<Notice> {
+        self.inner.notice()
+    }
+
     fn readable(&mut self) -> bool {
         self.decrypt()
     }
@@ -233,21 +234,48 @@ impl Channel for Dtls {
         self.pass_on().map(|()| Some(parts[0].len()))
     }
 
+    fn commit(&mut self) -> Result<()> {
+        self.inner.commit()
+    }
+
+    fn keep_short(&mut self, is_short: bool) {
+        self.inner.keep_short(is_short);
+    }
+
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(MAX_DTLS_MESSAGE)
     }
 
-    fn awaits_verdict(&self) -> bool {
-        self.awaits_verdict
+    fn delivery(&self) -> Delivery<'_> {
+        let below = self.inner.delivery();
+        Delivery {
+            is_flushed: self.session.pending_output() == 0 && below.is_flushed,
+            lingers: below.lingers,
+            awaits_verdict: self.awaits_verdict,
+            early_data: 0,
+            yielded_at: below.yielded_at,
+            backlog: below.backlog,
+        }
     }
 
-    fn flushed(&self) -> bool {
-        self.session.pending_output() == 0 && self.inner.flushed()
-    }
-
-    fn shutdown(&mut self) -> Result<()> {
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return Ok(());
+        }
         self.session.close();
         self.flush()
+    }
+
+    fn abort(&mut self) {
+        self.inner.abort();
+    }
+
+    fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        self.inner.configure(old, new)
+    }
+
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        self.inner.address(side)
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -263,5 +291,17 @@ impl Channel for Dtls {
             ),
             _ => self.inner.fact(id),
         }
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        self.inner.paths()
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
     }
 }

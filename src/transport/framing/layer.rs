@@ -2,17 +2,26 @@
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
+use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
+
+use serde_json::Value as Json;
 
 use super::{Framer, Framing, Parsed};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Notice, Received, SendOptions};
+use crate::transport::{
+    Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Side,
+    Streams,
+};
 
 /// Messages for a stream are gathered up to this size, or until the flow's run of writes ends.
 const GATHER: usize = 16 * 1024;
+/// The room that is made once a second message joins the first.
+const FIRST_GATHER: usize = 2048;
 /// What a framer may hold of a message beyond `recvMsgMaxLen`, for its headers; and how much it may
 /// send of its own accord to a peer that does not read.
 const SLACK: usize = 64 * 1024;
@@ -97,6 +106,9 @@ impl Framed {
         let gathered = self.pending.pop_back_if(|(_, last)| is_gathered && !last.is_unreliable);
         (self.framing.has_sent, self.framing.output) =
             (gathered.is_some(), gathered.unwrap_or_default().0);
+        if self.framing.has_sent && self.framing.output.capacity() < FIRST_GATHER {
+            self.framing.output.reserve(FIRST_GATHER);
+        }
         let result = hook(&mut *self.framer, &mut self.framing);
         let output = std::mem::take(&mut self.framing.output);
         if self.framing.has_sent && !(is_gathered && output.is_empty()) && self.stage != Stage::Shut
@@ -116,6 +128,10 @@ impl Framed {
             _ => return,
         }
         self.owner.wake();
+    }
+
+    fn has_started(&self) -> bool {
+        !matches!(self.stage, Stage::Waiting | Stage::Starting)
     }
 
     fn held(&self) -> usize {
@@ -150,7 +166,7 @@ impl Framed {
             self.unasked = 0;
             if self.stage == Stage::Stopped {
                 self.stage = Stage::Shut;
-                self.inner.shutdown()?;
+                self.inner.shutdown(Half::Sending)?;
             }
         }
         Ok(())
@@ -277,20 +293,13 @@ impl Framed {
 }
 
 impl Channel for Framed {
-    fn below(&self) -> Option<&dyn Channel> {
-        Some(&*self.inner)
-    }
-
-    fn below_mut(&mut self) -> Option<&mut dyn Channel> {
-        Some(&mut *self.inner)
-    }
-
     fn set_owner(&mut self, owner: &Waker) {
         self.inner.set_owner(owner);
         self.owner = owner.clone();
     }
 
     fn drive(&mut self) -> Result<bool> {
+        let had_started = self.has_started();
         let below = self.inner.drive();
         if self.stage == Stage::Waiting {
             if matches!(below, Ok(false)) {
@@ -306,11 +315,22 @@ impl Channel for Framed {
         }
         self.pull();
         let flushed = self.flush();
-        self.framing.failure.clone().map_or(flushed.and(below), Err).map(|_| self.has_started())
+        match self.framing.failure.clone().map_or(flushed.and(below), Err) {
+            Err(error) if self.has_started() && !had_started => {
+                self.write_failure.get_or_insert(error);
+                self.owner.wake();
+                Ok(true)
+            }
+            outcome => outcome.map(|_| self.has_started()),
+        }
     }
 
-    fn has_started(&self) -> bool {
-        !matches!(self.stage, Stage::Waiting | Stage::Starting)
+    fn deadline(&self) -> Option<Instant> {
+        self.inner.deadline()
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.soft_error.take().map(Notice::SoftError).or_else(|| self.inner.notice())
     }
 
     fn readable(&mut self) -> bool {
@@ -342,15 +362,32 @@ impl Channel for Framed {
         self.flush()
     }
 
+    fn keep_short(&mut self, is_short: bool) {
+        self.inner.keep_short(is_short);
+    }
+
     fn longest(&self, how: &SendOptions) -> Option<usize> {
         Some(self.framer.longest(self.inner.longest(how).unwrap_or(u32::MAX as usize)))
     }
 
-    fn flushed(&self) -> bool {
-        self.pending.is_empty() && self.stage != Stage::Stopping && self.inner.flushed()
+    fn delivery(&self) -> Delivery<'_> {
+        let below = self.inner.delivery();
+        Delivery {
+            is_flushed: self.pending.is_empty()
+                && self.stage != Stage::Stopping
+                && below.is_flushed,
+            lingers: below.lingers,
+            awaits_verdict: below.awaits_verdict,
+            early_data: 0,
+            yielded_at: below.yielded_at,
+            backlog: self,
+        }
     }
 
-    fn shutdown(&mut self) -> Result<()> {
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return self.inner.shutdown(half);
+        }
         self.stage = Stage::Stopping;
         if self.call(&SendOptions::default(), |framer, framing| framer.stop(framing))?
             || self.inner_ended
@@ -360,16 +397,46 @@ impl Channel for Framed {
         self.flush()
     }
 
-    fn unacknowledged(&self) -> u64 {
-        self.inner.unacknowledged().saturating_add(self.held() as u64)
-    }
-
-    fn notice(&mut self) -> Option<Notice> {
-        self.soft_error.take().map(Notice::SoftError).or_else(|| self.inner.notice())
+    fn abort(&mut self) {
+        self.inner.abort();
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         self.framing.limit = new.limit(Id::RecvMsgMaxLen);
         self.inner.configure(old, new)
+    }
+
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        self.inner.address(side)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        self.inner.fact(id)
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        self.inner.streams()
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        self.inner.paths()
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
+    }
+}
+
+impl Backlog for Framed {
+    fn unacknowledged(&self) -> u64 {
+        self.inner.delivery().backlog.unacknowledged().saturating_add(self.held() as u64)
+    }
+
+    fn untransmitted(&self) -> u64 {
+        self.inner.delivery().backlog.untransmitted()
+    }
+
+    fn congestion(&self) -> Option<Sample> {
+        self.inner.delivery().backlog.congestion()
     }
 }

@@ -64,9 +64,7 @@ fn clock(epoch: Instant, now: Instant) -> Clock {
 
 /// Returns false if the socket is full. A datagram that cannot be sent is lost like any other.
 pub fn emit(socket: &DatagramSocket, data: &[u8], to: SocketAddr, traffic_class: u8) -> bool {
-    socket
-        .send_once(data, &Departure { peer: Some(to), traffic_class, ..Departure::default() })
-        .unwrap_or(true)
+    !socket.send(data, &Departure { peer: Some(to), traffic_class, ..Departure::default() }).is_full
 }
 
 impl Base {

@@ -4,6 +4,7 @@ use std::cell::RefMut;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
 use serde_json::Value as Json;
 
@@ -11,7 +12,9 @@ use super::{Meeting, State};
 use crate::error::{Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
-use crate::transport::{Channel, Notice, Received, SendOptions};
+use crate::transport::{
+    Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
+};
 
 /// What is left of IPv6's least MTU after the headers of UDP and of a relay's channel.
 const ONE_PACKET: usize = 1280 - 48 - 4;
@@ -38,6 +41,14 @@ impl Channel for Path {
         Ok(true)
     }
 
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        std::mem::take(&mut self.state().has_moved).then_some(Notice::PathChanged)
+    }
+
     fn readable(&mut self) -> bool {
         !self.state().inbox.is_empty()
     }
@@ -58,25 +69,36 @@ impl Channel for Path {
         Ok(is_taken.then_some(parts[0].len()))
     }
 
+    fn commit(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn keep_short(&mut self, _: bool) {}
+
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(LONGEST)
     }
 
-    fn notice(&mut self) -> Option<Notice> {
-        std::mem::take(&mut self.state().has_moved).then_some(Notice::PathChanged)
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery::best_effort(true)
     }
+
+    fn shutdown(&mut self, _: Half) -> Result<()> {
+        Ok(())
+    }
+
+    fn abort(&mut self) {}
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         self.state().properties = new.clone();
         Ok(())
     }
 
-    fn local(&self) -> Option<SocketAddr> {
-        self.state().base().map(|base| base.socket.local)
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        self.state().checks.pair.map(|(_, remote)| remote)
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        match side {
+            Side::Local => self.state().base().map(|base| base.socket.local),
+            Side::Remote => self.state().checks.pair.map(|(_, remote)| remote),
+        }
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -90,5 +112,17 @@ impl Channel for Path {
             }
             _ => return None,
         })
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Fixed
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
     }
 }

@@ -7,6 +7,10 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use quiche::{BufFactory, BufSplit};
+use smallvec::SmallVec;
+
+/// A short write lies within its chunk, which spares an allocation.
+pub type Bytes = SmallVec<[u8; 64]>;
 
 /// What quiche holds for all flows of a connection.
 #[derive(Default)]
@@ -53,7 +57,7 @@ impl UnackedBytes {
 }
 
 struct Chunk {
-    data: Vec<u8>,
+    data: Bytes,
     /// How much quiche has taken, and up to where it has begun to send.
     taken: Cell<usize>,
     begun: Cell<usize>,
@@ -61,7 +65,7 @@ struct Chunk {
 }
 
 impl Chunk {
-    fn new(data: Vec<u8>, unacked: Option<Rc<UnackedBytes>>) -> Rc<Self> {
+    fn new(data: Bytes, unacked: Option<Rc<UnackedBytes>>) -> Rc<Self> {
         Rc::new(Self { data, taken: Cell::new(0), begun: Cell::new(0), unacked })
     }
 }
@@ -80,7 +84,7 @@ impl Drop for Chunk {
 pub struct Write(Rc<Chunk>);
 
 impl Write {
-    pub fn new(data: Vec<u8>, unacked: &Rc<UnackedBytes>) -> Self {
+    pub fn new(data: Bytes, unacked: &Rc<UnackedBytes>) -> Self {
         unacked.held.update(|held| held + data.len() as u64);
         Self(Chunk::new(data, Some(unacked.clone())))
     }

@@ -9,6 +9,7 @@ use std::time::Instant;
 use serde_json::{Value as Json, json};
 
 use super::active_path;
+use super::buffer::Bytes;
 use super::io::{Io, Pair};
 use super::member::{Fin, Member};
 use super::migration::probe::seeks_speed;
@@ -21,7 +22,10 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{Summary, boring};
 use crate::transport::scheduler::Policy;
-use crate::transport::{Channel, GroupSlot, Notice, Received, Route, Sample, SendOptions};
+use crate::transport::{
+    Backlog, Carrier, Channel, Delivery, GroupSlot, Half, Migrating, Notice, Paths, Received,
+    Route, Sample, SendOptions, Side, Streams,
+};
 
 /// A short header, a tag and a STREAM frame's header, at their longest.
 const PACKET_OVERHEAD: usize = 1 + 20 + 4 + 16 + 19;
@@ -49,6 +53,15 @@ impl QuicChannel {
             .io
             .addresses()
             .or_else(|| self.path().map(|path| (path.local_addr, path.peer_addr)))
+    }
+
+    fn can_roam(&self) -> bool {
+        let is_allowed = self
+            .state()
+            .connection
+            .peer_transport_params()
+            .is_some_and(|peer| !peer.disable_active_migration);
+        is_allowed && matches!(self.session.io, Io::Own(_))
     }
 
     fn has_datagram(&self) -> bool {
@@ -107,11 +120,17 @@ impl Channel for QuicChannel {
         member.failure.clone().or(loss).map_or(Ok(has_stream), Err)
     }
 
-    fn has_only_input(&self) -> bool {
-        let State { phase, streams, mode, connection, .. } = &*self.state();
-        matches!((phase, mode), (Phase::Up, Mode::Streams))
-            && streams.unannounced.is_empty()
-            && streams.members[self.key].has_only_input(connection)
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        let notice = self.member().notices.pop_front();
+        if notice.is_some() || self.state().streams.unannounced.is_empty() {
+            return notice;
+        }
+        let owner = self.member().owner.clone();
+        Self::announce(&self.session, &owner).map(|stream| Notice::Stream(Box::new(stream)))
     }
 
     fn readable(&mut self) -> bool {
@@ -121,15 +140,6 @@ impl Channel for QuicChannel {
         let State { streams, connection, .. } = &*self.state();
         let member = &streams.members[self.key];
         member.readable_stream(connection).is_some() || member.has_ended()
-    }
-
-    fn next_stream(&self) -> u16 {
-        let State { streams, connection, .. } = &*self.state();
-        let member = &streams.members[self.key];
-        if member.streams.len() == 1 {
-            return 0;
-        }
-        member.readable_stream(connection).map_or(0, |place| member.streams[place].number)
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
@@ -157,25 +167,6 @@ impl Channel for QuicChannel {
             } else {
                 state.stage_limit
             }
-    }
-
-    fn keep_short(&mut self, is_short: bool) {
-        self.member().is_kept_short = is_short;
-    }
-
-    fn longest(&self, how: &SendOptions) -> Option<usize> {
-        let state = self.state();
-        (how.is_unreliable || state.mode == Mode::Datagrams)
-            .then(|| state.longest_datagram().unwrap_or(0))
-    }
-
-    fn sample(&self) -> Option<Sample> {
-        // quiche does not use ECN.
-        self.path().map(|path| Sample {
-            least_rtt: path.min_rtt.unwrap_or(path.rtt),
-            losses: path.lost as u64,
-            marks: 0,
-        })
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
@@ -216,7 +207,7 @@ impl Channel for QuicChannel {
         let most =
             if member.is_kept_short { SHORT_QUEUE } else { LARGEST_BUFFER.min(state.stage_limit) };
         let length = parts.iter().map(|part| part.len()).sum::<usize>().min(most);
-        let mut data = Vec::with_capacity(length);
+        let mut data = Bytes::with_capacity(length);
         parts
             .iter()
             .for_each(|part| data.extend_from_slice(&part[..part.len().min(length - data.len())]));
@@ -225,99 +216,44 @@ impl Channel for QuicChannel {
         Ok(Some(length))
     }
 
-    fn stream_count(&self) -> usize {
+    fn commit(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn keep_short(&mut self, is_short: bool) {
+        self.member().is_kept_short = is_short;
+    }
+
+    fn longest(&self, how: &SendOptions) -> Option<usize> {
         let state = self.state();
-        if state.streams.first == Some(self.key) {
-            state.properties.limit(Id::StreamCount)
-        } else {
-            1
+        (how.is_unreliable || state.mode == Mode::Datagrams)
+            .then(|| state.longest_datagram().unwrap_or(0))
+    }
+
+    fn delivery(&self) -> Delivery<'_> {
+        let is_flushed = self.waiting() == 0;
+        let state = self.state();
+        Delivery {
+            is_flushed,
+            lingers: !state.is_over(),
+            awaits_verdict: false,
+            early_data: state.early_data_sent,
+            yielded_at: state.streams.yielded_at(self.key),
+            backlog: self,
         }
     }
 
-    fn early_data_taken(&self) -> usize {
-        self.state().early_data_sent
-    }
-
-    fn flushed(&self) -> bool {
-        self.waiting() == 0
-    }
-
-    fn push(&mut self) {
-        self.session.flush_all(&mut self.state());
-    }
-
-    fn shutdown(&mut self) -> Result<()> {
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return Ok(());
+        }
         self.state().streams.end(self.key);
         self.session.task.wake();
         Ok(())
     }
 
-    fn unacknowledged(&self) -> u64 {
-        let (waiting, state) = (self.waiting(), self.state());
-        let member = &state.streams.members[self.key];
-        // Stopping drops the data, but the flow has then failed, and must not look delivered.
-        let is_lost = member.stopped.is_some() && member.failure.is_some()
-            || member.failure.is_some() && !member.has_written;
-        member.unacked.held.get()
-            + (waiting - member.staged) as u64
-            + u64::from(is_lost || member.owes_fin() && !state.is_over())
-    }
-
-    fn untransmitted(&self) -> u64 {
-        let state = &mut *self.state();
-        let member = &state.streams.members[self.key];
-        // quiche takes no more than fits the congestion window, so all has left unless that is full.
-        let is_full =
-            member.streams[0].tx.is_some_and(|id| state.connection.stream_capacity(id) == Ok(0));
-        if is_full { member.unacked.held.get() } else { 0 }
-    }
-
-    fn yielded_at(&self) -> Option<Instant> {
-        self.state().streams.yielded_at(self.key)
-    }
-
-    fn lingers(&self) -> bool {
-        !self.state().is_over()
-    }
-
     fn abort(&mut self) {
         self.member().is_aborted = true;
-    }
-
-    fn notice(&mut self) -> Option<Notice> {
-        let notice = self.member().notices.pop_front();
-        if notice.is_some() || self.state().streams.unannounced.is_empty() {
-            return notice;
-        }
-        let owner = self.member().owner.clone();
-        Self::announce(&self.session, &owner).map(|stream| Notice::Stream(Box::new(stream)))
-    }
-
-    fn successor(&mut self) -> Option<Box<dyn Channel>> {
-        let owner = self.member().owner.clone();
-        if self.state().streams.members.len() > 1 {
-            return None;
-        }
-        Some(Box::new(Self::announce_within(&self.session, &owner, 2)?))
-    }
-
-    fn open_stream(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
-        // The peer would not hear of a stream on which it is to speak first, and a datagram names no stream.
-        if config::wants_datagrams(properties, self.state().mode)
-            || properties.preference(Id::ActiveReadBeforeSend).wants()
-            || properties.preference(Id::Multistreaming).avoids_or_prohibits()
-            || !properties.can_send()
-            || self.state().is_over()
-        {
-            return None;
-        }
-        let key = self.state().streams.open(properties, owner);
-        self.session.task.wake();
-        Some(Box::new(Self { session: self.session.clone(), key }))
-    }
-
-    fn group_slot(&self) -> Option<&GroupSlot> {
-        Some(&self.session.group)
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
@@ -350,25 +286,9 @@ impl Channel for QuicChannel {
         Ok(())
     }
 
-    fn can_roam(&self) -> bool {
-        let is_allowed = self
-            .state()
-            .connection
-            .peer_transport_params()
-            .is_some_and(|peer| !peer.disable_active_migration);
-        is_allowed && matches!(self.session.io, Io::Own(_))
-    }
-
-    fn reroute(&mut self, routes: Vec<Route>) {
-        self.session.reroute(routes);
-    }
-
-    fn local(&self) -> Option<SocketAddr> {
-        self.addresses().map(|(local, _)| local)
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        self.addresses().map(|(_, remote)| remote)
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        let (local, remote) = self.addresses()?;
+        Some(if side == Side::Local { local } else { remote })
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -422,6 +342,106 @@ impl Channel for QuicChannel {
             }),
             _ => return None,
         })
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        Some(self)
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        if self.can_roam() { Paths::Migrating(self) } else { Paths::Fixed }
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
+    }
+}
+
+impl Backlog for QuicChannel {
+    fn unacknowledged(&self) -> u64 {
+        let (waiting, state) = (self.waiting(), self.state());
+        let member = &state.streams.members[self.key];
+        // Stopping drops the data, but the flow has then failed, and must not look delivered.
+        let is_lost = member.stopped.is_some() && member.failure.is_some()
+            || member.failure.is_some() && !member.has_written;
+        member.unacked.held.get()
+            + (waiting - member.staged) as u64
+            + u64::from(is_lost || member.owes_fin() && !state.is_over())
+    }
+
+    fn untransmitted(&self) -> u64 {
+        let state = &mut *self.state();
+        let member = &state.streams.members[self.key];
+        // quiche takes no more than fits the congestion window, so all has left unless that is full.
+        let is_full =
+            member.streams[0].tx.is_some_and(|id| state.connection.stream_capacity(id) == Ok(0));
+        if is_full { member.unacked.held.get() } else { 0 }
+    }
+
+    fn congestion(&self) -> Option<Sample> {
+        // quiche does not use ECN.
+        self.path().map(|path| Sample {
+            least_rtt: path.min_rtt.unwrap_or(path.rtt),
+            losses: path.lost as u64,
+            marks: 0,
+        })
+    }
+}
+
+impl Streams for QuicChannel {
+    fn count(&self) -> usize {
+        let state = self.state();
+        if state.streams.first == Some(self.key) {
+            state.properties.limit(Id::StreamCount)
+        } else {
+            1
+        }
+    }
+
+    fn next_to_read(&self) -> u16 {
+        let State { streams, connection, .. } = &*self.state();
+        let member = &streams.members[self.key];
+        if member.streams.len() == 1 {
+            return 0;
+        }
+        member.readable_stream(connection).map_or(0, |place| member.streams[place].number)
+    }
+
+    fn open(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
+        // The peer would not hear of a stream on which it is to speak first, and a datagram names no stream.
+        if config::wants_datagrams(properties, self.state().mode)
+            || properties.preference(Id::ActiveReadBeforeSend).wants()
+            || properties.preference(Id::Multistreaming).avoids_or_prohibits()
+            || !properties.can_send()
+            || self.state().is_over()
+        {
+            return None;
+        }
+        let key = self.state().streams.open(properties, owner);
+        self.session.task.wake();
+        Some(Box::new(Self { session: self.session.clone(), key }))
+    }
+
+    fn successor(&self) -> Option<Box<dyn Channel>> {
+        let owner = self.member().owner.clone();
+        if self.state().streams.members.len() > 1 {
+            return None;
+        }
+        Some(Box::new(Self::announce_within(&self.session, &owner, 2)?))
+    }
+
+    fn group_slot(&self) -> Option<&GroupSlot> {
+        Some(&self.session.group)
+    }
+
+    fn send_now(&self) {
+        self.session.flush_all(&mut self.state());
+    }
+}
+
+impl Migrating for QuicChannel {
+    fn reroute(&self, routes: Vec<Route>) {
+        self.session.reroute(routes);
     }
 }
 

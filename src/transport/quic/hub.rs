@@ -109,7 +109,7 @@ impl Hub {
         let how =
             Departure { peer: Some(info.from), local: Some(info.to.ip()), ..Departure::default() };
         // The peer asks again if this is lost.
-        let _ = self.socket.send(packet, &how);
+        self.socket.send(packet, &how);
     }
 
     fn find(self: &Rc<Self>, datagram: &mut [u8], info: &RecvInfo) -> Result<Option<Rc<Session>>> {

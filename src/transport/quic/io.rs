@@ -10,7 +10,7 @@ use quiche::RecvInfo;
 use super::hub::Hub;
 use crate::reactor::Reactor;
 use crate::sys::datagram::Departure;
-use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::datagram_socket::{DatagramSocket, Outcome};
 use crate::transport::{Channel, SendOptions};
 
 pub const RECEIVES_PER_PASS: usize = 32;
@@ -75,7 +75,7 @@ impl Io {
             Self::Own(sockets) => match &*sockets.borrow() {
                 // A probe must not hold up the active path.
                 PathSockets { probe: Some((path_socket, probed)), .. } if *probed == pair => {
-                    path_socket.socket.send(data, &how).map(|_| true)
+                    Outcome { is_full: false, ..path_socket.socket.send(data, &how) }
                 }
                 PathSockets { active, .. } => active.socket.send(data, &how),
             },
@@ -89,16 +89,17 @@ impl Io {
                 );
                 let mut packets =
                     data.chunks(if segment == 0 { data.len() } else { segment.into() });
-                Ok(packets.all(|packet| {
-                    !matches!(channel.write(&[IoSlice::new(packet)], &how), Ok(None))
-                }))
+                let is_full = packets
+                    .any(|packet| matches!(channel.write(&[IoSlice::new(packet)], &how), Ok(None)));
+                return if is_full { Sent::NoRoom } else { Sent::Gone };
             }
         };
-        match sent {
-            Ok(true) => Sent::Gone,
-            Ok(false) => Sent::NoRoom,
-            Err(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => Sent::TooBig,
-            Err(error) => {
+        match sent.error {
+            // The whole run is then sent again, which QUIC does not mind.
+            _ if sent.is_full => Sent::NoRoom,
+            None => Sent::Gone,
+            Some(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => Sent::TooBig,
+            Some(error) => {
                 log::debug!("cannot send a QUIC packet: {error}");
                 Sent::Gone
             }

@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::active_path;
 use super::member::Flight;
+use super::progress::{Checkpoint, Unanswered, idle_failure};
 use super::state::{Phase, State};
-use super::streams::{Totals, retransmissions};
-use crate::error::{Code, Error, Result, fail};
+use super::streams::retransmissions;
+use crate::error::{Result, fail};
 use crate::properties::Id;
 use crate::text;
 use crate::transport::Notice;
@@ -21,32 +22,6 @@ const STALLED_AFTER: u8 = 2;
 
 /// So does one that has lost more than it delivered for this long.
 const STALLED_AFTER_LOSING: Duration = Duration::from_secs(3);
-
-/// Timeouts in a row, each of which left packets in flight.
-#[derive(Clone, Copy)]
-pub struct Unanswered {
-    acked_bytes: u64,
-    timeouts: u8,
-}
-
-/// The last moment at which data was getting through, or none had to.
-pub struct Checkpoint {
-    at: Instant,
-    totals: Totals,
-    deliveries: u32,
-    /// The totals when the flows were last told of a stall.
-    reported: Option<Totals>,
-}
-
-impl Checkpoint {
-    pub fn new(at: Instant, totals: Totals, deliveries: u32) -> Self {
-        Self { at, totals, deliveries, reported: None }
-    }
-}
-
-pub fn idle_failure() -> Error {
-    Error::new(Code::TimedOut, "the peer was silent for QUIC's idle timeout")
-}
 
 impl State {
     /// quiche takes a duplicate, or a packet that it cannot decrypt, without complaint.

@@ -258,14 +258,6 @@ impl Member {
         }
     }
 
-    /// Whether it has data to read, and nothing else to tell.
-    pub fn has_only_input(&self, connection: &Connection) -> bool {
-        matches!(&self.streams[..], [stream] if stream.available(connection, 1) > 0)
-            && self.paused_until().is_none()
-            && self.failure.is_none()
-            && self.notices.is_empty()
-    }
-
     /// Consumes each FIN or reset that has no data before it.
     pub fn probe(&mut self, connection: &mut Connection) {
         if self.streams.iter().any(|stream| stream.bare_end(connection).is_some()) {

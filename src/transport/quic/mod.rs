@@ -12,6 +12,7 @@ mod migration;
 mod mtu;
 mod opening;
 mod pacing;
+mod progress;
 mod resumption;
 mod sender;
 mod session;

@@ -7,9 +7,9 @@ use quiche::{ConnectionError, PathEvent};
 
 use super::hub::Id as HubId;
 use super::io::Pair;
-use super::liveness::{Checkpoint, Unanswered, idle_failure};
 use super::migration::inactive_paths::InactivePaths;
 use super::migration::probe::Migration;
+use super::progress::{Checkpoint, Unanswered, idle_failure};
 use super::resumption::RememberedLimits;
 use super::sender::Sender;
 use super::streams::{Streams, Totals};

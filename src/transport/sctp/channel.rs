@@ -4,25 +4,45 @@ use std::cell::RefMut;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
 use serde_json::{Value as Json, json};
 
-use super::LONGEST;
 use super::session::{Member, Session, Signal, State};
+use super::{Association, LONGEST};
 use crate::error::{Code, Error, Result};
 use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::sctp::Envelope;
 use crate::transport::channel::address_list;
-use crate::transport::{Abandon, Channel, Edit, GroupSlot, Notice, Received, SendOptions};
+use crate::transport::{
+    Abandon, Backlog, Carrier, Channel, Delivery, Edit, GroupSlot, Half, Multihomed, Notice, Paths,
+    Received, Sample, SendOptions, Side, Streams,
+};
 
 pub struct Stream {
-    pub session: Rc<Session>,
-    pub key: u16,
+    session: Rc<Session>,
+    key: u16,
+    /// `drive` has said that it is up.
+    was_up: bool,
 }
 
 impl Stream {
+    /// The first flow of a new association.
+    pub fn start(
+        association: Box<dyn Association>,
+        is_client: bool,
+        properties: &Rc<PropertySet>,
+        owner: &Waker,
+    ) -> Box<dyn Channel> {
+        Box::new(Self::new(Session::start(association, is_client, properties, owner), 0))
+    }
+
+    fn new(session: Rc<Session>, key: u16) -> Self {
+        Self { session, key, was_up: false }
+    }
+
     fn state(&self) -> RefMut<'_, State> {
         self.session.state.borrow_mut()
     }
@@ -50,6 +70,11 @@ impl Stream {
         member.failure.clone().or(shared).or(is_cut.then(cut))
     }
 
+    fn has_started(&self) -> bool {
+        let state = self.state();
+        state.is_up && state.members[&self.key].is_up
+    }
+
     fn has_ended(&self) -> bool {
         let state = self.state();
         state.members[&self.key].peer_has_ended || state.has_ended && !state.is_shared()
@@ -69,7 +94,7 @@ impl Stream {
             key
         };
         self.signal(key, Signal::Open);
-        Some(Box::new(Self { session: self.session.clone(), key }))
+        Some(Box::new(Self::new(self.session.clone(), key)))
     }
 
     fn is_last(&self) -> bool {
@@ -83,21 +108,31 @@ impl Channel for Stream {
     }
 
     fn drive(&mut self) -> Result<bool> {
-        self.failure().map_or(Ok(self.has_started()), Err)
+        let is_up = self.has_started();
+        let comes_up = is_up && !std::mem::replace(&mut self.was_up, true);
+        match self.failure() {
+            None => Ok(is_up),
+            Some(_) if comes_up => {
+                self.member().wake();
+                Ok(true)
+            }
+            Some(failure) => Err(failure),
+        }
     }
 
-    fn has_started(&self) -> bool {
-        let state = self.state();
-        state.is_up && state.members[&self.key].is_up
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        let limit = self.state().properties.limit(Id::GroupConnLimit);
+        let notice = self.member().notices.pop_front();
+        notice.or_else(|| self.announce(limit).map(Notice::Stream))
     }
 
     fn readable(&mut self) -> bool {
         let has_message = !self.member().inbox.is_empty();
         has_message || self.has_ended()
-    }
-
-    fn next_stream(&self) -> u16 {
-        self.member().inbox.next().map_or(0, |message| message.stream)
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
@@ -145,42 +180,31 @@ impl Channel for Stream {
         Ok(Some(parts[0].len()))
     }
 
-    fn push(&mut self) {
-        let state = &mut *self.state();
-        let result = state.send_signals();
-        state.salvage(result).unwrap_or_else(|error| state.fail(error));
+    fn commit(&mut self) -> Result<()> {
+        Ok(())
     }
+
+    fn keep_short(&mut self, _: bool) {}
 
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(LONGEST)
     }
 
-    fn stream_count(&self) -> usize {
-        if self.key == 0 { self.state().streams_in_first_flow().into() } else { 1 }
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery {
+            is_flushed: true,
+            lingers: true,
+            awaits_verdict: false,
+            early_data: 0,
+            yielded_at: None,
+            backlog: self,
+        }
     }
 
-    fn open_stream(&self, _: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
-        let key = {
-            let state = &mut *self.state();
-            let (key, is_open) = (state.next_stream, !state.has_ended && state.failure.is_none());
-            (state.is_shared() && is_open && key < state.streams).then_some(())?;
-            state.next_stream = key.saturating_add(2);
-            state.add(key, Member { owner: Some(owner.clone()), ..Member::default() });
-            key
-        };
-        self.signal(key, Signal::Open);
-        Some(Box::new(Self { session: self.session.clone(), key }))
-    }
-
-    fn successor(&mut self) -> Option<Box<dyn Channel>> {
-        self.is_last().then(|| self.announce(2))?
-    }
-
-    fn group_slot(&self) -> Option<&GroupSlot> {
-        self.state().is_shared().then_some(&self.session.group)
-    }
-
-    fn shutdown(&mut self) -> Result<()> {
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return Ok(());
+        }
         self.member().is_ending = true;
         self.session.task.wake();
         let state = &mut *self.state();
@@ -192,36 +216,8 @@ impl Channel for Stream {
         state.salvage(result)
     }
 
-    fn unacknowledged(&self) -> u64 {
-        let state = self.state();
-        let member = &state.members[&self.key];
-        let is_over = state.has_ended || state.failure.is_some() || member.failure.is_some();
-        match state.association.unacknowledged() {
-            _ if member.is_end_seen => 0,
-            held if state.is_shared() && member.is_ending && !is_over => held.max(1),
-            held if member.has_written => held.max(member.failure.is_some().into()),
-            _ => 0,
-        }
-    }
-
-    fn untransmitted(&self) -> u64 {
-        let state = self.state();
-        let window = state.association.figures().map_or(0, |figures| figures.window);
-        state.association.unacknowledged().saturating_sub(window as u64)
-    }
-
-    fn lingers(&self) -> bool {
-        true
-    }
-
     fn abort(&mut self) {
         self.member().is_aborted = true;
-    }
-
-    fn notice(&mut self) -> Option<Notice> {
-        let limit = self.state().properties.limit(Id::GroupConnLimit);
-        let notice = self.member().notices.pop_front();
-        notice.or_else(|| self.announce(limit).map(Notice::Stream))
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
@@ -232,16 +228,9 @@ impl Channel for Stream {
         Ok(())
     }
 
-    fn edit_endpoint(&mut self, edit: &Edit) -> Option<Result<()>> {
-        self.state().association.edit_endpoint(edit)
-    }
-
-    fn local(&self) -> Option<SocketAddr> {
-        Some(self.state().association.addresses()?[0])
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        Some(self.state().association.addresses()?[1])
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        let [local, remote] = self.state().association.addresses()?;
+        Some(if side == Side::Local { local } else { remote })
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -271,6 +260,85 @@ impl Channel for Stream {
             }
             _ => return None,
         })
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        Some(self)
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Multihomed(self)
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
+    }
+}
+
+impl Backlog for Stream {
+    fn unacknowledged(&self) -> u64 {
+        let state = self.state();
+        let member = &state.members[&self.key];
+        let is_over = state.has_ended || state.failure.is_some() || member.failure.is_some();
+        match state.association.unacknowledged() {
+            _ if member.is_end_seen => 0,
+            held if state.is_shared() && member.is_ending && !is_over => held.max(1),
+            held if member.has_written => held.max(member.failure.is_some().into()),
+            _ => 0,
+        }
+    }
+
+    fn untransmitted(&self) -> u64 {
+        let state = self.state();
+        let window = state.association.figures().map_or(0, |figures| figures.window);
+        state.association.unacknowledged().saturating_sub(window as u64)
+    }
+
+    fn congestion(&self) -> Option<Sample> {
+        None
+    }
+}
+
+impl Streams for Stream {
+    fn count(&self) -> usize {
+        if self.key == 0 { self.state().streams_in_first_flow().into() } else { 1 }
+    }
+
+    fn next_to_read(&self) -> u16 {
+        self.member().inbox.next().map_or(0, |message| message.stream)
+    }
+
+    fn open(&self, _: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
+        let key = {
+            let state = &mut *self.state();
+            let (key, is_open) = (state.next_stream, !state.has_ended && state.failure.is_none());
+            (state.is_shared() && is_open && key < state.streams).then_some(())?;
+            state.next_stream = key.saturating_add(2);
+            state.add(key, Member { owner: Some(owner.clone()), ..Member::default() });
+            key
+        };
+        self.signal(key, Signal::Open);
+        Some(Box::new(Self::new(self.session.clone(), key)))
+    }
+
+    fn successor(&self) -> Option<Box<dyn Channel>> {
+        self.is_last().then(|| self.announce(2))?
+    }
+
+    fn group_slot(&self) -> Option<&GroupSlot> {
+        self.state().is_shared().then_some(&self.session.group)
+    }
+
+    fn send_now(&self) {
+        let state = &mut *self.state();
+        let result = state.send_signals();
+        state.salvage(result).unwrap_or_else(|error| state.fail(error));
+    }
+}
+
+impl Multihomed for Stream {
+    fn edit_endpoint(&self, edit: &Edit) -> Option<Result<()>> {
+        self.state().association.edit_endpoint(edit)
     }
 }
 

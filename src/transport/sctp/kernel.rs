@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use socket2::{Protocol, Socket, Type};
 
+use super::channel::Stream;
 use super::native::Native;
-use super::session::Session;
 use super::{COMMON, streams_wanted};
 use crate::error::{Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, sctp};
-use crate::transport::catalogue::Probe;
+use crate::transport::capabilities::Probe;
 use crate::transport::{
     Acceptor, Capabilities, Channel, Setup, Transport, accept, connect_failure, local_address,
     reaches_itself,
@@ -116,7 +116,7 @@ impl Transport for Kernel {
             fail!(Refused, "connection refused");
         }
         let association = Native::new(socket, remote, setup.properties, setup.owner)?;
-        Ok(Session::start(Box::new(association), true, setup.properties, setup.owner))
+        Ok(Stream::start(Box::new(association), true, setup.properties, setup.owner))
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
@@ -143,7 +143,7 @@ impl Acceptor for Listener {
         let (properties, owner) = (&self.properties, &self.owner);
         let association = Native::new(socket, peer.unwrap_or(self.local), properties, owner)?;
         association.source.set(Ready::READ | Ready::WRITE);
-        Ok(Some(Session::start(Box::new(association), false, properties, owner)))
+        Ok(Some(Stream::start(Box::new(association), false, properties, owner)))
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {

@@ -4,13 +4,15 @@ use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use super::session::Session;
+use super::channel::Stream;
 use super::tunnel::{PACKET, Tunnel, WINDOW};
 use super::{COMMON, packet};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
-use crate::transport::{Acceptor, Capabilities, Channel, SendOptions, Setup, Transport, udp};
+use crate::transport::{
+    Acceptor, Capabilities, Carrier, Channel, SendOptions, Setup, Transport, udp,
+};
 
 pub struct OverUdp;
 
@@ -44,7 +46,7 @@ impl Transport for OverUdp {
         let below = udp::connect_roomy(udp_address(remote, setup.properties), setup, 2 * WINDOW)?;
         let ports = [below.local().map_or(1, |local| local.port()), remote.port()];
         let association = Tunnel::new(below, None, ports, setup.properties, setup.owner)?;
-        Ok(Session::start(Box::new(association), true, setup.properties, setup.owner))
+        Ok(Stream::start(Box::new(association), true, setup.properties, setup.owner))
     }
 
     fn listen(&self, mut local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
@@ -79,7 +81,7 @@ impl Acceptor for Listener {
                 let follower = Some(below.follower());
                 let association =
                     Tunnel::new(Box::new(below), follower, [to, from], properties, owner)?;
-                return Ok(Some(Session::start(Box::new(association), false, properties, owner)));
+                return Ok(Some(Stream::start(Box::new(association), false, properties, owner)));
             }
             if let Some(answer) = packet::refusal(first) {
                 below.write(&[IoSlice::new(&answer)], &SendOptions::default())?;

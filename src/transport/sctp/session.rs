@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::channel::Stream;
 use super::{Association, Input};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
@@ -17,7 +16,7 @@ use crate::reactor::{Driver, Task, Waker};
 use crate::sys::sctp::Envelope;
 use crate::text;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, GroupSlot, Notice, Received};
+use crate::transport::{GroupSlot, Notice, Received};
 
 /// "taps" in ASCII.
 const SIGNAL_PROTOCOL: u32 = 0x7461_7073;
@@ -93,7 +92,7 @@ impl Session {
         is_client: bool,
         properties: &Rc<PropertySet>,
         owner: &Waker,
-    ) -> Box<dyn Channel> {
+    ) -> Rc<Self> {
         let task = Task::unassigned(owner.reactor());
         association.set_owner(&task);
         let first = Member { owner: Some(owner.clone()), is_up: true, ..Member::default() };
@@ -119,7 +118,7 @@ impl Session {
             Rc::new(Self { state: RefCell::new(state), task, group: GroupSlot::default() });
         session.task.assign(&session);
         session.task.wake();
-        Box::new(Stream { session, key: 0 })
+        session
     }
 
     /// As the last flow goes.

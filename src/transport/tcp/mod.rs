@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use socket2::{Protocol, Socket, Type};
 
-use super::catalogue::Probe;
+use super::capabilities::Probe;
 use super::{Acceptor, Capabilities, Channel, Setup, Transport, local_address};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};

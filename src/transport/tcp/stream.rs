@@ -1,10 +1,11 @@
 //! A stream socket: TCP, MPTCP, or of the Unix domain.
 
+use std::any::Any;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value as Json, json};
 use socket2::Socket;
@@ -16,7 +17,8 @@ use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, mptcp};
 use crate::transport::channel::address_list;
 use crate::transport::{
-    Channel, Received, Sample, SendOptions, Setup, connect_failure, local_address, reaches_itself,
+    Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Setup,
+    Side, Streams, connect_failure, local_address, reaches_itself,
 };
 
 pub struct Stream {
@@ -157,10 +159,6 @@ fn failure(errno: i32) -> Error {
 }
 
 impl Channel for Stream {
-    fn as_socket(&mut self) -> Option<&mut Self> {
-        Some(self)
-    }
-
     fn set_owner(&mut self, owner: &Waker) {
         self.source.set_owner(owner);
     }
@@ -177,11 +175,12 @@ impl Channel for Stream {
         self.errno.map_or(Ok(true), |errno| Err(failure(errno)))
     }
 
-    fn has_only_input(&self) -> bool {
-        !self.unsure
-            && self.errno.is_none()
-            && self.source.is(Ready::READ)
-            && !self.source.is(Ready::ERROR)
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        None
     }
 
     #[inline]
@@ -213,11 +212,6 @@ impl Channel for Stream {
         Ok(Received { is_early, ..Received::bytes(length.min(room)) })
     }
 
-    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
-        self.receive(buffer, true).ok()
-    }
-
-    #[inline(always)]
     fn writable(&self) -> bool {
         self.source.is(Ready::WRITE)
     }
@@ -240,6 +234,10 @@ impl Channel for Stream {
         Ok(sent)
     }
 
+    fn commit(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     fn keep_short(&mut self, is_short: bool) {
         if self.remote.is_some()
             && let Err(error) = self.socket.set_tcp_notsent_lowat(if is_short {
@@ -253,21 +251,25 @@ impl Channel for Stream {
         self.source.set(Ready::WRITE);
     }
 
-    fn sample(&self) -> Option<Sample> {
-        let [least_rtt, losses, marks] =
-            sys::socket::congestion_signals(&self.socket).ok()?.map(u64::from);
-        Some(Sample {
-            least_rtt: Duration::from_micros(least_rtt).min(Duration::from_secs(5)),
-            losses,
-            marks,
-        })
+    fn longest(&self, _: &SendOptions) -> Option<usize> {
+        None
     }
 
-    fn early_data_taken(&self) -> usize {
-        self.sent_early.into()
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery {
+            is_flushed: true,
+            lingers: true,
+            awaits_verdict: false,
+            early_data: self.sent_early.into(),
+            yielded_at: None,
+            backlog: self,
+        }
     }
 
-    fn shutdown(&mut self) -> Result<()> {
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return Ok(());
+        }
         match self.socket.shutdown(Shutdown::Write) {
             Ok(()) => self.fin_sent = true,
             Err(error) => {
@@ -276,22 +278,6 @@ impl Channel for Stream {
             }
         }
         Ok(())
-    }
-
-    fn unacknowledged(&self) -> u64 {
-        self.remote
-            .map_or(Ok(0), |_| sys::socket::unacknowledged(&self.socket))
-            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
-    }
-
-    fn untransmitted(&self) -> u64 {
-        self.remote
-            .map_or(Ok(0), |_| sys::socket::untransmitted(&self.socket))
-            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
-    }
-
-    fn lingers(&self) -> bool {
-        true
     }
 
     fn abort(&mut self) {
@@ -313,12 +299,11 @@ impl Channel for Stream {
         Ok(())
     }
 
-    fn local(&self) -> Option<SocketAddr> {
-        local_address(&self.socket).ok()
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        self.remote
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        match side {
+            Side::Local => local_address(&self.socket).ok(),
+            Side::Remote => self.remote,
+        }
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -351,5 +336,68 @@ impl Channel for Stream {
             }
             _ => return None,
         })
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Fixed
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        Some(self)
+    }
+}
+
+impl Backlog for Stream {
+    fn unacknowledged(&self) -> u64 {
+        self.remote
+            .map_or(Ok(0), |_| sys::socket::unacknowledged(&self.socket))
+            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
+    }
+
+    fn untransmitted(&self) -> u64 {
+        self.remote
+            .map_or(Ok(0), |_| sys::socket::untransmitted(&self.socket))
+            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
+    }
+
+    fn congestion(&self) -> Option<Sample> {
+        let [least_rtt, losses, marks] =
+            sys::socket::congestion_signals(&self.socket).ok()?.map(u64::from);
+        Some(Sample {
+            least_rtt: Duration::from_micros(least_rtt).min(Duration::from_secs(5)),
+            losses,
+            marks,
+        })
+    }
+}
+
+impl Carrier for Stream {
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
+        self.receive(buffer, true).ok()
+    }
+
+    fn claim_address(&mut self) {}
+}
+
+/// The same calls as a channel's, but a socket's are inlined. `ffi/transfer.rs` has the reason.
+impl dyn Channel {
+    #[inline(always)]
+    pub fn read_inline(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        match (self as &mut dyn Any).downcast_mut::<Stream>() {
+            Some(socket) => socket.read(buffer, in_parts),
+            None => self.read(buffer, in_parts),
+        }
+    }
+
+    #[inline(always)]
+    pub fn write_inline(&mut self, data: &[u8], how: &SendOptions) -> Result<Option<usize>> {
+        match (self as &mut dyn Any).downcast_mut::<Stream>() {
+            Some(socket) => socket.write(&[IoSlice::new(data)], how),
+            None => self.write(&[IoSlice::new(data)], how),
+        }
     }
 }

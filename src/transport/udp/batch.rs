@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::sys::datagram::Departure;
-use crate::transport::datagram_socket::DatagramSocket;
+use crate::transport::datagram_socket::{DatagramSocket, Outcome};
 
 /// The limits of one UDP_SEGMENT call.
 const MOST_BYTES: usize = 65_000;
@@ -22,8 +22,6 @@ struct Run {
 #[derive(Default)]
 pub struct Batch {
     run: Option<Box<Run>>,
-    /// The path refused a run, as it does if its MTU is smaller than a datagram.
-    is_off: bool,
     /// Why the last datagram that was dropped could not be sent.
     pub failure: Option<io::Error>,
 }
@@ -45,10 +43,8 @@ impl Batch {
         if !self.run.as_deref().is_some_and(joins) && !self.send(socket) {
             return false;
         }
-        if self.run.is_none()
-            && (self.is_off || socket.is_lite() || !(1..=LONGEST).contains(&data.len()))
-        {
-            return self.send_alone(socket, data, &how);
+        if self.run.is_none() && (socket.is_lite() || !(1..=LONGEST).contains(&data.len())) {
+            return !self.transmit(socket, data, &how).is_full;
         }
         let run = self.run.get_or_insert_with(|| {
             let how = Departure { segment: data.len() as u16, ..how };
@@ -59,27 +55,20 @@ impl Batch {
         true
     }
 
-    fn send_alone(&mut self, socket: &DatagramSocket, data: &[u8], how: &Departure) -> bool {
-        socket.send_once(data, &Departure { segment: 0, ..*how }).unwrap_or_else(|error| {
-            self.failure = Some(error);
-            true
-        })
+    fn transmit(&mut self, socket: &DatagramSocket, data: &[u8], how: &Departure) -> Outcome {
+        let mut outcome = socket.send(data, how);
+        if outcome.error.is_some() {
+            self.failure = outcome.error.take();
+        }
+        outcome
     }
 
     /// Returns false if the socket is full, and some are left.
     pub fn send(&mut self, socket: &DatagramSocket) -> bool {
         let Some(mut run) = self.run.take() else { return true };
-        let segment = usize::from(run.how.segment);
-        while run.sent < run.length && socket.writable() {
-            let rest = &run.buffer[run.sent..run.length];
-            if rest.len() > segment && !self.is_off {
-                match socket.send_once(rest, &run.how) {
-                    Ok(is_sent) => run.sent += if is_sent { rest.len() } else { 0 },
-                    Err(_) => self.is_off = true,
-                }
-            } else if self.send_alone(socket, &rest[..segment.min(rest.len())], &run.how) {
-                run.sent += segment;
-            }
+        if socket.writable() {
+            run.sent = run.length
+                - self.transmit(socket, &run.buffer[run.sent..run.length], &run.how).left;
         }
         if run.sent < run.length {
             self.run = Some(run);

@@ -3,6 +3,7 @@
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
 use serde_json::Value as Json;
 
@@ -14,7 +15,9 @@ use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Notice, Received, SendOptions};
+use crate::transport::{
+    Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
+};
 
 pub struct Client {
     socket: DatagramSocket,
@@ -48,6 +51,14 @@ impl Channel for Client {
     fn drive(&mut self) -> Result<bool> {
         self.socket.errors(|peer, error| self.soft_error = Some(soft_error(peer, error)));
         self.commit().map(|()| true)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.soft_error.take().map(Notice::SoftError)
     }
 
     fn readable(&mut self) -> bool {
@@ -86,32 +97,47 @@ impl Channel for Client {
         Ok(())
     }
 
-    fn flushed(&self) -> bool {
-        self.batch.is_empty()
-    }
+    fn keep_short(&mut self, _: bool) {}
 
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(super::max_message(self.remote))
     }
 
-    fn notice(&mut self) -> Option<Notice> {
-        self.soft_error.take().map(Notice::SoftError)
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery::best_effort(self.batch.is_empty())
     }
+
+    fn shutdown(&mut self, _: Half) -> Result<()> {
+        Ok(())
+    }
+
+    fn abort(&mut self) {}
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         self.traffic_class = new.datagram_class();
         Ok(self.socket.require_coverage(new)?)
     }
 
-    fn local(&self) -> Option<SocketAddr> {
-        Some(self.socket.local)
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        Some(self.remote)
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        match side {
+            Side::Local => Some(self.socket.local),
+            Side::Remote => Some(self.remote),
+        }
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
         super::fact(id, &self.socket, self.remote)
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Fixed
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
     }
 }

@@ -9,15 +9,14 @@ use std::time::Instant;
 
 use socket2::Socket;
 
-use super::peer::{Mailbox, Peer};
+use super::mailbox::Mailbox;
 use super::soft_error;
-use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Driver, Task, Waker};
 use crate::sys::datagram::Arrival;
+use crate::transport::Setup;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Acceptor, Channel, Setup};
 
 const DATAGRAMS_PER_PASS: usize = 64;
 const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
@@ -40,7 +39,7 @@ pub struct Hub {
     least_room: usize,
     pub socket: DatagramSocket,
     task: Task,
-    properties: RefCell<Rc<PropertySet>>,
+    pub properties: RefCell<Rc<PropertySet>>,
     /// A peer has one flow for each local address that it contacts. A DTLS peer that has restarted has
     /// two, until its new handshake is done (RFC 6347 section 4.2.8).
     peers: RefCell<HashMap<SocketAddr, Vec<Rc<Mailbox>>>>,
@@ -52,7 +51,7 @@ pub struct Hub {
     /// Flows that wait for room in the socket.
     blocked: RefCell<Vec<Rc<Mailbox>>>,
     pub queued: Cell<usize>,
-    dropped: Cell<u64>,
+    pub dropped: Cell<u64>,
 }
 
 /// The random of the ClientHello that a DTLS datagram begins with (RFC 6347 sections 4.1 and 4.2.2).
@@ -65,6 +64,45 @@ fn client_random(datagram: &[u8]) -> Option<[u8; 32]> {
 }
 
 impl Hub {
+    pub fn new(
+        socket: Socket,
+        setup: &Setup<'_>,
+        read_header: ReadHeader,
+        least_room: usize,
+    ) -> io::Result<Rc<Self>> {
+        let task = Task::unassigned(setup.owner.reactor());
+        let socket = DatagramSocket::new(socket, &task)?;
+        socket.enlarge(SOCKET_BUFFER)?;
+        socket.require_coverage(setup.properties)?;
+        let hub = Rc::new(Self {
+            read_header,
+            is_secure: setup.agent.is_some(),
+            least_room,
+            socket,
+            task,
+            properties: RefCell::new(setup.properties.clone()),
+            peers: RefCell::default(),
+            followers: RefCell::default(),
+            peer_count: Cell::new(0),
+            listener: RefCell::new(Some((setup.owner.clone(), VecDeque::new()))),
+            blocked: RefCell::default(),
+            queued: Cell::new(0),
+            dropped: Cell::new(0),
+        });
+        hub.task.assign(&hub);
+        Ok(hub)
+    }
+
+    pub fn next_peer(&self) -> Option<Rc<Mailbox>> {
+        self.listener.borrow_mut().as_mut()?.1.pop_front()
+    }
+
+    pub fn stop_listening(&self) {
+        for mailbox in self.listener.take().into_iter().flat_map(|(_, backlog)| backlog) {
+            self.forget(&mailbox);
+        }
+    }
+
     fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
         let (remote, local, header) = (arrival.peer?, arrival.local, (self.read_header)(datagram));
         let ports = header.ports;
@@ -221,71 +259,6 @@ impl Driver for Hub {
                 flow.blocked.set(false);
                 flow.wake();
             }
-        }
-    }
-}
-
-pub struct Listener(Rc<Hub>);
-
-impl Listener {
-    pub fn new(
-        socket: Socket,
-        setup: &Setup<'_>,
-        read_header: ReadHeader,
-        least_room: usize,
-    ) -> io::Result<Self> {
-        let task = Task::unassigned(setup.owner.reactor());
-        let socket = DatagramSocket::new(socket, &task)?;
-        socket.enlarge(SOCKET_BUFFER)?;
-        socket.require_coverage(setup.properties)?;
-        let hub = Rc::new(Hub {
-            read_header,
-            is_secure: setup.agent.is_some(),
-            least_room,
-            socket,
-            task,
-            properties: RefCell::new(setup.properties.clone()),
-            peers: RefCell::default(),
-            followers: RefCell::default(),
-            peer_count: Cell::new(0),
-            listener: RefCell::new(Some((setup.owner.clone(), VecDeque::new()))),
-            blocked: RefCell::default(),
-            queued: Cell::new(0),
-            dropped: Cell::new(0),
-        });
-        hub.task.assign(&hub);
-        Ok(Self(hub))
-    }
-
-    pub fn next_peer(&mut self) -> Option<Peer> {
-        let mailbox = self.0.listener.borrow_mut().as_mut()?.1.pop_front()?;
-        Some(Peer::new(self.0.clone(), mailbox, &self.0.properties.borrow()))
-    }
-}
-
-impl Acceptor for Listener {
-    fn accept(&mut self) -> Result<Option<Box<dyn Channel>>> {
-        Ok(self.next_peer().map(|peer| Box::new(peer) as _))
-    }
-
-    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.0.properties.replace(new.clone());
-        Ok(self.0.socket.require_coverage(new)?)
-    }
-
-    fn local(&self) -> SocketAddr {
-        self.0.socket.local
-    }
-
-    fn dropped(&self) -> u64 {
-        self.0.dropped.get()
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        for mailbox in self.0.listener.take().into_iter().flat_map(|(_, backlog)| backlog) {
-            self.0.forget(&mailbox);
         }
     }
 }

@@ -3,22 +3,26 @@
 mod batch;
 mod client;
 mod hub;
+mod listener;
+mod mailbox;
+mod path;
 mod peer;
 
-use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use serde_json::Value as Json;
 use socket2::{Protocol, Socket, Type};
 
-use super::catalogue::Probe;
+use super::capabilities::Probe;
 use super::datagram_socket::DatagramSocket;
 use super::{Acceptor, Capabilities, Channel, Setup, Transport};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::Id;
 use crate::properties::endpoint::Endpoint;
 use crate::sys;
-pub use hub::{InnerHeader, Listener};
+pub use hub::InnerHeader;
+pub use listener::Listener;
+pub use path::longest_unfragmented;
+use path::{fact, max_message, soft_error};
 pub use peer::Follower;
 
 const PLAIN: Capabilities = Capabilities {
@@ -131,32 +135,4 @@ fn join(socket: &Socket, group: SocketAddr, setup: &Setup<'_>) -> Result<()> {
             _ => error.into(),
         }
     })
-}
-
-/// IPv4 counts its own header in the 16-bit length; IPv6 does not.
-fn max_message(remote: SocketAddr) -> usize {
-    if remote.is_ipv6() { 65_535 - 8 } else { 65_535 - 28 }
-}
-
-fn soft_error(remote: SocketAddr, error: io::Error) -> Error {
-    Error::from(error).during(format_args!("a datagram to {remote} was not delivered"))
-}
-
-/// By the MTU of the route.
-pub fn longest_unfragmented(remote: SocketAddr) -> Option<usize> {
-    // Only a connected socket knows its path's MTU, and a listener's is not connected.
-    let probe = sys::socket::open(remote, Type::DGRAM, None).ok()?;
-    probe.connect(&remote.into()).ok()?;
-    let mtu = sys::socket::path_mtu(&probe, remote.is_ipv6()).ok()?;
-    let headers = if remote.is_ipv6() { 48 } else { 28 };
-    Some(mtu.saturating_sub(headers).min(max_message(remote)))
-}
-
-fn fact(id: Id, socket: &DatagramSocket, remote: SocketAddr) -> Option<Json> {
-    match id {
-        Id::SocketDescriptor => Some(socket.descriptor().into()),
-        Id::SoftErrorNotify => Some(true.into()),
-        Id::SingularTransmissionMsgMaxLen => longest_unfragmented(remote).map(Json::from),
-        _ => None,
-    }
 }

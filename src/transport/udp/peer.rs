@@ -1,86 +1,23 @@
 //! A UDP flow on its listener's socket.
 
-use std::cell::{Cell, RefCell};
 use std::io::IoSlice;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::Instant;
 
 use serde_json::Value as Json;
 
 use super::batch::Batch;
 use super::hub::Hub;
+use super::mailbox::Mailbox;
 use super::soft_error;
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::datagram::Departure;
-use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Notice, Received, SendOptions};
-
-/// Where the hub leaves things for one flow.
-pub struct Mailbox {
-    pub remote: Cell<SocketAddr>,
-    /// Set if a datagram from another port of the peer can move the flow there.
-    pub tag: Cell<Option<u32>>,
-    pub local: Option<IpAddr>,
-    pub ports: [u16; 2],
-    pub inbox: RefCell<Inbox>,
-    pub blocked: Cell<bool>,
-    /// The random of the DTLS ClientHello that began the flow, if one did.
-    pub hello: Cell<Option<[u8; 32]>>,
-    /// Its handshake is done.
-    pub is_proven: Cell<bool>,
-    /// A newer flow has taken its peer's address.
-    pub is_replaced: Cell<bool>,
-    limit: Cell<usize>,
-    soft_error: Cell<Option<Error>>,
-    owner: RefCell<Waker>,
-}
-
-impl Mailbox {
-    pub fn new(
-        remote: SocketAddr,
-        local: Option<IpAddr>,
-        ports: [u16; 2],
-        owner: &Waker,
-        limit: usize,
-    ) -> Self {
-        Self {
-            remote: Cell::new(remote),
-            tag: Cell::new(None),
-            local,
-            ports,
-            inbox: RefCell::default(),
-            blocked: Cell::new(false),
-            hello: Cell::new(None),
-            is_proven: Cell::new(false),
-            is_replaced: Cell::new(false),
-            limit: Cell::new(limit),
-            soft_error: Cell::new(None),
-            owner: RefCell::new(owner.clone()),
-        }
-    }
-
-    /// `None` if the flow has too much unread. One datagram always fits.
-    pub fn push(&self, datagram: &[u8], traffic_class: Option<u8>) -> Option<()> {
-        let mut inbox = self.inbox.borrow_mut();
-        if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
-            return None;
-        }
-        inbox.push(datagram, Received::datagram(traffic_class));
-        self.wake();
-        Some(())
-    }
-
-    pub fn report(&self, error: Error) {
-        self.soft_error.set(Some(error));
-        self.wake();
-    }
-
-    pub fn wake(&self) {
-        self.owner.borrow().wake();
-    }
-}
+use crate::transport::{
+    Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
+};
 
 pub struct Peer {
     hub: Rc<Hub>,
@@ -92,6 +29,14 @@ pub struct Peer {
 impl Peer {
     pub fn new(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
         Self { hub, mailbox, batch: Batch::default(), traffic_class: properties.datagram_class() }
+    }
+
+    fn local(&self) -> SocketAddr {
+        let mut local = self.hub.socket.local;
+        local.set_ip(
+            self.mailbox.local.filter(|_| !local.ip().is_multicast()).unwrap_or(local.ip()),
+        );
+        local
     }
 
     pub fn follower(&self) -> Follower {
@@ -124,11 +69,12 @@ impl Channel for Peer {
         self.commit().map(|()| true)
     }
 
-    fn claim_address(&mut self) {
-        self.mailbox.is_proven.set(true);
-        if let Some(old) = self.hub.twin(&self.mailbox) {
-            self.hub.replace(&old);
-        }
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        self.mailbox.soft_error.take().map(Notice::SoftError)
     }
 
     fn readable(&mut self) -> bool {
@@ -141,10 +87,6 @@ impl Channel for Peer {
         let received = inbox.read(buffer, in_parts);
         self.hub.queued.set(others + inbox.size());
         received
-    }
-
-    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
-        self.mailbox.inbox.borrow().peek(buffer)
     }
 
     fn writable(&self) -> bool {
@@ -181,17 +123,21 @@ impl Channel for Peer {
         Ok(())
     }
 
-    fn flushed(&self) -> bool {
-        self.batch.is_empty()
-    }
+    fn keep_short(&mut self, _: bool) {}
 
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(super::max_message(self.mailbox.remote.get()))
     }
 
-    fn notice(&mut self) -> Option<Notice> {
-        self.mailbox.soft_error.take().map(Notice::SoftError)
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery::best_effort(self.batch.is_empty())
     }
+
+    fn shutdown(&mut self, _: Half) -> Result<()> {
+        Ok(())
+    }
+
+    fn abort(&mut self) {}
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
         if self.hub.socket.is_lite() && old.get(Id::RecvChecksumLen) != new.get(Id::RecvChecksumLen)
@@ -206,16 +152,11 @@ impl Channel for Peer {
         Ok(())
     }
 
-    fn local(&self) -> Option<SocketAddr> {
-        let mut local = self.hub.socket.local;
-        local.set_ip(
-            self.mailbox.local.filter(|_| !local.ip().is_multicast()).unwrap_or(local.ip()),
-        );
-        Some(local)
-    }
-
-    fn remote(&self) -> Option<SocketAddr> {
-        Some(self.mailbox.remote.get())
+    fn address(&self, side: Side) -> Option<SocketAddr> {
+        match side {
+            Side::Local => Some(self.local()),
+            Side::Remote => Some(self.mailbox.remote.get()),
+        }
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
@@ -224,6 +165,31 @@ impl Channel for Peer {
                 Some("unidirectional receive".into())
             }
             _ => super::fact(id, &self.hub.socket, self.mailbox.remote.get()),
+        }
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Fixed
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        Some(self)
+    }
+}
+
+impl Carrier for Peer {
+    fn peek(&mut self, buffer: &mut [u8]) -> Option<usize> {
+        self.mailbox.inbox.borrow().peek(buffer)
+    }
+
+    fn claim_address(&mut self) {
+        self.mailbox.is_proven.set(true);
+        if let Some(old) = self.hub.twin(&self.mailbox) {
+            self.hub.replace(&old);
         }
     }
 }

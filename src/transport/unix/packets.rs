@@ -1,15 +1,22 @@
 //! A sequenced-packet connection.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::net::Shutdown;
+use std::net::{Shutdown, SocketAddr};
+use std::rc::Rc;
+use std::time::Instant;
 
+use serde_json::Value as Json;
 use socket2::Socket;
 
 use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Channel, Received, SendOptions};
+use crate::transport::{
+    Carrier, Channel, Delivery, Half, NoBacklog, Notice, Paths, Received, SendOptions, Side,
+    Streams,
+};
 
 /// A message has to fit the socket's send buffer, which is 208 KiB by default.
 pub const LONGEST: usize = 128 * 1024;
@@ -71,6 +78,14 @@ impl Channel for Packets {
         self.failure.clone().map_or(Ok(true), Err)
     }
 
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn notice(&mut self) -> Option<Notice> {
+        None
+    }
+
     fn readable(&mut self) -> bool {
         // The kernel reports a reset ahead of the messages that came before it.
         for _ in 0..2 {
@@ -107,15 +122,57 @@ impl Channel for Packets {
         }
     }
 
+    fn commit(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn keep_short(&mut self, _: bool) {}
+
     fn longest(&self, _: &SendOptions) -> Option<usize> {
         Some(LONGEST)
     }
 
-    fn shutdown(&mut self) -> Result<()> {
+    fn delivery(&self) -> Delivery<'_> {
+        Delivery {
+            is_flushed: true,
+            lingers: true,
+            awaits_verdict: false,
+            early_data: 0,
+            yielded_at: None,
+            backlog: &NoBacklog,
+        }
+    }
+
+    fn shutdown(&mut self, half: Half) -> Result<()> {
+        if half == Half::Receiving {
+            return Ok(());
+        }
         self.socket.shutdown(Shutdown::Write).map_err(|error| self.note(error))
     }
 
-    fn lingers(&self) -> bool {
-        true
+    fn abort(&mut self) {}
+
+    fn configure(&mut self, _: &PropertySet, _: &Rc<PropertySet>) -> Result<()> {
+        Ok(())
+    }
+
+    fn address(&self, _: Side) -> Option<SocketAddr> {
+        None
+    }
+
+    fn fact(&self, _: Id) -> Option<Json> {
+        None
+    }
+
+    fn streams(&self) -> Option<&dyn Streams> {
+        None
+    }
+
+    fn paths(&self) -> Paths<'_> {
+        Paths::Fixed
+    }
+
+    fn carrier(&mut self) -> Option<&mut dyn Carrier> {
+        None
     }
 }

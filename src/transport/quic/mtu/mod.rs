@@ -4,28 +4,19 @@
 //! the path narrows or changes, by giving quiche less room, and lets them grow again.
 
 mod black_hole;
+mod progress;
 mod search;
 
 use std::time::{Duration, Instant};
 
 use black_hole::BlackHoleDetector;
+pub use progress::{LEAST, Progress};
 use search::Search;
 
 /// What QUIC asks of every path (RFC 9000 section 14).
 pub const BASE: usize = quiche::MIN_CLIENT_INITIAL_LEN;
-/// What fits an MTU of 552, the least that Linux believes. TCP goes on over such a path, so we do too.
-pub const LEAST: usize = 524;
 /// Only a long datagram can show that long datagrams pass again, so after this they are allowed to try.
 const DATAGRAM_RETRY: Duration = Duration::from_secs(60);
-
-/// What has become of the bytes in flight since the last look, and the state of the path.
-#[derive(Clone, Copy)]
-pub struct Progress {
-    pub acked: usize,
-    pub lost: usize,
-    pub window: usize,
-    pub repair_time: Duration,
-}
 
 pub struct PathMtu {
     /// What quiche has found, and so the most that it sends apart from its own probes.

@@ -7,6 +7,7 @@
 use std::time::{Duration, Instant};
 
 use super::Streams;
+use super::census::Totals;
 use crate::transport::quic::Connection;
 use crate::transport::quic::member::{Fin, Turns};
 
@@ -16,25 +17,6 @@ const INTERVAL_PER_STREAM: Duration = Duration::from_micros(1);
 /// Up to this many streams are searched for silent ends after each batch of packets, and more after a delay.
 const SEARCHED_AT_ONCE: usize = 8;
 const SEARCH_DELAY: Duration = Duration::from_millis(10);
-
-/// The bytes of all packets that were acknowledged, and lost.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Totals {
-    pub acked: u64,
-    pub lost: u64,
-}
-
-#[derive(Default)]
-pub struct Census {
-    totals: Totals,
-    /// The RESET_STREAM and STOP_SENDING frames that have been dealt with.
-    resets: u64,
-    stops: u64,
-    spurious_losses: usize,
-    is_owed: bool,
-    not_before: Option<Instant>,
-    search_at: Option<Instant>,
-}
 
 impl Streams {
     /// After each datagram, since only then can data that was dropped be told from data that arrived.

@@ -4,8 +4,11 @@
 //! opens its stream when it first writes, and takes the peer's first stream if that brings data
 //! sooner than its own. With `streamCount` n, the same holds for each of the first n streams.
 
+mod census;
 mod ending;
+mod ids;
 mod interruptions;
+mod pending_reset;
 mod reading;
 mod resets;
 mod sending;
@@ -26,19 +29,16 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::Notice;
 use crate::transport::scheduler::{Policy, Scheduler, Ticket};
-use interruptions::Census;
-pub use interruptions::Totals;
+use census::Census;
+pub use census::Totals;
+use ids::FIRST_URGENCY;
+pub use ids::{UNIDIRECTIONAL, URGENCY, is_ours};
 pub use sending::Round;
 
 /// The least that a flow may have waiting for the scheduler.
 pub const SHORT_QUEUE: usize = 16 * 1024;
 /// A buffer is freed only when all of it is acknowledged.
 pub const LARGEST_BUFFER: usize = 64 * 1024;
-pub const UNIDIRECTIONAL: u64 = 2;
-/// quiche's default, and that of a stream which has only to end.
-pub const URGENCY: u8 = 127;
-const FIRST_URGENCY: u8 = 1;
-
 /// A stream whose flow has gone, or a half of one that its flow does not use.
 #[derive(Default)]
 struct Orphan {
@@ -57,7 +57,7 @@ pub struct Streams {
     holdings: Rc<Holdings>,
     last_served: Option<(Ticket, Instant)>,
     /// Streams of flows that have gone, which are reset once quiche has none of their data.
-    resets: Vec<resets::PendingReset>,
+    resets: Vec<pending_reset::PendingReset>,
     windows: Windows,
     shared_growth: SharedGrowth,
     /// Members whose reads wait, so that their windows do not grow.
@@ -379,10 +379,6 @@ impl Streams {
             Error::new(Code::Remote, "the peer closed the connection before the stream had ended")
         })
     }
-}
-
-pub fn is_ours(connection: &Connection, id: u64) -> bool {
-    id & 1 == u64::from(connection.is_server())
 }
 
 /// From the paths, because the connection's own counts take a visit to every stream.

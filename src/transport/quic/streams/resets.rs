@@ -10,42 +10,11 @@ use std::rc::Rc;
 
 use quiche::Shutdown;
 
+use super::pending_reset::{PATIENCE, PendingReset};
 use super::{FIRST_URGENCY, Streams};
 use crate::transport::quic::buffer::{UnackedBytes, Write};
 use crate::transport::quic::member::Confirmation;
 use crate::transport::quic::{ABORTED, Connection};
-
-/// The flushes for which a reset waits for quiche to take that byte. The peer may be granting no more.
-const PATIENCE: u8 = 64;
-
-pub struct PendingReset {
-    pub id: u64,
-    unacked: Rc<UnackedBytes>,
-    /// The connection's count of timeouts when the stream first sent.
-    timeouts_at_start: Option<u32>,
-    flushes_waited: u8,
-    /// The byte that must not be sent, once quiche has it.
-    gap: Option<Write>,
-}
-
-impl PendingReset {
-    /// Returns false if there is no hope of it.
-    fn offer_gap(&mut self, connection: &mut Connection) -> bool {
-        let byte = Write::new(vec![0], &Rc::new(UnackedBytes::new(0, &Rc::default())));
-        match connection.stream_send_zc(self.id, byte.next_piece(1), false) {
-            Ok((1, _)) => {
-                byte.advance(1);
-                self.gap = Some(byte);
-                connection.stream_priority(self.id, FIRST_URGENCY - 1, false).is_ok()
-            }
-            Ok(_) | Err(quiche::Error::Done) if self.flushes_waited < PATIENCE => {
-                self.flushes_waited += 1;
-                true
-            }
-            _ => false,
-        }
-    }
-}
 
 impl Streams {
     /// If one copy of some data is acknowledged while another waits, the stream stays in the queue for good.

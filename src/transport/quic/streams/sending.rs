@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use crate::error::{Code, Error};
-use crate::transport::quic::buffer::Write;
+use crate::transport::quic::buffer::{Bytes, Write};
 use crate::transport::quic::member::{Confirmation, Fin, Staged, Turns};
 use crate::transport::quic::{Connection, STOPPED};
 use crate::transport::scheduler::{PACKET, Policy, Ticket};
@@ -27,7 +27,7 @@ pub struct Round {
 }
 
 impl Streams {
-    pub fn stage(&mut self, key: usize, number: u16, data: Vec<u8>) {
+    pub fn stage(&mut self, key: usize, number: u16, data: Bytes) {
         let (member, stamp) = (&mut self.members[key], self.scheduler.stamp());
         (member.staged, member.has_written) = (member.staged + data.len(), true);
         let staged = Staged {

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::time::Instant;
 
-use super::event::Event;
-use super::message::Label;
 use crate::error::{Error, Result, fail};
+use crate::flow::event::Event;
+use crate::flow::message::Label;
 use crate::security::MAX_EARLY_DATA;
 use crate::transport::{Channel, SendOptions};
 
@@ -187,7 +187,9 @@ impl SendQueue {
                 break;
             }
         }
-        self.chunks.front_mut().into_iter().for_each(|chunk| chunk.is_glued |= self.offset > 0);
+        if let Some(first) = self.chunks.front_mut() {
+            first.is_glued |= self.offset > 0;
+        }
     }
 
     /// Drops the messages whose time is up, unless they have begun to leave.

@@ -1,0 +1,282 @@
+//! The establishing part of a connection: from a race to a channel.
+
+use std::rc::Rc;
+use std::time::Instant;
+
+use crate::error::{Result, fail};
+use crate::establish::{Config, Destination, Opener, Record, Stack};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Waker;
+use crate::transport::ice::Meeting;
+use crate::transport::{Channel, framing};
+
+/// A stream that waits for its connection to allow it, or for the handshakes of its framers.
+struct Joining {
+    stack: Stack,
+    channel: Box<dyn Channel>,
+    since: Instant,
+}
+
+enum Phase {
+    Racing(Box<dyn Opener>),
+    Joining(Box<Joining>),
+    Up {
+        stack: Stack,
+        channel: Box<dyn Channel>,
+        is_announced: bool,
+    },
+    /// It ended before it came up.
+    Down,
+}
+
+pub struct Link {
+    phase: Phase,
+    /// Set for a client whose race is over.
+    record: Option<Box<Record>>,
+    is_client: bool,
+}
+
+/// What a step of establishing came to.
+pub enum Progress {
+    Waiting,
+    /// With the number of queued bytes that left as early data.
+    CameUp(usize),
+}
+
+impl Link {
+    pub fn racing(opener: Box<dyn Opener>) -> Self {
+        Self { phase: Phase::Racing(opener), record: None, is_client: true }
+    }
+
+    pub fn accepted(
+        stack: Stack,
+        channel: Box<dyn Channel>,
+        config: &Config,
+        owner: &Waker,
+        now: Instant,
+    ) -> Self {
+        let mut link = Self { phase: Phase::Down, record: None, is_client: false };
+        link.attach(stack, channel, config, owner, now);
+        link
+    }
+
+    /// Another stream of this link's connection, if there can be one.
+    pub fn beside(&self, config: &Config, owner: &Waker, now: Instant) -> Option<Self> {
+        let (stack, channel) = self.chosen()?;
+        let stream = channel.streams()?.open(&config.properties, owner)?;
+        let joining = Joining {
+            stack: stack.clone().framed(config.properties.has_framer()),
+            channel: framing::wrap(stream, &config.properties, &config.framers, true, owner),
+            since: now,
+        };
+        let record =
+            self.record.as_deref().map(|own| Record { sent_early_data: false, ..own.clone() });
+        Some(Self {
+            phase: Phase::Joining(Box::new(joining)),
+            record: record.map(Box::new),
+            is_client: true,
+        })
+    }
+
+    pub fn is_client(&self) -> bool {
+        self.is_client
+    }
+
+    /// Whether `on_connected` has been called.
+    pub fn is_announced(&self) -> bool {
+        matches!(self.phase, Phase::Up { is_announced: true, .. })
+    }
+
+    pub fn is_down(&self) -> bool {
+        matches!(self.phase, Phase::Down)
+    }
+
+    pub fn opener(&self) -> Option<&dyn Opener> {
+        if let Phase::Racing(opener) = &self.phase { Some(&**opener) } else { None }
+    }
+
+    pub fn up(&self) -> Option<(&Stack, &dyn Channel)> {
+        match &self.phase {
+            Phase::Up { stack, channel, .. } => Some((stack, &**channel)),
+            _ => None,
+        }
+    }
+
+    /// The stack and channel that it has, also if it cannot use them yet.
+    pub fn chosen(&self) -> Option<(&Stack, &dyn Channel)> {
+        match &self.phase {
+            Phase::Joining(joining) => Some((&joining.stack, &*joining.channel)),
+            _ => self.up(),
+        }
+    }
+
+    pub fn channel(&self) -> Option<&dyn Channel> {
+        self.up().map(|(_, channel)| channel)
+    }
+
+    pub fn channel_mut(&mut self) -> Option<&mut dyn Channel> {
+        if let Phase::Up { channel, .. } = &mut self.phase { Some(&mut **channel) } else { None }
+    }
+
+    /// Set for a flow that was opened, or made by a rendezvous.
+    pub fn record(&self) -> Option<&Record> {
+        self.opener().map(Opener::record).or(self.record.as_deref())
+    }
+
+    /// Set for a flow that was made by a rendezvous.
+    pub fn meeting(&self) -> Option<&Meeting> {
+        self.record()?.meeting.as_deref()
+    }
+
+    /// Where a clone would connect to.
+    pub fn destination(&self) -> Option<Destination> {
+        let record = self.record().filter(|record| record.meeting.is_none() && !self.is_down())?;
+        let mut destination = record.destination.clone();
+        if let Some((stack, channel)) = self.chosen() {
+            destination.pinned = channel.remote().map(|remote| (stack.clone(), remote));
+        }
+        Some(destination)
+    }
+
+    pub fn max_message(&self) -> Option<usize> {
+        match self.opener() {
+            Some(opener) => opener.max_message(),
+            None => self.chosen()?.1.max_message(),
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self, properties: &PropertySet, now: impl Fn() -> Instant) -> Option<Instant> {
+        match &self.phase {
+            Phase::Racing(opener) => opener.deadline(now()),
+            Phase::Joining(joining) => {
+                let limit = if self.is_client { Id::InitiateTimeout } else { Id::HandshakeTimeout };
+                properties.time(limit).map(|timeout| joining.since + timeout)
+            }
+            Phase::Up { channel, .. } => channel.deadline(),
+            Phase::Down => None,
+        }
+    }
+
+    pub fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
+        match &mut self.phase {
+            Phase::Racing(opener) => opener.configure(new),
+            Phase::Joining(joining) => joining.channel.configure(old, new),
+            Phase::Up { channel, .. } => channel.configure(old, new),
+            Phase::Down => Ok(()),
+        }
+    }
+
+    /// Takes a link that is not up as far as it can go. `early_data` gives the writes that may go with a handshake.
+    pub fn establish(
+        &mut self,
+        config: &Config,
+        early_data: impl FnOnce() -> Vec<u8>,
+        owner: &Waker,
+        now: Instant,
+    ) -> Result<Progress> {
+        let properties = &config.properties;
+        if let Phase::Racing(opener) = &mut self.phase {
+            if let Some(place) = opener.early_data()
+                && !properties.preference(Id::ZeroRttMsg).avoids_or_prohibits()
+                && !properties.has_framer()
+            {
+                *place = early_data();
+            }
+            let Some((stack, channel)) = opener.poll(now)? else { return Ok(Progress::Waiting) };
+            self.attach(stack, channel, config, owner, now);
+            if let Some(channel) = self.channel() {
+                return Ok(Progress::CameUp(channel.delivery().early_data));
+            }
+        }
+        let Phase::Joining(joining) = &mut self.phase else { return Ok(Progress::Waiting) };
+        if joining.channel.drive()? {
+            if let Phase::Joining(joining) = std::mem::replace(&mut self.phase, Phase::Down) {
+                self.come_up(joining.stack, joining.channel, now);
+            }
+            return Ok(Progress::CameUp(0));
+        }
+        if self.deadline(properties, || now).is_some_and(|deadline| deadline <= now) {
+            let cause = if properties.has_framer() {
+                "the framer's handshake did not end"
+            } else {
+                "the peer allowed no further stream"
+            };
+            fail!(TimedOut, "{cause} in time");
+        }
+        Ok(Progress::Waiting)
+    }
+
+    /// Puts the framers on a channel, or if there are none, starts to use it.
+    fn attach(
+        &mut self,
+        stack: Stack,
+        channel: Box<dyn Channel>,
+        config: &Config,
+        owner: &Waker,
+        now: Instant,
+    ) {
+        if !config.properties.has_framer() {
+            return self.come_up(stack, channel, now);
+        }
+        let is_client = self.meeting().map_or(self.is_client, Meeting::is_controlling);
+        let channel = framing::wrap(channel, &config.properties, &config.framers, is_client, owner);
+        self.enter(Phase::Joining(Box::new(Joining { stack, channel, since: now })), now);
+    }
+
+    fn come_up(&mut self, stack: Stack, channel: Box<dyn Channel>, now: Instant) {
+        self.enter(Phase::Up { stack, channel, is_announced: false }, now);
+    }
+
+    fn enter(&mut self, phase: Phase, now: Instant) {
+        if let Phase::Racing(opener) = std::mem::replace(&mut self.phase, phase) {
+            self.record = Some(Box::new(opener.finish(now)));
+        }
+    }
+
+    /// Returns whether `on_connected` is due, which it is once.
+    pub fn announce(&mut self) -> bool {
+        let Phase::Up { stack, channel, is_announced: is_announced @ false } = &mut self.phase
+        else {
+            return false;
+        };
+        *is_announced = true;
+        let remote = || channel.remote().map(|remote| remote.to_string()).unwrap_or_default();
+        log::info!("connected: {stack} with {}", remote());
+        true
+    }
+
+    /// A peer that has heard of the flow must not see a clean end. A channel that is up stays, so that
+    /// the last callbacks can read what is left.
+    pub fn abort(&mut self, now: Instant) {
+        match &mut self.phase {
+            Phase::Up { channel, .. } => return channel.abort(),
+            Phase::Joining(joining) => joining.channel.abort(),
+            Phase::Racing(_) | Phase::Down => {}
+        }
+        self.enter(Phase::Down, now);
+    }
+
+    /// Tells later races that the transport has stopped working on this path, or works again.
+    pub fn note_stall(&self, is_stalled: bool, now: Instant) {
+        if let Some(record) = &self.record {
+            record.note_stall(is_stalled, now);
+        }
+    }
+
+    /// Whether it is time to `measure`.
+    pub fn is_measurement_due(&self, recently: impl FnOnce() -> Instant) -> bool {
+        let gauge = self.record.as_ref().and_then(|record| record.gauge.as_ref());
+        gauge.is_some_and(|gauge| gauge.is_due(recently()))
+    }
+
+    /// Adds to what is known of the path, which has carried `bytes` for this flow.
+    #[cold]
+    pub fn measure(&mut self, bytes: u64, now: Instant) {
+        if let Some(Record { gauge: Some(gauge), environment, .. }) = self.record.as_deref_mut()
+            && let Phase::Up { channel, .. } = &self.phase
+        {
+            environment.measures.borrow_mut().sample(gauge, &**channel, bytes, now);
+        }
+    }
+}

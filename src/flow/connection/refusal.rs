@@ -1,0 +1,103 @@
+//! The reasons to refuse a write.
+
+use std::net::IpAddr;
+
+use super::failure::Failure;
+use super::link::Link;
+use super::queue::SendQueue;
+use crate::error::{Code, Error, Result, fail};
+use crate::establish::Config;
+use crate::flow::message::{Label, too_big};
+use crate::properties::{Id, PropertySet};
+use crate::reactor::Clock;
+use crate::transport::framing::{BuiltIn, Framer};
+
+/// The longest delimiter, less one byte.
+const DELIMITER_REACH: usize = 255;
+
+#[inline]
+pub fn check_state(is_open: bool, failure: &Failure, properties: &PropertySet) -> Result<()> {
+    if let Some(cause) = failure.cause() {
+        return Err(cause.clone().during("cannot write"));
+    }
+    if !is_open {
+        fail!(Closed, "cannot write after the flow was shut down or closed");
+    }
+    if !properties.can_send() {
+        fail!(Unable, "the flow cannot send: its direction is \"unidirectional receive\"");
+    }
+    Ok(())
+}
+
+pub fn check_destination(wanted: IpAddr, link: &Link) -> Result<()> {
+    let remote = link.channel().and_then(|channel| channel.remote());
+    if remote.is_none_or(|remote| remote.ip() != wanted) {
+        fail!(Unable, "cannot send to {wanted}: the flow is not connected to that address");
+    }
+    Ok(())
+}
+
+#[inline]
+pub fn check_room(
+    length: usize,
+    queue: Option<&SendQueue>,
+    properties: &PropertySet,
+) -> Result<()> {
+    let limit = properties.limit(Id::SendQueueLimit);
+    if queue.map_or(0, SendQueue::load) + length.max(1) <= limit {
+        return Ok(());
+    }
+    match queue.and_then(SendQueue::partial_length) {
+        Some(earlier) if earlier + length > limit => {
+            fail!(MessageTooBig, "the parts of the message would pass sendQueueLimit ({limit})")
+        }
+        _ if length > limit => fail!(
+            WouldBlock,
+            "a write of {length} bytes can never fit sendQueueLimit ({limit}); split it"
+        ),
+        _ => Err(Error::new(
+            Code::WouldBlock,
+            "the send queue is at sendQueueLimit; wait for on_all_written",
+        )),
+    }
+}
+
+/// Whether the built-in framer can carry `data`, after the `earlier` parts of its message.
+pub fn check_framing(earlier: &[u8], data: &[u8], config: &Config) -> Result<()> {
+    if !config.properties.is_set(Id::Framer) || !config.framers.is_empty() {
+        return Ok(());
+    }
+    let Some(framer) = BuiltIn::of(&config.properties) else { return Ok(()) };
+    match &earlier[earlier.len().saturating_sub(DELIMITER_REACH)..] {
+        [] => framer.check(data)?,
+        // A delimiter may begin in the parts before.
+        tail => framer.check(&[tail, data].concat())?,
+    }
+    let (length, limit) = (earlier.len() + data.len(), framer.longest(usize::MAX));
+    if length > limit { Err(too_big(length, limit)) } else { Ok(()) }
+}
+
+/// Whether the transport can carry the message, as far as that can be known yet.
+pub fn fit(
+    label: &mut Label,
+    length: usize,
+    link: &Link,
+    properties: &PropertySet,
+    clock: &Clock,
+) -> Result<()> {
+    if let Some((stack, channel)) = link.up() {
+        return label.fit(length, stack, channel, properties, clock);
+    }
+    let Some(opener) = link.opener() else { return Ok(()) };
+    let (stream, count) = (label.how.stream, properties.limit(Id::StreamCount));
+    match opener.max_message() {
+        Some(limit) if length > limit => Err(too_big(length, limit)),
+        Some(_) if length == 0 && opener.drops_empty_messages() => {
+            fail!(Unable, "DTLS and SCTP cannot carry an empty message")
+        }
+        _ if count > 1 && usize::from(stream) >= count => {
+            fail!(BadArgument, "there is no stream {stream}; streamCount is {count}")
+        }
+        _ => Ok(()),
+    }
+}

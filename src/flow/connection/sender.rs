@@ -1,0 +1,436 @@
+//! The sending half of a connection: it takes writes, and gets them to the channel.
+
+use std::time::Instant;
+
+use super::failure::Failure;
+use super::link::Link;
+use super::meters::allowance;
+use super::queue::{Joint, SendQueue, Spare};
+use super::refusal;
+use crate::error::{Error, Result};
+use crate::establish::Config;
+use crate::flow::event::Event;
+use crate::flow::message::{Label, WriteOptions};
+use crate::flow::rates::Cap;
+use crate::properties::PropertySet;
+use crate::reactor::Clock;
+use crate::transport::{Channel, Half, SendOptions};
+
+/// Shorter writes in a callback are merged, and leave when it returns.
+const BATCH_BELOW: usize = 16 * 1024;
+const LONE_TURNS: u8 = 4;
+/// A flow's share of one pass.
+const CALLS_PER_PASS: usize = 64;
+const BYTES_PER_PASS: u64 = 1024 * 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Open,
+    /// The last write to a stream did not end its message.
+    InsideMessage,
+    /// The end of data follows what is queued.
+    Ending,
+    Ended,
+}
+
+/// One call of `taps_write`.
+pub struct Write<'a> {
+    pub data: &'a [u8],
+    /// `None` if it has no tags.
+    pub options: Option<&'a WriteOptions>,
+    /// The application wants to hear what becomes of the message.
+    pub is_tracked: bool,
+    /// The flow's turn follows at once.
+    pub may_batch: bool,
+}
+
+/// The other parts of the connection, as far as sending needs them.
+pub struct Outlet<'a> {
+    pub link: &'a mut Link,
+    pub failure: &'a mut Failure,
+    pub cap: Option<&'a mut Cap>,
+    pub clock: &'a Clock,
+}
+
+/// Holding a write back is of no use to a flow that makes one in each turn.
+#[derive(Default)]
+struct Habit {
+    writes_in_turn: u8,
+    /// How many of the last turns that wrote did so just once.
+    lone_turns: u8,
+}
+
+impl Habit {
+    /// Counts a write, and returns whether it is likely to be the only one of its turn.
+    fn is_lone_write(&mut self) -> bool {
+        self.writes_in_turn = self.writes_in_turn.saturating_add(1);
+        self.lone_turns >= LONE_TURNS && self.writes_in_turn == 1
+    }
+
+    fn begin_turn(&mut self) {
+        match std::mem::take(&mut self.writes_in_turn) {
+            0 => {}
+            1 => self.lone_turns = self.lone_turns.saturating_add(1),
+            _ => self.lone_turns = 0,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Sender {
+    state: State,
+    queue: Option<Box<SendQueue>>,
+    bytes: u64,
+    habit: Habit,
+    owes_all_written: bool,
+    /// The channel may have gathered writes.
+    must_commit: bool,
+    is_kept_short: bool,
+}
+
+impl Sender {
+    /// Those that the channel has taken.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.state, State::Open | State::InsideMessage)
+    }
+
+    pub fn queued(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.bytes())
+    }
+
+    /// What counts towards the queue's limit.
+    pub fn load(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.load())
+    }
+
+    /// Whether no whole message waits.
+    pub fn is_drained(&self) -> bool {
+        self.queue.as_ref().is_none_or(|queue| queue.is_empty())
+    }
+
+    pub fn has_reports(&self) -> bool {
+        self.queue.as_ref().is_some_and(|queue| queue.has_reports())
+    }
+
+    pub fn next_report(&mut self) -> Option<Event> {
+        self.queue.as_mut()?.pop_report()
+    }
+
+    pub fn next_expiry(&self) -> Option<Instant> {
+        self.queue.as_ref()?.next_expiry
+    }
+
+    pub fn owes_all_written(&self) -> bool {
+        self.owes_all_written
+    }
+
+    pub fn is_all_written(&self, channel: Option<&dyn Channel>) -> bool {
+        self.owes_all_written
+            && self.is_drained()
+            && !self.has_reports()
+            && channel.is_some_and(|channel| channel.delivery().is_flushed || channel.writable())
+    }
+
+    pub fn report_all_written(&mut self) -> Event {
+        self.owes_all_written = false;
+        Event::AllWritten
+    }
+
+    pub fn begin_turn(&mut self) {
+        self.habit.begin_turn();
+    }
+
+    /// Hands an empty queue to the context, for the next flow that needs one.
+    pub fn release_queue(&mut self, spare: &mut Spare) {
+        if let Some(mut queue) = self.queue.take_if(|queue| queue.is_unused()) {
+            queue.trim();
+            *spare = Some(queue);
+        }
+    }
+
+    pub fn early_data(&mut self) -> Vec<u8> {
+        self.queue.as_mut().map(|queue| queue.early_data()).unwrap_or_default()
+    }
+
+    /// Once the link is up, and has taken `early` bytes: settles the writes that were made before.
+    pub fn start(&mut self, early: usize, properties: &PropertySet, outlet: &mut Outlet<'_>) {
+        self.bytes = early as u64;
+        let (Some((stack, channel)), Some(queue)) = (outlet.link.up(), &mut self.queue) else {
+            return;
+        };
+        if early > 0 {
+            queue.advance(early, false);
+        }
+        let mut is_scheduled = false;
+        outlet.failure.note(queue.fit_all(|label, length| {
+            is_scheduled |= label.is_scheduled();
+            label.fit(length, stack, channel, properties, outlet.clock)
+        }));
+        if is_scheduled {
+            self.keep_short(true, outlet.link);
+        }
+    }
+
+    pub fn keep_short(&mut self, is_short: bool, link: &mut Link) {
+        if let Some(channel) = link.channel_mut()
+            && std::mem::replace(&mut self.is_kept_short, is_short) != is_short
+        {
+            channel.keep_short(is_short);
+        }
+    }
+
+    /// An error refuses the write, and leaves the flow as it was.
+    #[inline(always)]
+    pub fn write(
+        &mut self,
+        write: &Write<'_>,
+        config: &Config,
+        outlet: &mut Outlet<'_>,
+        spare: &mut Spare,
+    ) -> Result<()> {
+        let properties = &*config.properties;
+        refusal::check_state(self.is_open(), outlet.failure, properties)?;
+        if let Some(wanted) = write.options.and_then(|options| options.destination) {
+            refusal::check_destination(wanted, outlet.link)?;
+        }
+        refusal::check_room(write.data.len(), self.queue.as_deref(), properties)?;
+        let is_plain = write.options.is_none() && !write.is_tracked;
+        let is_lone = is_plain && self.habit.is_lone_write();
+        let is_held = write.may_batch && !is_lone && write.data.len() < BATCH_BELOW;
+        if is_plain && self.write_unlabelled(write, is_held, config, outlet, spare) {
+            return Ok(());
+        }
+        self.write_labelled(write, is_held, config, outlet, spare)
+    }
+
+    /// Spares the commonest write its label, which would say nothing. Returns false, having done
+    /// nothing, if the channel does not take it at once.
+    #[inline(always)]
+    fn write_unlabelled(
+        &mut self,
+        write: &Write<'_>,
+        is_held: bool,
+        config: &Config,
+        outlet: &mut Outlet<'_>,
+        spare: &mut Spare,
+    ) -> bool {
+        let (data, properties) = (write.data, &*config.properties);
+        let is_whole = self.state == State::Open && self.queue.is_none() && !data.is_empty();
+        let Some(channel) =
+            outlet.link.channel().filter(|_| is_whole && !Label::has_defaults(properties))
+        else {
+            return false;
+        };
+        let longest = channel.max_message();
+        let is_refused =
+            |longest| data.len() > longest || refusal::check_framing(&[], data, config).is_err();
+        if longest.map_or(is_held, is_refused) {
+            return false;
+        }
+        let Some(taken) = self.send_directly(data, &SendOptions::default(), outlet) else {
+            return false;
+        };
+        self.owes_all_written = true;
+        if taken < data.len() {
+            let label = Label::new(&WriteOptions::default(), properties, false, true, outlet.clock);
+            outlet.failure.note(self.queue(spare).push(&data[taken..], label, Joint::Rest));
+        } else if longest.is_some() {
+            self.must_commit = true;
+            if !write.may_batch {
+                self.flush(outlet);
+            }
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn write_labelled(
+        &mut self,
+        write: &Write<'_>,
+        is_held: bool,
+        config: &Config,
+        outlet: &mut Outlet<'_>,
+        spare: &mut Spare,
+    ) -> Result<()> {
+        let untagged = WriteOptions::default();
+        let options = write.options.unwrap_or(&untagged);
+        let (data, properties) = (write.data, &*config.properties);
+        let is_up = outlet.link.channel().is_some();
+        let mut label = Label::new(options, properties, write.is_tracked, is_up, outlet.clock);
+        let partial = self.queue.as_ref().and_then(|queue| queue.partial());
+        let earlier = partial.map_or(&[][..], |(start, _)| start);
+        refusal::check_framing(earlier, data, config)?;
+        refusal::fit(
+            &mut label,
+            earlier.len() + data.len(),
+            outlet.link,
+            properties,
+            outlet.clock,
+        )?;
+
+        let ends_sending = label.is_final() || partial.is_some_and(|(_, first)| first.is_final());
+        let is_stream =
+            outlet.link.channel().is_some_and(|channel| channel.longest(&label.how).is_none());
+        // Only a whole message can be sent as one, overtake others, expire or be reported.
+        let must_be_whole = !is_stream || write.is_tracked || label.is_scheduled() || ends_sending;
+        let is_part = partial.is_some() || options.unfinished && must_be_whole;
+        if label.is_scheduled() {
+            self.keep_short(true, outlet.link);
+        }
+        if is_part {
+            self.queue(spare).add_part(data, label);
+            if !options.unfinished {
+                self.finish_partial(properties, outlet);
+            }
+        } else {
+            let joint = match self.state {
+                State::InsideMessage => Joint::Rest,
+                _ if is_stream => Joint::Bytes,
+                _ => Joint::Message,
+            };
+            self.state = if options.unfinished { State::InsideMessage } else { State::Open };
+            let is_held = is_stream && (is_held || options.in_batch && data.len() < BATCH_BELOW);
+            self.send_or_queue(data, label, joint, is_held, outlet, spare)?;
+        }
+        self.owes_all_written = true;
+        if ends_sending && !options.unfinished {
+            self.shutdown(properties, outlet);
+        }
+        if !write.may_batch && !options.in_batch {
+            self.flush(outlet);
+        }
+        Ok(())
+    }
+
+    fn queue(&mut self, spare: &mut Spare) -> &mut SendQueue {
+        self.queue.get_or_insert_with(|| spare.take().unwrap_or_default())
+    }
+
+    fn send_or_queue(
+        &mut self,
+        data: &[u8],
+        label: Label,
+        joint: Joint,
+        is_held: bool,
+        outlet: &mut Outlet<'_>,
+        spare: &mut Spare,
+    ) -> Result<()> {
+        if joint != Joint::Message && data.is_empty() && label.context.is_none() {
+            return Ok(());
+        }
+        let is_direct = !is_held && label.context.is_none();
+        if is_direct && joint == Joint::Bytes && !label.is_scheduled() && outlet.cap.is_none() {
+            self.flush(outlet);
+        }
+        let taken = if is_direct { self.send_directly(data, &label.how, outlet) } else { None };
+        let Some(taken) = taken else { return self.queue(spare).push(data, label, joint) };
+        self.must_commit = true;
+        if taken < data.len() {
+            // Part has left, so the write cannot be refused any more.
+            outlet.failure.note(self.queue(spare).push(&data[taken..], label, Joint::Rest));
+        }
+        Ok(())
+    }
+
+    /// Gives a write to the channel, if nothing makes it wait. Returns how much was taken.
+    #[inline(always)]
+    fn send_directly(
+        &mut self,
+        data: &[u8],
+        how: &SendOptions,
+        outlet: &mut Outlet<'_>,
+    ) -> Option<usize> {
+        let is_clear = self.is_drained() && outlet.cap.is_none() && !outlet.failure.is_set();
+        let channel = outlet.link.channel_mut().filter(|channel| is_clear && channel.writable())?;
+        let taken = outlet.failure.note(channel.write_inline(data, how))??;
+        self.bytes += taken as u64;
+        Some(taken)
+    }
+
+    fn finish_partial(&mut self, properties: &PropertySet, outlet: &mut Outlet<'_>) {
+        let Some(queue) = &mut self.queue else { return };
+        let Some((data, mut label)) = queue.take_partial() else { return };
+        let fits = match outlet.link.up() {
+            Some((stack, channel)) => {
+                label.fit(data.len(), stack, channel, properties, outlet.clock)
+            }
+            None => Ok(()),
+        };
+        let joint = if self.state == State::InsideMessage { Joint::Rest } else { Joint::Message };
+        self.state = State::Open;
+        // The parts have been accepted, so it is too late to refuse them.
+        outlet.failure.note(fits.and_then(|()| queue.push(&data, label, joint)));
+    }
+
+    /// An unfinished message goes as it is.
+    pub fn shutdown(&mut self, properties: &PropertySet, outlet: &mut Outlet<'_>) {
+        if self.is_open() {
+            self.finish_partial(properties, outlet);
+            self.state = State::Ending;
+        }
+    }
+
+    /// Nothing more will be sent. With a `cause`, each message that is left is reported.
+    pub fn end(&mut self, cause: Option<&Error>) {
+        self.state = State::Ended;
+        if let Some((queue, cause)) = self.queue.as_mut().zip(cause) {
+            queue.fail_all(cause);
+        }
+    }
+
+    /// Whether `flush` has anything to do.
+    pub fn is_busy(&self) -> bool {
+        self.queue.is_some() || self.must_commit || self.state == State::Ending
+    }
+
+    /// Sends a pass's share of the queue, and the end of data if that is next. Returns whether the
+    /// channel took anything.
+    pub fn flush(&mut self, outlet: &mut Outlet<'_>) -> bool {
+        if !self.is_busy() || outlet.failure.is_set() {
+            return false;
+        }
+        if let Some(queue) = self.queue.as_mut().filter(|queue| queue.next_expiry.is_some()) {
+            queue.expire(outlet.clock.now());
+        }
+        let Some(channel) = outlet.link.channel_mut() else { return false };
+        let result = self.drain(channel, outlet.cap.as_deref_mut(), outlet.clock);
+        outlet.failure.note(result).unwrap_or(false)
+    }
+
+    fn drain(
+        &mut self,
+        channel: &mut dyn Channel,
+        mut cap: Option<&mut Cap>,
+        clock: &Clock,
+    ) -> Result<bool> {
+        let is_ending = self.state == State::Ending;
+        let enough = self.bytes + BYTES_PER_PASS;
+        let mut calls = 0;
+        while let Some(queue) = self.queue.as_mut().filter(|queue| !queue.is_empty())
+            && calls < CALLS_PER_PASS
+            && self.bytes < enough
+            && let most @ 1.. = allowance(cap.as_deref_mut(), clock)
+            && channel.writable()
+            && let Some(taken) = queue.send(channel, most, is_ending)?
+        {
+            if let Some(cap) = &mut cap {
+                cap.spend(taken);
+            }
+            self.bytes += taken as u64;
+            calls += 1;
+        }
+        if std::mem::take(&mut self.must_commit) || calls > 0 {
+            channel.commit()?;
+        }
+        if is_ending && self.is_drained() {
+            self.state = State::Ended;
+            channel.shutdown(Half::Sending)?;
+        }
+        Ok(calls > 0)
+    }
+}

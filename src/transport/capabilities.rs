@@ -1,0 +1,117 @@
+//! What a transport can do, as data.
+
+use std::cell::OnceCell;
+use std::io;
+
+use crate::error::{Code, Error, Result};
+use crate::properties::Id;
+use crate::security::{MAX_DTLS_MESSAGE, Protocol};
+
+#[derive(PartialEq)]
+pub struct Capabilities {
+    pub name: &'static str,
+    /// Selection properties that always hold.
+    pub provides: &'static [Id],
+    /// Those that hold when asked for, so that prohibiting them rules nothing out.
+    pub offers: &'static [Id],
+    /// There is no handshake, so a candidate proves nothing by connecting.
+    pub connectionless: bool,
+    /// Unless it is named, it joins a race only when no usual transport fits.
+    pub is_reserve: bool,
+    /// Transports with the same cannot listen on one port number together.
+    pub port_space: &'static str,
+    /// The longest message on any path; `None` for a byte stream.
+    pub max_message: Option<usize>,
+    /// It takes the host's text, or `transportAddress`, in place of IP addresses.
+    pub has_own_addresses: bool,
+    pub drops_empty_messages: bool,
+    /// It can send on several paths at once.
+    pub can_aggregate: bool,
+    /// It can be the result of a rendezvous.
+    pub can_meet: bool,
+}
+
+impl Capabilities {
+    pub const BYTE_STREAM: Self = Self {
+        name: "",
+        provides: &[
+            Id::Reliability,
+            Id::PreserveOrder,
+            Id::CongestionControl,
+            Id::FullChecksumSend,
+            Id::FullChecksumRecv,
+        ],
+        offers: &[Id::ActiveReadBeforeSend],
+        connectionless: false,
+        is_reserve: true,
+        port_space: "",
+        max_message: None,
+        has_own_addresses: false,
+        drops_empty_messages: false,
+        can_aggregate: false,
+        can_meet: false,
+    };
+
+    pub const RELIABLE_MESSAGES: Self = Self {
+        provides: &[
+            Id::Reliability,
+            Id::PreserveMsgBoundaries,
+            Id::PreserveOrder,
+            Id::CongestionControl,
+            Id::FullChecksumSend,
+            Id::FullChecksumRecv,
+        ],
+        ..Self::BYTE_STREAM
+    };
+
+    /// What secures this transport.
+    pub fn security(&self) -> Protocol {
+        match self.max_message {
+            _ if self.has_own_security() => Protocol::Quic,
+            Some(_) => Protocol::Dtls,
+            None => Protocol::Tls,
+        }
+    }
+
+    /// It is always secure, and takes no layer for that.
+    pub fn has_own_security(&self) -> bool {
+        self.provides.contains(&Id::Security)
+    }
+
+    /// DTLS would drop a forged message, and so make a reliable transport lose it silently.
+    pub fn has_reliable_messages(&self) -> bool {
+        self.max_message.is_some() && self.provides.contains(&Id::Reliability)
+    }
+
+    pub fn longest_message(&self, is_secure: bool) -> Option<usize> {
+        self.max_message
+            .map(|longest| if is_secure { longest.min(MAX_DTLS_MESSAGE) } else { longest })
+    }
+
+    pub fn security_name(&self) -> Option<&'static str> {
+        (!self.has_reliable_messages()).then(|| self.security().name())
+    }
+}
+
+/// Asks the kernel once whether it has a protocol.
+#[derive(Default)]
+pub struct Probe(OnceCell<Result<()>>);
+
+impl Probe {
+    pub fn check<T>(&self, open: impl FnOnce() -> io::Result<T>) -> Result<()> {
+        if let Some(known) = self.0.get() {
+            return known.clone();
+        }
+        let absent =
+            [libc::EPROTONOSUPPORT, libc::ESOCKTNOSUPPORT, libc::ENOPROTOOPT, libc::EINVAL];
+        match open() {
+            Ok(_) => self.0.get_or_init(|| Ok(())).clone(),
+            Err(error) if error.raw_os_error().is_some_and(|errno| absent.contains(&errno)) => {
+                let error = Error::new(Code::Unable, "the kernel lacks it, or has it turned off");
+                self.0.get_or_init(|| Err(error)).clone()
+            }
+            // A shortage shows, and is reported, when the transport is used.
+            Err(_) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What a framer is, and what it acts on.
+
+use std::ffi::CStr;
+use std::rc::Rc;
+
+use crate::error::{Code, Error, Result};
+use crate::transport::Received;
+use crate::transport::inbox::Inbox;
+
+pub enum Parsed {
+    /// This many bytes were dealt with.
+    Used(usize),
+    /// Nothing can be done until there are this many; 0 if that is not known.
+    Needs(usize),
+}
+
+/// What a framer acts on, during a call.
+pub struct Framing {
+    /// Towards the network.
+    pub output: Vec<u8>,
+    /// Set if the call has sent something, be it nothing.
+    pub has_sent: bool,
+    /// The start or stop handshake has ended.
+    pub is_done: bool,
+    pub failure: Option<Error>,
+    pub(super) inbox: Inbox,
+    /// How the bytes that are being parsed came.
+    pub(super) origin: Received,
+    /// `recvMsgMaxLen`.
+    pub(super) limit: usize,
+    /// For the headers of the framers above.
+    pub(super) headroom: usize,
+}
+
+impl Framing {
+    pub fn send(&mut self, bytes: &[u8]) {
+        self.output.extend_from_slice(bytes);
+        self.has_sent = true;
+    }
+
+    pub fn check_length(&self, length: usize) -> Result<()> {
+        let message = || {
+            format!(
+                "the peer's message of at least {length} bytes is longer than recvMsgMaxLen ({})",
+                self.limit
+            )
+        };
+        if length.saturating_sub(self.headroom) > self.limit {
+            Err(Error::new(Code::MessageTooBig, message()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Without `metadata`, the message keeps that of the framer below.
+    pub fn deliver(&mut self, message: &[u8], metadata: Option<&CStr>) -> Result<()> {
+        self.check_length(message.len())?;
+        let metadata = metadata.map(Rc::from).or(self.origin.metadata.clone());
+        self.inbox.push(message, Received { metadata, ..self.origin });
+        Ok(())
+    }
+}
+
+/// One flow's instance of a framer.
+pub trait Framer {
+    /// Returns whether the flow is ready; if not, the framer sets `is_done` later.
+    fn start(&mut self, _framing: &mut Framing, _is_client: bool) -> Result<bool> {
+        Ok(true)
+    }
+
+    fn send(
+        &mut self,
+        framing: &mut Framing,
+        message: &[u8],
+        metadata: Option<&CStr>,
+    ) -> Result<()>;
+
+    fn receive(&mut self, framing: &mut Framing, bytes: &[u8]) -> Result<Parsed>;
+
+    /// Returns whether sending may end now; if not, the framer sets `is_done` later.
+    fn stop(&mut self, _framing: &mut Framing) -> Result<bool> {
+        Ok(true)
+    }
+
+    /// The longest message, given the longest that the channel below takes.
+    fn longest(&self, below: usize) -> usize {
+        below
+    }
+}

@@ -1,0 +1,73 @@
+//! Where a shared socket leaves things for one flow.
+
+use std::cell::{Cell, RefCell};
+use std::net::{IpAddr, SocketAddr};
+
+use crate::error::Error;
+use crate::reactor::Waker;
+use crate::transport::Received;
+use crate::transport::inbox::Inbox;
+
+pub struct Mailbox {
+    pub remote: Cell<SocketAddr>,
+    /// Set if a datagram from another port of the peer can move the flow there.
+    pub tag: Cell<Option<u32>>,
+    pub local: Option<IpAddr>,
+    pub ports: [u16; 2],
+    pub inbox: RefCell<Inbox>,
+    pub blocked: Cell<bool>,
+    /// The random of the DTLS ClientHello that began the flow, if one did.
+    pub hello: Cell<Option<[u8; 32]>>,
+    /// Its handshake is done.
+    pub is_proven: Cell<bool>,
+    /// A newer flow has taken its peer's address.
+    pub is_replaced: Cell<bool>,
+    pub limit: Cell<usize>,
+    pub soft_error: Cell<Option<Error>>,
+    pub owner: RefCell<Waker>,
+}
+
+impl Mailbox {
+    pub fn new(
+        remote: SocketAddr,
+        local: Option<IpAddr>,
+        ports: [u16; 2],
+        owner: &Waker,
+        limit: usize,
+    ) -> Self {
+        Self {
+            remote: Cell::new(remote),
+            tag: Cell::new(None),
+            local,
+            ports,
+            inbox: RefCell::default(),
+            blocked: Cell::new(false),
+            hello: Cell::new(None),
+            is_proven: Cell::new(false),
+            is_replaced: Cell::new(false),
+            limit: Cell::new(limit),
+            soft_error: Cell::new(None),
+            owner: RefCell::new(owner.clone()),
+        }
+    }
+
+    /// `None` if the flow has too much unread. One datagram always fits.
+    pub fn push(&self, datagram: &[u8], traffic_class: Option<u8>) -> Option<()> {
+        let mut inbox = self.inbox.borrow_mut();
+        if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
+            return None;
+        }
+        inbox.push(datagram, Received::datagram(traffic_class));
+        self.wake();
+        Some(())
+    }
+
+    pub fn report(&self, error: Error) {
+        self.soft_error.set(Some(error));
+        self.wake();
+    }
+
+    pub fn wake(&self) {
+        self.owner.borrow().wake();
+    }
+}
