@@ -503,6 +503,17 @@ typedef void (*taps_identity_fx)(struct taps_flow_operations *ops,
                                  const char *server_name);
 
 /**
+ * Gets a new socket before it is bound or connected, to set options on. `address` is a struct sockaddr of
+ * `length` bytes: where the socket will listen if `is_listener` is 1, and otherwise the peer. Any result but
+ * TAPS_OK refuses the socket. It runs at once, inside other calls, and must not call libtaps or close `fd`.
+ */
+typedef taps_error_code (*taps_socket_fx)(int fd,
+                                          const void *address,
+                                          size_t length,
+                                          int is_listener,
+                                          void *arg);
+
+/**
  * A transport of your own. Zero it, and set at least `size`, `name`, `connect`, `send`, `receive` and
  * `close`.
  *
@@ -931,6 +942,9 @@ int taps_get_backend_timeout(struct taps_ctx *ctx);
 /**
  * A sentence that names the cause, after a failed call and inside a callback whose `status` is not
  * TAPS_OK. Never NULL. The next failure overwrites it, and taps_free_ctx frees it.
+ *
+ * Inside such a callback, it outlasts the failure of calls that tidy up: those that read, get, close,
+ * shut down, abort, stop a timer or set operations, and a write to the callback's own flow.
  */
 const char *taps_last_error(struct taps_ctx *ctx);
 
@@ -1125,6 +1139,12 @@ taps_error_code taps_set_operations(struct taps_ctx *ctx,
                                     const struct taps_flow_operations *ops);
 
 /**
+ * The flow's own ops, with its userData: those that its callbacks get. Edits take effect, and the
+ * pointer is good until on_close returns. Returns NULL for a handle that is not valid.
+ */
+struct taps_flow_operations *taps_get_operations(struct taps_ctx *ctx, struct taps_flow *flow);
+
+/**
  * Has `hook` rank the flow's candidates, after policy has; NULL takes it away. It is called before
  * the race, again if addresses arrive late, and when a connection that can move looks for paths.
  * Copies and clones inherit it. With a hook, every interface that has a route gives candidates.
@@ -1197,13 +1217,27 @@ taps_error_code taps_load_properties(struct taps_ctx *ctx,
  *
  * A short buffer gives TAPS_ERROR_MESSAGE_TOO_BIG and the size needed. A property that has no value
  * on this flow gives TAPS_ERROR_UNABLE. A limit or time that is off reads as a string, such as
- * "unlimited".
+ * "unlimited", so use taps_get_property_as to be sure of the type.
  */
 taps_error_code taps_get_property(struct taps_ctx *ctx,
                                   struct taps_flow *flow,
                                   const char *name,
                                   void *out,
                                   size_t *size);
+
+/**
+ * Like taps_get_property, but it writes only the type that is asked for. A value of another type gives
+ * TAPS_ERROR_UNABLE, and taps_last_error says what it is, such as "unlimited".
+ *
+ * TAPS_TYPE_INTEGER gives an int64_t, for an integer or boolean. TAPS_TYPE_FLOAT gives a double, for any
+ * number. TAPS_TYPE_STRING gives text with a NUL, for anything: a string as it is, and the rest as JSON.
+ */
+taps_error_code taps_get_property_as(struct taps_ctx *ctx,
+                                     struct taps_flow *flow,
+                                     const char *name,
+                                     taps_tlv_type type,
+                                     void *out,
+                                     size_t *size);
 
 /**
  * Sets "connTimeout": on_timeout fires when sent data goes unacknowledged for this long. 0 disables
@@ -1249,6 +1283,41 @@ taps_error_code taps_answer_trust(struct taps_ctx *ctx,
  * flow's own identity, if it has one.
  */
 taps_error_code taps_answer_identity(struct taps_ctx *ctx, uint64_t question, const char *pem);
+
+/**
+ * Starts the flow on sockets that exist, in place of taps_open or taps_accept: one that is connected, or
+ * the listening and bound sockets of one listener. With "security", TCP gives TLS and UDP gives QUIC.
+ * What already waits in the sockets is read.
+ *
+ * A connected socket is the client if "serverName" is set, or if it is to be secure and has no identity.
+ * Otherwise it is the server. on_connected or a failure follows.
+ *
+ * On success the descriptors are closed, and libtaps goes on with copies. On failure they stay yours.
+ */
+taps_error_code taps_adopt(struct taps_ctx *ctx,
+                           struct taps_flow *flow,
+                           const int *fds,
+                           size_t count);
+
+/**
+ * Closes a listener without failing a client. It takes no new peers, but those that have begun to
+ * connect still get on_connected. After the last of them, it gets on_close.
+ *
+ * Its QUIC and SCTP connections take no more streams, and close with their last flows. A stream that comes
+ * too late fails at the client with TAPS_ERROR_REFUSED. On a connected flow, the call does just that, for
+ * the flow's own connection.
+ */
+taps_error_code taps_drain(struct taps_ctx *ctx,
+                           struct taps_flow *flow);
+
+/**
+ * Has `hook` see each socket that the flow makes for its peers; NULL takes it away. Copies and clones
+ * inherit it. A refusal fails that candidate, or leaves that socket out of a listener.
+ */
+taps_error_code taps_set_socket_hook(struct taps_ctx *ctx,
+                                     struct taps_flow *flow,
+                                     taps_socket_fx hook,
+                                     void *arg);
 
 /**
  * Reads up to `amount` bytes, from at most one message, and sets `*actual` to their number (0 on an

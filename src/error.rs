@@ -83,9 +83,16 @@ impl Display for Error {
     }
 }
 
+/// So that it can pass through a function that gives `io::Error`.
+impl std::error::Error for Error {}
+
 impl From<io::Error> for Error {
     #[cold]
     fn from(error: io::Error) -> Self {
+        let error = match error.downcast::<Self>() {
+            Ok(own) => return own,
+            Err(error) => error,
+        };
         let code = match error.raw_os_error() {
             Some(libc::ECONNREFUSED) => Code::Refused,
             Some(libc::ECONNRESET | libc::EPIPE) => Code::Remote,

@@ -1,6 +1,7 @@
 //! From properties and endpoints to a channel: a flow goes through `select`, `resolve`, `candidates`,
 //! `ranking` and `race`, and a listener through `select`, `resolve` and `listen`.
 
+mod adoption;
 mod candidates;
 mod destination;
 mod environment;
@@ -19,10 +20,11 @@ use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet, Value};
 use crate::security::Credentials;
 use crate::transport;
+pub use adoption::{Takeover, adopt_listener};
 pub use candidates::roaming::Roaming;
 pub use destination::Destination;
 pub use environment::Environment;
-pub use listen::bind::Binder;
+pub use listen::bind::{Binder, ListeningSocket};
 pub use listen::pending_handshakes::{Arrival, PendingHandshakes};
 pub use opener::Opener;
 pub use race::connector::Connector;

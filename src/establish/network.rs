@@ -8,15 +8,31 @@ use std::time::{Duration, Instant};
 use socket2::Socket;
 
 use crate::reactor::{Driver, Reactor, Source, Task};
+use crate::sys::fork::Process;
 use crate::sys::interfaces::{self, Interface};
 use crate::sys::netlink;
 
 /// One change comes as many messages, so after a look the next waits this long.
 const PAUSE: Duration = Duration::from_millis(50);
 
-pub struct Network {
-    socket: Socket,
+/// Each message is read once, so a child of `fork` needs a socket of its own.
+struct Subscription {
     _source: Source,
+    socket: Socket,
+    process: Process,
+}
+
+impl Subscription {
+    fn new(task: &Task) -> io::Result<Self> {
+        let socket = netlink::subscribe()?;
+        let source = Source::input(&socket, task)?;
+        source.wake_at_fork();
+        Ok(Self { _source: source, socket, process: Process::current() })
+    }
+}
+
+pub struct Network {
+    subscription: RefCell<Subscription>,
     task: Task,
     interfaces: RefCell<Vec<Interface>>,
     not_before: Cell<Instant>,
@@ -25,10 +41,9 @@ pub struct Network {
 
 impl Network {
     pub fn watch(reactor: &Rc<Reactor>) -> io::Result<Rc<Self>> {
-        let (socket, task) = (netlink::subscribe()?, Task::unassigned(reactor));
+        let task = Task::unassigned(reactor);
         let network = Rc::new(Self {
-            _source: Source::input(&socket, &task)?,
-            socket,
+            subscription: RefCell::new(Subscription::new(&task)?),
             task,
             interfaces: RefCell::new(interfaces::list()?),
             not_before: Cell::new(Instant::now()),
@@ -41,11 +56,21 @@ impl Network {
 
 impl Driver for Network {
     fn drive(self: Rc<Self>, now: Instant) {
+        let subscription = &mut *self.subscription.borrow_mut();
+        if !subscription.process.is_current() {
+            match Subscription::new(&self.task) {
+                Ok(own) => *subscription = own,
+                Err(error) => {
+                    return log::warn!("changes of the network will go unnoticed: {error}");
+                }
+            }
+        }
         if now < self.not_before.get() {
             return self.task.wake_at(Some(self.not_before.get()));
         }
         self.not_before.set(now + PAUSE);
-        let news = self.task.reactor().with_scratch(|buffer| netlink::drain(&self.socket, buffer));
+        let news =
+            self.task.reactor().with_scratch(|buffer| netlink::drain(&subscription.socket, buffer));
         let differs =
             interfaces::list().map(|new| self.interfaces.replace(new) != *self.interfaces.borrow());
         self.has_changed.set(self.has_changed.get() || news.has_route || differs.unwrap_or(true));

@@ -132,6 +132,9 @@ pub unsafe extern "C" fn taps_get_backend_timeout(ctx: *mut taps_ctx) -> c_int {
 
 /// A sentence that names the cause, after a failed call and inside a callback whose `status` is not
 /// TAPS_OK. Never NULL. The next failure overwrites it, and taps_free_ctx frees it.
+///
+/// Inside such a callback, it outlasts the failure of calls that tidy up: those that read, get, close,
+/// shut down, abort, stop a timer or set operations, and a write to the callback's own flow.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_last_error(ctx: *mut taps_ctx) -> *const c_char {
     unsafe { attempt(ctx, |context| Ok(context.last_error().cast())) }

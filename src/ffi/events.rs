@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::context::remote;
 use super::errors::{TAPS_OK, status, taps_error_code};
-use super::guard::{call, guarded, present};
+use super::guard::{call, call_harmlessly, guarded, present};
 use super::handles::taps_ctx;
 use crate::error::fail;
 use crate::runtime::Interest;
@@ -52,7 +52,7 @@ pub unsafe extern "C" fn taps_start_timer(
 /// Stops a timer. One that is already over gives TAPS_ERROR_BAD_ARGUMENT, and no harm is done.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_stop_timer(ctx: *mut taps_ctx, timer: u64) -> taps_error_code {
-    unsafe { call(ctx, |context| context.stop_timer(timer)) }
+    unsafe { call_harmlessly(ctx, |context| context.stop_timer(timer)) }
 }
 
 /// Calls `callback` in every pass in which `fd` is ready for any of `events`, the TAPS_WATCH_ bits.

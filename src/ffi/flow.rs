@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_uint};
 
 use super::errors::taps_error_code;
-use super::guard::{attempt, call, string};
+use super::guard::{attempt, call, call_harmlessly, string};
 use super::handles::{taps_ctx, taps_flow};
 use super::operations::Callbacks;
 use super::tags::{StartTags, taps_tlv};
@@ -80,7 +80,7 @@ pub unsafe extern "C" fn taps_shutdown(
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
 ) -> taps_error_code {
-    unsafe { call(ctx, |context| context.shutdown(flow as u64)) }
+    unsafe { call_harmlessly(ctx, |context| context.shutdown(flow as u64)) }
 }
 
 /// Closes gracefully: delivers all that was written, discards input, then calls on_close. A peer that
@@ -88,12 +88,12 @@ pub unsafe extern "C" fn taps_shutdown(
 /// at once, with no callback.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_close(ctx: *mut taps_ctx, flow: *mut taps_flow) -> taps_error_code {
-    unsafe { call(ctx, |context| context.close(flow as u64)) }
+    unsafe { call_harmlessly(ctx, |context| context.close(flow as u64)) }
 }
 
 /// Drops what is queued and resets the flow. on_close follows, with TAPS_ERROR_CLOSED. On a listener
 /// or an unopened flow, it is taps_close.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_abort(ctx: *mut taps_ctx, flow: *mut taps_flow) -> taps_error_code {
-    unsafe { call(ctx, |context| context.abort(flow as u64)) }
+    unsafe { call_harmlessly(ctx, |context| context.abort(flow as u64)) }
 }

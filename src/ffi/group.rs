@@ -3,7 +3,7 @@
 use std::ffi::c_char;
 
 use super::errors::taps_error_code;
-use super::guard::{attempt, call, present, slice_mut, string};
+use super::guard::{attempt, call_harmlessly, present, slice_mut, string};
 use super::handles::{taps_ctx, taps_flow};
 use crate::error::fail;
 use crate::runtime::Context;
@@ -39,7 +39,7 @@ pub unsafe extern "C" fn taps_get_group(
     count: *mut usize,
 ) -> taps_error_code {
     unsafe {
-        call(ctx, |context| {
+        call_harmlessly(ctx, |context| {
             let count = present(count.as_mut(), "count")?;
             let (out, handles) =
                 (slice_mut(members, *count, "members")?, context.group_members(flow as u64)?);
@@ -63,7 +63,7 @@ pub unsafe extern "C" fn taps_close_group(
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
 ) -> taps_error_code {
-    unsafe { call(ctx, |context| context.end_group(flow as u64, Context::close)) }
+    unsafe { call_harmlessly(ctx, |context| context.end_group(flow as u64, Context::close)) }
 }
 
 /// Calls taps_abort on every member of the flow's group.
@@ -72,5 +72,5 @@ pub unsafe extern "C" fn taps_abort_group(
     ctx: *mut taps_ctx,
     flow: *mut taps_flow,
 ) -> taps_error_code {
-    unsafe { call(ctx, |context| context.end_group(flow as u64, Context::abort)) }
+    unsafe { call_harmlessly(ctx, |context| context.end_group(flow as u64, Context::abort)) }
 }

@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::errors::{TAPS_ERROR_BAD_ARGUMENT, TAPS_OK, status, taps_error_code};
-use super::handles::taps_ctx;
+use super::handles::{taps_ctx, taps_flow};
 use crate::error::{Result, fail};
 use crate::runtime::Context;
 use crate::text;
@@ -19,16 +19,49 @@ pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     })
 }
 
-/// Runs `work` on a context, and records its error there.
-pub unsafe fn attempt<T>(
+/// Runs `work` on a context, and records its error there. With `is_minor`, that error does not replace
+/// the cause of the given flow, which a callback is reporting.
+#[inline(always)]
+pub unsafe fn attempt_with<T>(
     ctx: *mut taps_ctx,
+    is_minor: impl FnOnce(u64) -> bool,
     work: impl FnOnce(&Context) -> Result<T>,
 ) -> std::result::Result<T, taps_error_code> {
     let context = unsafe { ctx.cast::<Context>().as_ref() }.ok_or(TAPS_ERROR_BAD_ARGUMENT)?;
     guarded(|| work(context)).map_err(|error| {
-        context.set_last_error(&error);
+        if !context.reporting().is_some_and(is_minor) {
+            context.set_last_error(&error);
+        }
         status(error.code)
     })
+}
+
+pub unsafe fn attempt<T>(
+    ctx: *mut taps_ctx,
+    work: impl FnOnce(&Context) -> Result<T>,
+) -> std::result::Result<T, taps_error_code> {
+    unsafe { attempt_with(ctx, |_| false, work) }
+}
+
+/// For a call that only looks at something or ends it, as programs do when they tidy up.
+#[inline(always)]
+pub unsafe fn call_harmlessly(
+    ctx: *mut taps_ctx,
+    work: impl FnOnce(&Context) -> Result<()>,
+) -> taps_error_code {
+    unsafe { attempt_with(ctx, |_| true, work) }.err().unwrap_or(TAPS_OK)
+}
+
+/// For a call that is bound to fail on a flow that has failed, and has nothing to add to the cause.
+#[inline(always)]
+pub unsafe fn call_on(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    work: impl FnOnce(&Context) -> Result<()>,
+) -> taps_error_code {
+    unsafe { attempt_with(ctx, |reporting| reporting == flow as u64, work) }
+        .err()
+        .unwrap_or(TAPS_OK)
 }
 
 pub unsafe fn call(

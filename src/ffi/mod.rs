@@ -18,6 +18,7 @@ mod operations;
 mod paths;
 mod properties;
 mod security;
+mod server;
 mod tags;
 mod transfer;
 mod transport;

@@ -6,7 +6,7 @@ use std::ffi::{CString, c_char, c_int, c_uchar, c_void};
 use std::rc::Rc;
 
 use super::errors::{TAPS_OK, status, taps_error_code};
-use super::guard::{call, present};
+use super::guard::{attempt_with, call_harmlessly, present};
 use super::handles::{taps_ctx, taps_flow};
 use crate::error::{Code, fail};
 use crate::flow::{Advice, Event, Handler, Wants};
@@ -253,7 +253,7 @@ pub unsafe extern "C" fn taps_set_operations(
     ops: *const taps_flow_operations,
 ) -> taps_error_code {
     unsafe {
-        call(ctx, |context| {
+        call_harmlessly(ctx, |context| {
             let new = *present(ops.as_ref(), "ops")?;
             if new.reserved.iter().any(|slot| !slot.is_null()) {
                 fail!(
@@ -268,4 +268,19 @@ pub unsafe extern "C" fn taps_set_operations(
             })
         })
     }
+}
+
+/// The flow's own ops, with its userData: those that its callbacks get. Edits take effect, and the
+/// pointer is good until on_close returns. Returns NULL for a handle that is not valid.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_get_operations(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+) -> *mut taps_flow_operations {
+    let find = |handler: &dyn Handler| {
+        (handler as &dyn Any).downcast_ref::<Callbacks>().map(|own| own.ops.get())
+    };
+    let found =
+        unsafe { attempt_with(ctx, |_| true, |context| context.edit_handler(flow as u64, find)) };
+    found.ok().flatten().unwrap_or(std::ptr::null_mut())
 }

@@ -5,9 +5,10 @@ use std::ffi::{c_char, c_uint, c_void};
 use serde_json::Value as Json;
 
 use super::errors::taps_error_code;
-use super::guard::{self, call, present, slice_mut, string};
+use super::guard::{self, call, call_harmlessly, present, slice_mut, string};
 use super::handles::{taps_ctx, taps_flow};
-use crate::error::fail;
+use super::tags::{TAPS_TYPE_FLOAT, TAPS_TYPE_INTEGER, TAPS_TYPE_STRING, taps_tlv_type};
+use crate::error::{Result, fail};
 use crate::properties::{Change, Id, MAX_SIZE};
 use crate::text;
 
@@ -55,7 +56,7 @@ pub unsafe extern "C" fn taps_load_properties(
 ///
 /// A short buffer gives TAPS_ERROR_MESSAGE_TOO_BIG and the size needed. A property that has no value
 /// on this flow gives TAPS_ERROR_UNABLE. A limit or time that is off reads as a string, such as
-/// "unlimited".
+/// "unlimited", so use taps_get_property_as to be sure of the type.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_get_property(
     ctx: *mut taps_ctx,
@@ -65,10 +66,54 @@ pub unsafe extern "C" fn taps_get_property(
     size: *mut usize,
 ) -> taps_error_code {
     unsafe {
-        call(ctx, |context| {
+        get(ctx, flow, name, out, size, |_, value| {
+            Ok(as_integer(value).or_else(|| as_real(value)).unwrap_or_else(|| as_text(value)))
+        })
+    }
+}
+
+/// Like taps_get_property, but it writes only the type that is asked for. A value of another type gives
+/// TAPS_ERROR_UNABLE, and taps_last_error says what it is, such as "unlimited".
+///
+/// TAPS_TYPE_INTEGER gives an int64_t, for an integer or boolean. TAPS_TYPE_FLOAT gives a double, for any
+/// number. TAPS_TYPE_STRING gives text with a NUL, for anything: a string as it is, and the rest as JSON.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_get_property_as(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    name: *const c_char,
+    r#type: taps_tlv_type,
+    out: *mut c_void,
+    size: *mut usize,
+) -> taps_error_code {
+    let encode = |name: &str, value: &Json| {
+        let (bytes, wanted) = match r#type {
+            TAPS_TYPE_INTEGER => (as_integer(value), "an integer"),
+            TAPS_TYPE_FLOAT => (as_real(value), "a number"),
+            TAPS_TYPE_STRING => return Ok(as_text(value)),
+            other => fail!(BadArgument, "{other} is not a TAPS_TYPE_ constant"),
+        };
+        let Some(bytes) = bytes else {
+            fail!(Unable, "{} is {value}, which is not {wanted}", text::quoted(name))
+        };
+        Ok(bytes)
+    };
+    unsafe { get(ctx, flow, name, out, size, encode) }
+}
+
+unsafe fn get(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    name: *const c_char,
+    out: *mut c_void,
+    size: *mut usize,
+    encode: impl FnOnce(&str, &Json) -> Result<Vec<u8>>,
+) -> taps_error_code {
+    unsafe {
+        call_harmlessly(ctx, |context| {
             let (name, size) = (string(name, "name")?, present(size.as_mut(), "size")?);
             let out = slice_mut(out.cast::<u8>(), *size, "out")?;
-            let bytes = encode(&context.property(flow as u64, name)?);
+            let bytes = encode(name, &context.property(flow as u64, name)?)?;
             *size = bytes.len();
             let room = out.len();
             let Some(out) = out.get_mut(..bytes.len()) else {
@@ -84,12 +129,17 @@ pub unsafe extern "C" fn taps_get_property(
     }
 }
 
-fn encode(value: &Json) -> Vec<u8> {
-    let integer = value.as_i64().or(value.as_bool().map(i64::from));
-    match (value, integer, value.as_f64()) {
-        (_, Some(integer), _) => integer.to_ne_bytes().into(),
-        (_, _, Some(real)) => real.to_ne_bytes().into(),
-        (Json::String(text), ..) => format!("{text}\0").into(),
+fn as_integer(value: &Json) -> Option<Vec<u8>> {
+    Some(value.as_i64().or(value.as_bool().map(i64::from))?.to_ne_bytes().into())
+}
+
+fn as_real(value: &Json) -> Option<Vec<u8>> {
+    Some(value.as_f64()?.to_ne_bytes().into())
+}
+
+fn as_text(value: &Json) -> Vec<u8> {
+    match value {
+        Json::String(text) => format!("{text}\0").into(),
         _ => format!("{value}\0").into(),
     }
 }

@@ -7,7 +7,7 @@
 use std::ffi::{c_uchar, c_uint};
 
 use super::errors::taps_error_code;
-use super::guard::{call, present, slice, slice_mut};
+use super::guard::{call_harmlessly, call_on, present, slice, slice_mut};
 use super::handles::{taps_ctx, taps_flow};
 use super::message_tags::{ReadTags, write_options};
 use super::tags::taps_tlv;
@@ -36,7 +36,7 @@ pub unsafe extern "C" fn taps_read(
     opt_count: c_uint,
 ) -> taps_error_code {
     unsafe {
-        call(
+        call_harmlessly(
             ctx,
             #[inline(always)]
             |context| {
@@ -76,8 +76,9 @@ pub unsafe extern "C" fn taps_write(
     opt_count: c_uint,
 ) -> taps_error_code {
     unsafe {
-        call(
+        call_on(
             ctx,
+            flow,
             #[inline(always)]
             |context| {
                 let data = slice(buffer, amount as usize, "buffer")?;

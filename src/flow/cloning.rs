@@ -145,6 +145,7 @@ impl Flow {
         let agrees = |&id: &Id| id.may_differ_in_group() || asked[0].get(id) == asked[1].get(id);
         self.ending.is_none()
             && link.destination().is_some_and(|own| own.is_same_place(destination))
+            && own.properties.has_same_hook(&theirs.properties)
             && own.credentials.is_same(&theirs.credentials)
             && Id::ALL.iter().all(agrees)
     }

@@ -31,7 +31,9 @@ impl Flow {
     /// `*` stands for all of them.
     pub fn property(&self, environment: &Environment, name: &str) -> Result<Json> {
         if name == "*" {
-            let mut all = self.collect(environment, Id::ALL);
+            let ids: Vec<_> =
+                Id::ALL.iter().copied().filter(|&id| id != Id::SocketDescriptors).collect();
+            let mut all = self.collect(environment, &ids);
             all.extend(self.config.properties.all_own());
             return Ok(all.into());
         }
@@ -75,6 +77,7 @@ impl Flow {
         match &self.role {
             _ if self.ending.is_some() => "closed",
             Role::Preconnection => "preconnection",
+            Role::Listener(listener) if listener.is_draining() => "closing",
             Role::Listener(listener) if listener.handshakes().is_some() => "listening",
             Role::Connection(connection) if connection.is_closing() => "closing",
             Role::Connection(connection) if connection.link().channel().is_some() => "established",
@@ -145,6 +148,7 @@ fn listener_fact(listener: &Listener, properties: &PropertySet, id: Id) -> Optio
         Id::Port | Id::LocalPort => listener.handshakes()?.port().into(),
         Id::LocalAddress => address_text(listener.handshakes()?.local()).into(),
         Id::Listening => listener.handshakes()?.describe(),
+        Id::SocketDescriptors => listener.handshakes()?.export(),
         Id::HandshakeFailures => listener.failures().into(),
         // RFC 9622 gives listeners other defaults.
         Id::UseTemporaryLocalAddress if !properties.is_set(id) => "avoid".into(),

@@ -14,6 +14,8 @@ pub struct Group {
     /// The handles of the members that have not closed.
     members: RefCell<BTreeSet<u64>>,
     pub total: Cell<u64>,
+    /// The handle of the listener that accepted its connection, or 0.
+    pub listener: Cell<u64>,
     /// What a flow that the peer opens starts with: the first flow's callbacks and own properties as
     /// they were before its `on_connected`, which for an accepted flow are its listener's.
     pub template: OnceCell<(Rc<dyn Handler>, Rc<PropertySet>)>,
@@ -27,6 +29,7 @@ impl Group {
             id,
             members: RefCell::default(),
             total: Cell::new(0),
+            listener: Cell::new(0),
             template: OnceCell::new(),
             roaming: RefCell::new(None),
         }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::Result;
-use crate::establish::{Arrival, Binder, PendingHandshakes};
+use crate::establish::{Arrival, Binder, ListeningSocket, PendingHandshakes};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
@@ -16,11 +16,21 @@ enum State {
     Stopped(u64),
 }
 
+impl State {
+    fn listening(sockets: Vec<ListeningSocket>, agent: Option<Rc<Agent>>, owner: &Waker) -> Self {
+        let handshakes = PendingHandshakes::new(sockets, agent, owner);
+        log::info!("listening on {}", handshakes.describe());
+        Self::Listening(handshakes)
+    }
+}
+
 pub struct Listener {
     state: State,
     /// What is left of `newConnectionLimit`.
     pub allowance: Option<u64>,
     pub agent: Option<Rc<Agent>>,
+    /// It has given out a flow that may not have had its first turn.
+    has_announced: bool,
 }
 
 impl Listener {
@@ -35,18 +45,32 @@ impl Listener {
             agent: binder.agent.clone(),
             state: State::Resolving(Box::new(binder)),
             allowance,
+            has_announced: false,
         };
         listener.bind(properties, owner, now)?;
         Ok(listener)
+    }
+
+    pub fn adopted(
+        sockets: Vec<ListeningSocket>,
+        agent: Option<Rc<Agent>>,
+        properties: &PropertySet,
+        owner: &Waker,
+    ) -> Self {
+        let allowance = properties.number(Id::NewConnectionLimit);
+        Self {
+            state: State::listening(sockets, agent.clone(), owner),
+            allowance,
+            agent,
+            has_announced: false,
+        }
     }
 
     fn bind(&mut self, properties: &Rc<PropertySet>, owner: &Waker, now: Instant) -> Result<()> {
         if let State::Resolving(binder) = &mut self.state
             && let Some(sockets) = binder.poll(properties, owner, now)?
         {
-            let handshakes = PendingHandshakes::new(sockets, self.agent.clone(), owner);
-            log::info!("listening on {}", handshakes.describe());
-            self.state = State::Listening(handshakes);
+            self.state = State::listening(sockets, self.agent.clone(), owner);
         }
         Ok(())
     }
@@ -65,6 +89,7 @@ impl Listener {
             _ => None,
         };
         self.allowance = self.allowance.map(|left| left - u64::from(arrival.is_some()));
+        self.has_announced |= arrival.is_some();
         Ok(arrival)
     }
 
@@ -86,6 +111,33 @@ impl Listener {
         } else {
             Ok(())
         }
+    }
+
+    pub fn drain(&mut self, now: Instant) {
+        match &mut self.state {
+            State::Listening(handshakes) => handshakes.drain(now),
+            _ => self.stop(),
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.handshakes().is_some_and(PendingHandshakes::is_draining)
+    }
+
+    /// Whether it has nobody left to announce, or may announce nobody.
+    pub fn is_drained(&self) -> bool {
+        match &self.state {
+            State::Resolving(_) => false,
+            State::Listening(handshakes) => {
+                handshakes.is_draining() && (handshakes.is_drained() || self.allowance == Some(0))
+            }
+            State::Stopped(_) => true,
+        }
+    }
+
+    /// Whether it needs one more turn, so that its on_close comes after its flows' on_connected.
+    pub fn must_wait_a_turn(&mut self) -> bool {
+        std::mem::take(&mut self.has_announced)
     }
 
     pub fn stop(&mut self) {

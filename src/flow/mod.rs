@@ -9,16 +9,15 @@ mod listener;
 mod message;
 mod paths;
 mod rates;
+mod serving;
 mod turn;
 
 use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::{
-    Arrival, Binder, Config, Connector, Destination, Environment, Rendezvous, Request,
-};
-use crate::properties::{Change, Id, PropertySet, Value};
+use crate::establish::{Binder, Config, Connector, Destination, Environment, Rendezvous, Request};
+use crate::properties::{Change, Id, PropertySet, SocketHook, Value};
 use crate::reactor::{Clock, Task};
 use crate::security::{Agent, Credentials};
 use crate::transport::Received;
@@ -76,6 +75,10 @@ impl Flow {
         }
     }
 
+    pub fn handle(&self) -> u64 {
+        self.handle
+    }
+
     pub fn is_started(&self) -> bool {
         !matches!(self.role, Role::Preconnection)
     }
@@ -109,6 +112,14 @@ impl Flow {
             );
         }
         Ok(config)
+    }
+
+    pub fn set_socket_hook(&mut self, hook: Option<SocketHook>) -> Result<()> {
+        if self.is_started() {
+            fail!(BadArgument, "a socket hook must be set before taps_open or taps_accept");
+        }
+        Rc::make_mut(&mut self.config.properties).socket_hook = hook;
+        Ok(())
     }
 
     pub fn add_framer(&mut self, framer: Factory) -> Result<()> {
@@ -221,18 +232,6 @@ impl Flow {
         Ok(())
     }
 
-    pub fn accept(&mut self, Arrival { stack, mut channel }: Arrival, now: Instant) {
-        channel.set_owner(&self.task);
-        let is_one_way = (channel.group_slot().is_some() || stack.capabilities().connectionless)
-            && channel.fact(Id::Direction).is_some();
-        let link = Link::accepted(stack, channel, &self.config, &self.task, now);
-        self.role = Role::Connection(Connection::new(link, &self.config.properties, now));
-        self.bind_group();
-        if is_one_way {
-            self.only_receive();
-        }
-    }
-
     fn only_receive(&mut self) {
         Rc::make_mut(&mut self.config.properties)
             .set(Id::Direction, Value::Word("unidirectional receive"));
@@ -314,7 +313,34 @@ impl Flow {
         Ok(())
     }
 
+    /// In a child of `fork`, ends a flow that it has not used, with no word to the peer. Returns whether it did.
+    fn leave_to_parent(&mut self, now: Instant) -> bool {
+        let is_parents =
+            matches!(&self.role, Role::Connection(connection) if connection.is_parents());
+        if is_parents && self.ending.is_none() {
+            self.end(
+                Err(Error::new(
+                    Code::Closed,
+                    "the flow was inherited with fork, and is left to the parent",
+                )),
+                now,
+            );
+            self.withhold_failure();
+        }
+        is_parents
+    }
+
+    /// The application asked for the end, so it is no failure.
+    fn withhold_failure(&mut self) {
+        if let Some(ending) = &mut self.ending {
+            ending.is_reported = true;
+        }
+    }
+
     pub fn close(&mut self, now: Instant) {
+        if self.leave_to_parent(now) {
+            return;
+        }
         match &mut self.role {
             Role::Connection(connection) if connection.has_purpose() => {
                 connection.close(&self.config.properties, &Clock::at(now));
@@ -332,15 +358,15 @@ impl Flow {
         };
         if self.ending.is_none() {
             self.end(outcome, now);
-            // The application asked for this, so it is no failure.
-            if let Some(ending) = &mut self.ending {
-                ending.is_reported = true;
-            }
+            self.withhold_failure();
         }
     }
 
     /// Ends the flow at once, as its context goes.
     pub fn hand_over(&mut self, now: Instant) {
+        if self.leave_to_parent(now) {
+            return;
+        }
         let outcome = match &mut self.role {
             Role::Connection(connection) if self.ending.is_none() => {
                 connection.hand_over(&self.config, &self.task, &Clock::at(now))
@@ -362,7 +388,7 @@ impl Flow {
 
     /// Whether it was accepted, and the application has yet to hear of it.
     pub fn is_unknown(&self) -> bool {
-        self.link().is_some_and(|link| !link.is_client() && !link.is_announced())
+        self.link().is_some_and(|link| link.is_accepted() && !link.is_announced())
     }
 
     fn end(&mut self, outcome: Result<()>, now: Instant) {

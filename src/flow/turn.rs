@@ -66,6 +66,10 @@ impl Flow {
             Role::Listener(listener) => {
                 match listener.next(&self.config.properties, &self.task, clock.now()) {
                     Ok(Some(arrival)) => return Next::Accept(arrival),
+                    Ok(None) if listener.is_drained() => match listener.must_wait_a_turn() {
+                        true => Settled::GoesOn { has_work: true, deadline: None },
+                        false => Settled::Over(Ok(())),
+                    },
                     Ok(None) => Settled::GoesOn {
                         has_work: false,
                         deadline: listener.deadline(clock.now()),

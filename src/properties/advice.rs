@@ -21,7 +21,7 @@ pub fn closed_to_policy(id: Id) -> Option<&'static str> {
     match id {
         ZeroRttMsg | SafelyReplayable | Verification | ClientAuthentication | PreSharedKey
         | PreSharedKeyIdentity | TicketStore | TicketKeys | KeyLogFile | AllowTruncation
-        | QuicResetKey | QuicQlogDir => Some("it could weaken security"),
+        | QuicResetKey | QuicQlogDir | UnixMode => Some("it could weaken security"),
         TransportType
         | Reliability
         | PreserveMsgBoundaries

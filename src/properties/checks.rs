@@ -56,3 +56,12 @@ pub fn passphrase(text: &str) -> Result<()> {
     }
     Ok(())
 }
+
+pub fn file_mode(text: &str) -> Result<()> {
+    if !text.bytes().all(|digit| digit.is_ascii_digit())
+        || !matches!(u32::from_str_radix(text, 8), Ok(..=0o777))
+    {
+        fail!(BadArgument, "{} is not a mode in octal, from \"0\" to \"0777\"", text::quoted(text));
+    }
+    Ok(())
+}

@@ -94,7 +94,8 @@ impl Host {
 pub fn address_text(address: SocketAddr) -> String {
     match address {
         SocketAddr::V6(v6) if v6.scope_id() != 0 => format!("{}%{}", v6.ip(), v6.scope_id()),
-        _ => address.ip().to_string(),
+        // An adopted IPv6 socket may serve IPv4 too.
+        _ => address.ip().to_canonical().to_string(),
     }
 }
 

@@ -1,9 +1,11 @@
 //! A flow's properties. Only those that were set take room.
 
+use std::os::fd::RawFd;
 use std::rc::Rc;
 use std::time::Duration;
 
 use serde_json::{Map, Value as Json};
+use socket2::SockAddr;
 
 use super::parse::{Change, MAX_SIZE};
 use super::table::{Id, When};
@@ -28,6 +30,9 @@ pub struct Advice {
 const _: () =
     assert!(Id::ConnState as usize <= 128, "each property but the facts needs a bit of a u128");
 
+/// Gets a socket, the address that it is for, and whether that is a listener's. Returns whether it may be used.
+pub type SocketHook = Rc<dyn Fn(RawFd, &SockAddr, bool) -> bool>;
+
 #[derive(Clone, Default)]
 pub struct PropertySet {
     /// A bit for each entry of `values`, which is in the order of the table.
@@ -46,6 +51,7 @@ pub struct PropertySet {
     pub implies_security: bool,
     /// The application has added a framer.
     pub has_own_framer: bool,
+    pub socket_hook: Option<SocketHook>,
 }
 
 pub(super) fn bit(id: Id) -> u128 {
@@ -134,6 +140,12 @@ impl PropertySet {
 
     pub fn own(&self, name: &str) -> Option<&Json> {
         self.own.iter().find(|(known, _)| text::same_name(known, name)).map(|(_, value)| value)
+    }
+
+    pub fn has_same_hook(&self, other: &Self) -> bool {
+        let address =
+            |set: &Self| set.socket_hook.as_ref().map(|hook| Rc::as_ptr(hook).cast::<()>());
+        address(self) == address(other)
     }
 
     pub fn all_own(&self) -> Map<String, Json> {

@@ -1,6 +1,8 @@
 //! The one table of properties. Parsing, reading back and docs/properties.md all come from it.
 
-use super::checks::{address, any, folder, key, key_name, passphrase, password, protocol_name};
+use super::checks::{
+    address, any, file_mode, folder, key, key_name, passphrase, password, protocol_name,
+};
 use super::endpoint;
 use super::value::Preference::{Ignore, Prefer, Require};
 use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
@@ -440,7 +442,7 @@ table! {
     QuicRetryThreshold "quic.retryThreshold", COUNT, Int(128), Always,
         "With this many handshakes in progress on a socket, a new client must first prove its address.";
     QuicResetKey "quic.resetKey", Secrets(key), EMPTY, Before,
-        "A key in hexadecimal with which a restarted listener can reset its old connections. Listeners that run at once must not share it.";
+        "A key in hexadecimal with which a restarted listener can reset its old connections. Listeners on different ports or hosts must not share it.";
     QuicQlogDir "quic.qlogDir", Text(folder), Unset, Before,
         "A folder that gets a qlog trace of each connection.";
 
@@ -452,9 +454,13 @@ table! {
     SctpPrimaryAddress "sctp.primaryAddress", Text(endpoint::check_literal), Unset, Always,
         "The peer's address to send to while it can be reached. It reads as the one in use.";
 
+    ["Unix domain sockets"]
+    UnixMode "unix.mode", Text(file_mode), Unset, Before,
+        "The permissions of a listener's file, as a string in octal such as \"0660\". Only those who may write to it can connect. By default the umask decides.";
+
     ["Listeners"]
     ReusePort "reusePort", Flag, Bool(false), Before,
-        "Let several listeners share the port; the kernel spreads peers among them.";
+        "Let [several listeners](servers.md#several-listeners-on-one-port) of one user share the port. The kernel spreads new peers among them.";
     TransparentProxy "transparentProxy", Flag, Bool(false), Before,
         "Also take connections that the firewall diverts from other addresses (TPROXY). It needs CAP_NET_ADMIN; without that, a warning is logged.";
     NewConnectionLimit "newConnectionLimit", COUNT, UNLIMITED, Always,
@@ -492,6 +498,12 @@ table! {
     RemotePort "remotePort", Fact("integer"), Unset, ReadOnly, "The peer's port.";
     SocketDescriptor "socketDescriptor", Fact("integer"), Unset, ReadOnly,
         "The kernel socket of a TCP, MPTCP, UDP, UDP-Lite or SCTP flow, for options that have no property. Flows may share it. Do not read, write or close it.";
+    SocketDescriptors "socketDescriptors", Fact("JSON"), Unset, ReadOnly,
+        "A listener's kernel sockets, to [hand to a successor](servers.md#restarting). Reading it prepares them for that, so `*` leaves it out. Do not close them.";
+    UnixPeerUid "unix.peerUid", Fact("integer"), Unset, ReadOnly,
+        "The effective user ID that the peer had when it connected, or began to listen.";
+    UnixPeerGid "unix.peerGid", Fact("integer"), Unset, ReadOnly, "Its effective group ID.";
+    UnixPeerPid "unix.peerPid", Fact("integer"), Unset, ReadOnly, "Its process ID; 0 if that cannot be seen from this PID namespace.";
     Listening "listening", Fact("JSON"), Unset, ReadOnly,
         "A listener's sockets: transport, address, port, and datagrams dropped.";
     HandshakeFailures "handshakeFailures", Fact("integer"), Unset, ReadOnly,

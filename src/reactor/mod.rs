@@ -4,9 +4,13 @@
 //! outlives its task is harmless.
 
 mod clock;
+mod custody;
+mod fork;
 mod job;
 mod ready;
+mod registration;
 mod source;
+mod stall;
 mod task;
 
 use std::cell::{Cell, RefCell};
@@ -21,15 +25,20 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
 
-use crate::sys::events::Alarm;
+use crate::sys::events::{Alarm, Bell};
+use crate::sys::fork::{Process, Replacement};
 pub use clock::Clock;
+pub use custody::{Custody, taken_over};
 pub use job::{Driver, Job};
 pub use ready::Ready;
+use registration::Registration;
 pub use source::Source;
+use stall::Stall;
 pub use task::{Task, Waker};
 
 const DOORBELL: Token = Token(usize::MAX);
 const ALARM: Token = Token(usize::MAX - 1);
+const EVENTS_PER_POLL: usize = 1024;
 const SCRATCH_SIZE: usize = 64 * 1024;
 const SPARE_SCRATCH: usize = 16;
 
@@ -50,8 +59,9 @@ struct TaskState {
 #[derive(Default)]
 struct Tables {
     tasks: Slab<TaskState>,
-    /// The task that each descriptor wakes, and what the descriptor is ready for.
-    sources: Slab<(u32, Ready)>,
+    sources: Slab<Registration>,
+    /// Of the latest of them.
+    serial: u32,
     /// By `Queue`.
     ready: [VecDeque<u32>; 2],
     deadlines: BTreeSet<(Instant, u32)>,
@@ -82,9 +92,11 @@ impl Tables {
 }
 
 pub struct Reactor {
+    /// It goes before the descriptors that it names.
+    _replacement: Replacement,
     poll: RefCell<(Poll, Events)>,
     tables: RefCell<Tables>,
-    doorbell: Arc<mio::Waker>,
+    doorbell: Arc<Bell>,
     alarm: Alarm,
     alarm_at: Cell<Option<Instant>>,
     /// The last poll filled its array, so the kernel may hold more events.
@@ -92,16 +104,30 @@ pub struct Reactor {
     scratch: RefCell<Vec<Vec<u8>>>,
     /// Drivers that nobody else owns any more, but that have something to finish; by task.
     retained: RefCell<HashMap<u32, Rc<dyn Driver>>>,
+    stall: Stall,
+    /// The count of forks that it has followed, and the process that it is set up for.
+    forks: Cell<u32>,
+    process: Cell<Process>,
+    custodies: custody::Registry,
+}
+
+fn register_own(poll: &Poll, doorbell: &Bell, alarm: &Alarm) -> io::Result<()> {
+    poll.registry().register(&mut SourceFd(&doorbell.as_raw_fd()), DOORBELL, Interest::READABLE)?;
+    poll.registry().register(&mut SourceFd(&alarm.as_raw_fd()), ALARM, Interest::READABLE)
 }
 
 impl Reactor {
     pub fn new() -> io::Result<Rc<Self>> {
         let poll = Poll::new()?;
-        let doorbell = Arc::new(mio::Waker::new(poll.registry(), DOORBELL)?);
-        let alarm = Alarm::new()?;
-        poll.registry().register(&mut SourceFd(&alarm.as_raw_fd()), ALARM, Interest::READABLE)?;
+        let (doorbell, alarm) = (Arc::new(Bell::new()?), Alarm::new()?);
+        register_own(&poll, &doorbell, &alarm)?;
+        let replacement = Replacement::new(poll.as_raw_fd(), doorbell.as_raw_fd());
+        if Process::current().child_id().is_some() {
+            crate::sys::fork::reseed()?;
+        }
         Ok(Rc::new(Self {
-            poll: RefCell::new((poll, Events::with_capacity(1024))),
+            _replacement: replacement,
+            poll: RefCell::new((poll, Events::with_capacity(EVENTS_PER_POLL))),
             tables: RefCell::default(),
             doorbell,
             alarm,
@@ -109,6 +135,10 @@ impl Reactor {
             was_full: Cell::new(false),
             scratch: RefCell::default(),
             retained: RefCell::default(),
+            stall: Stall::new(),
+            forks: Cell::new(crate::sys::fork::count()),
+            process: Cell::new(Process::current()),
+            custodies: custody::Registry::default(),
         }))
     }
 
@@ -117,11 +147,16 @@ impl Reactor {
     }
 
     /// Ends a wait, from any thread.
-    pub fn doorbell(&self) -> &Arc<mio::Waker> {
+    pub fn doorbell(&self) -> &Arc<Bell> {
         &self.doorbell
     }
 
+    pub fn custody(&self) -> io::Result<Custody> {
+        self.custodies.issue()
+    }
+
     pub fn has_ready(&self) -> bool {
+        self.follow_fork();
         self.was_full.get() || self.tables.borrow().ready.iter().any(|queue| !queue.is_empty())
     }
 
@@ -140,26 +175,78 @@ impl Reactor {
 
     /// Collects events, waiting for one if `may_block`.
     pub fn poll(&self, may_block: bool) -> io::Result<()> {
-        let block = may_block && !self.has_ready();
+        let block = !self.has_ready() && may_block;
+        self.stall.detect();
         if block {
             self.set_alarm()?;
         }
+        // A process that was stopped is interrupted as it goes on.
+        if !self.collect(block, |_, _| true)? {
+            self.stall.detect();
+            self.collect(false, |_, _| true)?;
+        }
+        self.stall.note_poll();
+        if !self.is_catching_up() {
+            self.expire_deadlines();
+        }
+        Ok(())
+    }
+
+    /// Wakes the task of each event that `is_news`, given what was known. Returns false if a signal came first.
+    fn collect(&self, block: bool, is_news: impl Fn(Ready, Ready) -> bool) -> io::Result<bool> {
         let (poll, events) = &mut *self.poll.borrow_mut();
         match poll.poll(events, (!block).then_some(Duration::ZERO)) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => events.clear(),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(false),
             result => result?,
         }
         let tables = &mut *self.tables.borrow_mut();
         self.was_full.set(events.iter().count() == events.capacity());
         for event in events.iter() {
+            let (slot, serial) = Registration::split(event.token());
             if event.token() == ALARM {
                 self.alarm_at.set(None);
-            } else if let Some((task, ready)) = tables.sources.get_mut(event.token().0) {
-                *ready = *ready | Ready::from(event);
-                let task = *task;
-                tables.wake(task);
+            } else if let Some(source) =
+                tables.sources.get_mut(slot).filter(|source| source.serial == serial)
+            {
+                let (task, known, new) = (source.task, source.ready, Ready::from(event));
+                source.ready = known | new;
+                if is_news(known, new) {
+                    tables.wake(task);
+                }
             }
         }
+        Ok(true)
+    }
+
+    /// After a callback: if it took long, collects the events that came meanwhile, and returns true.
+    #[inline]
+    pub fn recover_from_stall(&self) -> bool {
+        let has_stalled = !self.tables.borrow().deadlines.is_empty() && self.stall.detect();
+        // A failure comes again with the next pass.
+        has_stalled && self.poll(false).is_ok()
+    }
+
+    /// Whether the loop has stalled, and input from that time may still be unread.
+    pub fn is_catching_up(&self) -> bool {
+        self.stall.is_catching_up()
+    }
+
+    /// For a shared socket that leaves input for the next pass.
+    pub fn note_backlog(&self) {
+        self.stall.note_backlog();
+    }
+
+    /// After the drivers' turns. Returns true if that ends a wait of the deadlines.
+    pub fn release_deadlines(&self) -> bool {
+        let has_caught_up = self.stall.review(self.was_full.get());
+        if has_caught_up {
+            self.expire_deadlines();
+        }
+        has_caught_up
+    }
+
+    fn expire_deadlines(&self) {
+        let tables = &mut *self.tables.borrow_mut();
         if !tables.deadlines.is_empty() {
             let now = Instant::now();
             while let Some(&(deadline, id)) = tables.deadlines.first()
@@ -170,7 +257,6 @@ impl Reactor {
                 tables.wake(id);
             }
         }
-        Ok(())
     }
 
     pub fn count_ready(&self, queue: Queue) -> usize {
@@ -179,6 +265,7 @@ impl Reactor {
 
     /// Brings the timer descriptor up to date with the earliest deadline.
     pub fn set_alarm(&self) -> io::Result<()> {
+        self.follow_fork();
         let (wanted, set) = (self.next_deadline(), self.alarm_at.get());
         // Deadlines mostly move later, with every packet. One early wake-up is cheaper than a
         // system call for each move.

@@ -1,81 +1,99 @@
-//! A registered descriptor, and what it is known to be ready for.
+//! A registered descriptor.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 
 use mio::unix::SourceFd;
-use mio::{Interest, Token};
 
-use super::Ready;
-use super::{Reactor, Waker};
-use crate::sys;
+use super::registration::{Registration, Trigger};
+use super::{Reactor, Ready, Waker};
 
-/// Closing the descriptor ends its registration, so dropping this makes no system call.
+/// Drop it before its descriptor is closed. That takes a system call only if the file may be open
+/// elsewhere too, as after a fork.
 pub struct Source {
     reactor: Rc<Reactor>,
-    token: u32,
+    slot: u32,
 }
 
 impl Source {
-    fn new(owner: &Waker) -> Self {
-        let token = owner.reactor.tables.borrow_mut().sources.insert((owner.id, Ready::NONE));
-        Self { reactor: owner.reactor.clone(), token: token as u32 }
+    fn new(fd: RawFd, trigger: Trigger, owner: &Waker) -> io::Result<Self> {
+        let reactor = &owner.reactor;
+        reactor.follow_fork();
+        let tables = &mut *reactor.tables.borrow_mut();
+        tables.serial = tables.serial.wrapping_add(1);
+        let registration = Registration {
+            fd,
+            trigger,
+            serial: tables.serial,
+            task: owner.id,
+            ready: Ready::NONE,
+            is_shared: false,
+            wakes_at_fork: false,
+        };
+        registration.add_to(&reactor.poll.borrow().0, tables.sources.vacant_key())?;
+        Ok(Self { reactor: reactor.clone(), slot: tables.sources.insert(registration) as u32 })
     }
 
     /// Registers once, edge-triggered, for everything.
     pub fn edge(fd: &impl AsRawFd, owner: &Waker) -> io::Result<Self> {
-        Self::register(fd, owner, Interest::READABLE | Interest::WRITABLE | Interest::PRIORITY)
+        Self::new(fd.as_raw_fd(), Trigger::Edge, owner)
     }
 
     /// For a descriptor that is only read.
     pub fn input(fd: &impl AsRawFd, owner: &Waker) -> io::Result<Self> {
-        Self::register(fd, owner, Interest::READABLE)
+        Self::new(fd.as_raw_fd(), Trigger::Input, owner)
     }
 
-    fn register(fd: &impl AsRawFd, owner: &Waker, interest: Interest) -> io::Result<Self> {
-        let source = Self::new(owner);
-        let token = Token(source.token as usize);
-        let poll = owner.reactor.poll.borrow();
-        poll.0.registry().register(&mut SourceFd(&fd.as_raw_fd()), token, interest)?;
-        Ok(source)
+    /// For a descriptor that others read and write.
+    pub fn level(fd: &impl AsRawFd, owner: &Waker, read: bool, write: bool) -> io::Result<Self> {
+        Self::new(fd.as_raw_fd(), Trigger::Level { read, write, is_once: false }, owner)
     }
 
-    /// Registers a descriptor that others read and write, or replaces its registration.
-    pub fn level(fd: RawFd, owner: &Waker, read: bool, write: bool) -> io::Result<Self> {
-        let source = Self::new(owner);
-        sys::events::watch_level(owner.reactor.fd(), fd, source.token as usize, read, write)?;
-        Ok(source)
+    /// For one that others also close. It gives one event, so that it cannot outlive its descriptor and spin.
+    pub fn once(fd: RawFd, owner: &Waker, read: bool, write: bool) -> io::Result<Self> {
+        Self::new(fd, Trigger::Level { read, write, is_once: true }, owner)
     }
 
-    /// For a descriptor whose file stays open elsewhere.
-    pub fn deregister(&self, fd: RawFd) -> io::Result<()> {
-        self.reactor.poll.borrow().0.registry().deregister(&mut SourceFd(&fd))
+    /// Has its owner woken after each fork, in both processes.
+    pub fn wake_at_fork(&self) {
+        self.with(|own| own.wakes_at_fork = true);
+    }
+
+    /// Whether another process may have the file, since a fork or a hand-over.
+    pub fn is_shared(&self) -> bool {
+        self.reactor.follow_fork();
+        self.with(|own| own.is_shared)
+    }
+
+    /// For a file that is open elsewhere too.
+    pub fn share(&self) {
+        self.with(|own| own.is_shared = true);
     }
 
     #[inline]
-    fn with<T>(&self, work: impl FnOnce(&mut (u32, Ready)) -> T) -> T {
-        work(&mut self.reactor.tables.borrow_mut().sources[self.token as usize])
+    fn with<T>(&self, work: impl FnOnce(&mut Registration) -> T) -> T {
+        work(&mut self.reactor.tables.borrow_mut().sources[self.slot as usize])
     }
 
     pub fn set_owner(&self, owner: &Waker) {
-        self.with(|(task, _)| *task = owner.id);
+        self.with(|own| own.task = owner.id);
     }
 
     /// Whether any of `wanted` is set.
     #[inline]
     pub fn is(&self, wanted: Ready) -> bool {
-        self.with(|(_, ready)| ready.intersects(wanted))
+        self.with(|own| own.ready.intersects(wanted))
     }
 
     #[inline]
     pub fn set(&self, bits: Ready) {
-        self.with(|(_, ready)| *ready = *ready | bits);
+        self.with(|own| own.ready = own.ready | bits);
     }
 
     #[inline]
     pub fn clear(&self, bits: Ready) {
-        self.with(|(_, ready)| *ready = ready.without(bits));
+        self.with(|own| own.ready = own.ready.without(bits));
     }
 
     /// Clears `bits`, and says whether any was set.
@@ -86,7 +104,7 @@ impl Source {
     }
 
     pub fn wake_owner(&self) {
-        let owner = self.with(|(task, _)| *task);
+        let owner = self.with(|own| own.task);
         self.reactor.tables.borrow_mut().wake(owner);
     }
 
@@ -97,6 +115,10 @@ impl Source {
 
 impl Drop for Source {
     fn drop(&mut self) {
-        self.reactor.tables.borrow_mut().sources.remove(self.token as usize);
+        let own = self.reactor.tables.borrow_mut().sources.remove(self.slot as usize);
+        if own.is_shared || self.reactor.has_missed_fork() {
+            // This fails in a child that has yet to fill its set, where there is nothing to remove.
+            let _ = self.reactor.poll.borrow().0.registry().deregister(&mut SourceFd(&own.fd));
+        }
     }
 }

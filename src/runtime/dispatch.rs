@@ -71,6 +71,9 @@ impl Context {
     fn pass(&self, may_block: bool) -> Result<()> {
         self.reactor.poll(may_block)?;
         self.run_queue(Queue::Drivers);
+        if self.reactor.release_deadlines() {
+            self.run_queue(Queue::Drivers);
+        }
         self.follow_network();
         self.run_queue(Queue::Others);
         if !self.is_doomed() {
@@ -129,6 +132,17 @@ impl Context {
     fn call(&self, callback: impl FnOnce()) {
         callback();
         self.core.borrow_mut().sweep.is_due = true;
+        if self.phase.get() == Phase::Running && self.reactor.recover_from_stall() {
+            self.take_input_after_stall();
+        }
+    }
+
+    /// The flows that have yet to run in this pass must not take the wait for idleness.
+    #[cold]
+    #[inline(never)]
+    fn take_input_after_stall(&self) {
+        self.run_queue(Queue::Drivers);
+        self.reactor.release_deadlines();
     }
 
     /// Gives one flow its turn.
@@ -152,9 +166,13 @@ impl Context {
                 Next::Accept(arrival) => self.admit(core, slot, arrival, clock.now()),
                 Next::Call(event) => {
                     let handler = flow.handler.clone();
+                    if let Some(error) = event.error() {
+                        self.set_last_error(error);
+                        self.reporting.set(Some(flow.handle()));
+                    }
                     drop(guard);
-                    event.error().inspect(|error| self.set_last_error(error));
                     self.call(|| handler.deliver(&event));
+                    self.reporting.set(None);
                     if let Event::Closed(outcome) = event {
                         self.core.borrow_mut().retire(slot, &outcome);
                         break;
@@ -171,11 +189,12 @@ impl Context {
     fn admit(&self, core: &mut Core, parent: u32, arrival: Arrival, now: Instant) {
         let Some(parent) = core.flows.at(parent) else { return };
         let (handler, config) = parent.template();
+        let listener = parent.as_origin();
         let inserted = core.flows.insert(|handle| {
             let task = Task::new(&self.reactor, Job::Flow(Table::<Flow>::slot(handle)));
             task.wake();
             let mut flow = Flow::new(handle, handler.inherit(handle), task, config);
-            flow.accept(arrival, now);
+            flow.accept(arrival, listener, now);
             flow
         });
         match inserted {

@@ -1,5 +1,6 @@
 //! The calls on flows: finding the flow, and waking it afterwards.
 
+use std::os::fd::RawFd;
 use std::rc::Rc;
 use std::time::Instant;
 
@@ -7,12 +8,12 @@ use serde_json::Value as Json;
 
 use super::handles::Table;
 use super::{Context, Core};
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Config, Destination};
 use crate::flow::{Flow, Handler, Spare, WriteOptions};
-use crate::properties::{self, Change, Names};
+use crate::properties::{self, Change, Names, SocketHook};
 use crate::reactor::{Job, Task};
-use crate::transport::{self, Received};
+use crate::transport::{self, Adopted, Received};
 
 pub(super) fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
     flows.get(handle).ok_or_else(|| match handle {
@@ -79,13 +80,8 @@ impl Context {
         })
     }
 
-    pub fn edit_handler(&self, handle: u64, edit: impl FnOnce(&dyn Handler)) -> Result<()> {
-        self.with_core(|core| {
-            core.change(handle, |flow, _, _| {
-                edit(&*flow.handler);
-                Ok(())
-            })
-        })
+    pub fn edit_handler<T>(&self, handle: u64, edit: impl FnOnce(&dyn Handler) -> T) -> Result<T> {
+        self.with_core(|core| core.change(handle, |flow, _, _| Ok(edit(&*flow.handler))))
     }
 
     pub fn parse_properties(&self, text: &str) -> Result<Change> {
@@ -144,6 +140,44 @@ impl Context {
         self.start(handle, |flow| {
             flow.listen(&self.environment, port, service, tags, Instant::now())
         })
+    }
+
+    /// On success the descriptors are closed, and otherwise they are as they were.
+    pub fn adopt(&self, handle: u64, descriptors: &[RawFd]) -> Result<()> {
+        let mut sockets = Vec::<Adopted>::new();
+        for &fd in descriptors {
+            // A number that is not open may just have been given to the copy of another.
+            if let Some(earlier) =
+                sockets.iter().find(|earlier| earlier.fd == fd || earlier.copy() == fd)
+            {
+                let fault = if earlier.fd == fd { "is in the list twice" } else { "is not open" };
+                fail!(BadArgument, "cannot adopt descriptor {fd}: it {fault}");
+            }
+            sockets.push(Adopted::new(fd)?);
+        }
+        if sockets.is_empty() {
+            fail!(BadArgument, "there is no descriptor to adopt");
+        }
+        self.start(handle, |flow| flow.adopt(&self.environment, &sockets, Instant::now()))?;
+        sockets.into_iter().for_each(Adopted::keep);
+        Ok(())
+    }
+
+    pub fn drain(&self, handle: u64) -> Result<()> {
+        self.with_core(|core| {
+            core.change(handle, |flow, _, _| flow.drain(Instant::now()))?;
+            if find(&mut core.flows, handle)?.is_listener() {
+                core.flows
+                    .values_mut()
+                    .filter(|flow| flow.is_stream_from(handle))
+                    .for_each(|flow| flow.refuse_streams());
+            }
+            Ok(())
+        })
+    }
+
+    pub fn set_socket_hook(&self, handle: u64, hook: Option<SocketHook>) -> Result<()> {
+        self.with_core(|core| find(&mut core.flows, handle)?.set_socket_hook(hook))
     }
 
     pub fn rendezvous(&self, handle: u64) -> Result<()> {

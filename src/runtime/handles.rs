@@ -4,6 +4,7 @@ use slab::Slab;
 
 use crate::error::{Result, fail};
 use crate::sys;
+use crate::sys::fork::Process;
 
 const SLOT_BITS: u32 = 24;
 
@@ -12,11 +13,16 @@ const SLOT_BITS: u32 = 24;
 pub struct Table<T> {
     entries: Slab<(u64, T)>,
     generation: u64,
+    process: Process,
 }
 
 impl<T> Table<T> {
     pub fn new() -> Result<Self> {
-        Ok(Self { entries: Slab::new(), generation: u64::from_ne_bytes(sys::random()?) })
+        Ok(Self {
+            entries: Slab::new(),
+            generation: u64::from_ne_bytes(sys::random()?),
+            process: Process::current(),
+        })
     }
 
     pub fn slot(handle: u64) -> u32 {
@@ -28,6 +34,11 @@ impl<T> Table<T> {
         let slot = self.entries.vacant_key() as u64;
         if slot >> SLOT_BITS != 0 {
             fail!(OutOfMemory, "a context holds at most {slot} flows, and as many timers");
+        }
+        // UUIDs are made from handles, so a child must not count on from where its parent does.
+        if !self.process.is_current() {
+            (self.generation, self.process) =
+                (u64::from_ne_bytes(sys::random()?), Process::current());
         }
         // Generation 0 is skipped, so that no handle is NULL.
         self.generation = (self.generation.wrapping_add(1) & (u64::MAX >> SLOT_BITS)).max(1);

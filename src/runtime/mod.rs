@@ -67,6 +67,8 @@ pub struct Context {
     /// A foreign loop watches the backend descriptor.
     is_embedded: Cell<bool>,
     last_error: RefCell<LastError>,
+    /// The flow whose failure a callback is reporting.
+    reporting: Cell<Option<u64>>,
     /// What the string tags of the last read point to.
     pub read_strings: RefCell<Vec<Rc<CStr>>>,
 }
@@ -105,6 +107,7 @@ impl Context {
             phase: Cell::new(Phase::Idle),
             is_embedded: Cell::new(false),
             read_strings: RefCell::default(),
+            reporting: Cell::new(None),
             last_error: RefCell::new(LastError(last_error)),
         })
     }
@@ -133,12 +136,9 @@ impl Context {
     /// Makes the backend descriptor readable when there is work, or will be.
     fn alert_foreign_loop(&self) {
         if self.is_embedded.get() {
-            let alerted = if self.reactor.has_ready() {
-                self.reactor.doorbell().wake()
-            } else {
-                self.reactor.set_alarm()
-            };
-            if let Err(error) = alerted {
+            if self.reactor.has_ready() {
+                self.reactor.doorbell().ring();
+            } else if let Err(error) = self.reactor.set_alarm() {
                 log::error!("cannot signal the backend descriptor: {error}");
             }
         }
@@ -165,6 +165,11 @@ impl Context {
                 .next_deadline()
                 .map_or(-1, |deadline| left(deadline).min(i32::MAX as u128) as i32))
         })
+    }
+
+    /// The flow whose cause `last_error` holds, during a callback that reports a failure.
+    pub fn reporting(&self) -> Option<u64> {
+        self.reporting.get()
     }
 
     #[cold]

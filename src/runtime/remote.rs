@@ -3,32 +3,45 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use crate::error::{Result, fail};
+use crate::sys::events::Bell;
+use crate::sys::fork::Process;
+
+const CHILDS_PATIENCE: Duration = Duration::from_secs(1);
 
 pub type Work = Box<dyn FnOnce() + Send>;
 
 pub struct Remote {
-    doorbell: Arc<mio::Waker>,
+    doorbell: Arc<Bell>,
     stop: AtomicBool,
     has_posted: AtomicBool,
     /// `None` once the context is being freed.
     posted: Mutex<Option<Vec<Work>>>,
     /// Calls in progress. The loop may act on one, and free the context, before it has returned.
     visitors: AtomicUsize,
+    /// In a child of `fork`, those that were in progress at the fork never end.
+    maker: Process,
 }
 
 impl Remote {
-    pub(super) fn new(doorbell: Arc<mio::Waker>) -> Self {
+    pub(super) fn new(doorbell: Arc<Bell>) -> Self {
         let posted = Mutex::new(Some(Vec::new()));
-        Self { doorbell, stop: false.into(), has_posted: false.into(), posted, visitors: 0.into() }
+        Self {
+            doorbell,
+            stop: false.into(),
+            has_posted: false.into(),
+            posted,
+            visitors: 0.into(),
+            maker: Process::current(),
+        }
     }
 
     fn visit<T>(&self, work: impl FnOnce() -> T) -> T {
         self.visitors.fetch_add(1, SeqCst);
         let result = work();
-        // Writing to an eventfd that mio resets on overflow cannot fail.
-        let _ = self.doorbell.wake();
+        self.doorbell.ring();
         self.visitors.fetch_sub(1, SeqCst);
         result
     }
@@ -66,7 +79,10 @@ impl Remote {
     }
 
     pub(super) fn wait_for_visitors(&self) {
-        while self.visitors.load(SeqCst) != 0 {
+        let began = Instant::now();
+        while self.visitors.load(SeqCst) != 0
+            && (self.maker.is_current() || began.elapsed() < CHILDS_PATIENCE)
+        {
             std::thread::yield_now();
         }
     }

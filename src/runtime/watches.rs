@@ -1,7 +1,7 @@
 //! The application's own descriptors, watched level-triggered.
 
 use std::collections::HashMap;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{OwnedFd, RawFd};
 use std::rc::Rc;
 
 use crate::error::{Code, Error, Result};
@@ -17,23 +17,13 @@ pub struct Interest {
 pub type Callback = Rc<dyn Fn(Interest)>;
 
 struct Watch {
-    /// With a copy of its own, a watch cannot hit a descriptor that reuses the number.
-    copy: OwnedFd,
     /// `None` for a file that epoll refuses, which is always ready.
     source: Option<Source>,
+    /// With a copy of its own, a watch cannot hit a descriptor that reuses the number.
+    _copy: OwnedFd,
     task: Task,
     interest: Interest,
     callback: Callback,
-}
-
-impl Drop for Watch {
-    fn drop(&mut self) {
-        if let Some(Err(error)) =
-            self.source.as_ref().map(|source| source.deregister(self.copy.as_raw_fd()))
-        {
-            log::warn!("cannot end a watch: {error}");
-        }
-    }
 }
 
 #[derive(Default)]
@@ -77,14 +67,14 @@ impl Watches {
         };
         let copy = sys::events::duplicate(fd).map_err(failed)?;
         let task = Task::new(reactor, Job::Watch(fd as u32));
-        let source = match Source::level(copy.as_raw_fd(), &task, interest.read, interest.write) {
+        let source = match Source::level(&copy, &task, interest.read, interest.write) {
             Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
                 task.wake();
                 None
             }
-            source => Some(source.map_err(failed)?),
+            source => Some(source.inspect(Source::share).map_err(failed)?),
         };
-        self.0.insert(fd, Watch { copy, source, task, interest, callback });
+        self.0.insert(fd, Watch { _copy: copy, source, task, interest, callback });
         Ok(())
     }
 

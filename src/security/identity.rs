@@ -182,8 +182,12 @@ impl Credentials {
         }
     }
 
+    pub fn can_serve(&self) -> bool {
+        !self.identities.is_empty() || self.asks_identity
+    }
+
     pub(super) fn check_can_serve(&self) -> Result<()> {
-        if self.identities.is_empty() && !self.asks_identity {
+        if !self.can_serve() {
             return Err(failure(
                 "a secure listener or rendezvous needs an identity; call taps_secure_identity first",
             ));

@@ -25,6 +25,8 @@ pub struct Arrival {
     pub error: Option<io::Error>,
     /// If not 0, the kernel has joined datagrams of this size, and a last one that may be shorter.
     pub segment: usize,
+    /// How often one listener of the port has passed it to another.
+    pub hops: u8,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -57,6 +59,9 @@ pub fn allow_joining(socket: &Socket) -> io::Result<()> {
 pub fn probe_mtu(socket: &Socket, ipv6: bool) -> io::Result<()> {
     match ipv6 {
         true => {
+            if !socket.only_v6()? {
+                probe_mtu(socket, false)?;
+            }
             set_option(socket, IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE)
         }
         false => set_option(socket, IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE),
@@ -94,7 +99,10 @@ fn receive_with(socket: &Socket, buffer: &mut [u8], flags: c_int) -> io::Result<
             match ((*next).cmsg_level, (*next).cmsg_type) {
                 (IPPROTO_IP, libc::IP_PKTINFO) => {
                     let info = data.cast::<libc::in_pktinfo>().read_unaligned();
-                    arrival.local = Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into());
+                    // The first is missing for a datagram that came before the socket was adopted.
+                    let local = Some(info.ipi_spec_dst.s_addr).filter(|&local| local != 0);
+                    let local = IpAddr::from(local.unwrap_or(info.ipi_addr.s_addr).to_ne_bytes());
+                    arrival.local = Some(local);
                 }
                 (IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
                     let info = data.cast::<libc::in6_pktinfo>().read_unaligned();
@@ -193,8 +201,12 @@ pub fn send(socket: &Socket, ipv6: bool, data: &[u8], how: &Departure) -> io::Re
         None => {}
     }
     if how.traffic_class != 0 {
-        let (level, name) =
-            if ipv6 { (IPPROTO_IPV6, libc::IPV6_TCLASS) } else { (IPPROTO_IP, libc::IP_TOS) };
+        let is_mapped = how.peer.is_some_and(|peer| peer.ip().to_canonical().is_ipv4());
+        let (level, name) = if ipv6 && !is_mapped {
+            (IPPROTO_IPV6, libc::IPV6_TCLASS)
+        } else {
+            (IPPROTO_IP, libc::IP_TOS)
+        };
         out.push(level, name, c_int::from(how.traffic_class));
     }
     if how.segment != 0 {
@@ -219,4 +231,11 @@ pub fn set_send_coverage(socket: &Socket, payload: Option<u16>) -> io::Result<()
 
 pub fn set_least_coverage(socket: &Socket, payload: Option<u16>) -> io::Result<()> {
     set_coverage(socket, 11, payload)
+}
+
+/// For an IPv6 socket that serves IPv4 too, whose options for that are separate.
+pub fn prepare_mapped(socket: &Socket) -> io::Result<()> {
+    [libc::IP_RECVTOS, libc::IP_RECVERR]
+        .into_iter()
+        .try_for_each(|name| set_option(socket, IPPROTO_IP, name, 1))
 }

@@ -21,6 +21,11 @@ impl Alarm {
         }
     }
 
+    /// In a child of `fork`, which would otherwise set its parent's.
+    pub fn renew(&self) -> io::Result<()> {
+        take_place(Self::new()?.0, self.as_raw_fd())
+    }
+
     /// Sets or cancels the alarm. Either clears an earlier expiry, so it is never read.
     pub fn set(&self, delay: Option<Duration>) -> io::Result<()> {
         let delay = delay.map_or(Duration::ZERO, |delay| delay.max(Duration::from_nanos(1)));
@@ -43,6 +48,20 @@ impl AsRawFd for Alarm {
     }
 }
 
+/// Moves `new` to the number `fd`, whose owner then has it in place of its old file.
+fn take_place(new: OwnedFd, fd: RawFd) -> io::Result<()> {
+    // SAFETY: the number stays open throughout.
+    check(unsafe { libc::dup3(new.as_raw_fd(), fd, libc::O_CLOEXEC) }).map(drop)
+}
+
+/// Milliseconds, as exact as the kernel's tick, for a fifth of what the exact time costs.
+pub fn coarse_time() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut time) };
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
 /// Adds or changes a level-triggered registration; mio offers only edges.
 pub fn watch_level(
     epoll: RawFd,
@@ -50,8 +69,11 @@ pub fn watch_level(
     token: usize,
     read: bool,
     write: bool,
+    is_once: bool,
 ) -> io::Result<()> {
-    let events = if read { libc::EPOLLIN } else { 0 } | if write { libc::EPOLLOUT } else { 0 };
+    let when = |condition, event| if condition { event } else { 0 };
+    let events =
+        when(read, libc::EPOLLIN) | when(write, libc::EPOLLOUT) | when(is_once, libc::EPOLLONESHOT);
     let mut event = libc::epoll_event { events: events as u32, u64: token as u64 };
     // SAFETY: `event` outlives the call.
     let mut control = |action| check(unsafe { libc::epoll_ctl(epoll, action, fd, &mut event) });
@@ -76,6 +98,11 @@ impl Bell {
         let flags = libc::EFD_NONBLOCK | libc::EFD_CLOEXEC;
         // SAFETY: the descriptor is new, so nothing else owns it.
         unsafe { Ok(Self(OwnedFd::from_raw_fd(check(libc::eventfd(0, flags))?))) }
+    }
+
+    /// In a child of `fork`, which would otherwise ring its parent's.
+    pub fn renew(&self) -> io::Result<()> {
+        take_place(Self::new()?.0, self.as_raw_fd())
     }
 
     pub fn ring(&self) {

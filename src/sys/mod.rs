@@ -2,6 +2,7 @@
 
 pub mod datagram;
 pub mod events;
+pub mod fork;
 pub mod getaddrinfo;
 pub mod interfaces;
 pub mod mptcp;
@@ -10,6 +11,7 @@ pub mod netlink;
 pub mod resolv_conf;
 pub mod route;
 pub mod sctp;
+pub mod shared_memory;
 pub mod socket;
 pub mod unix;
 

@@ -3,10 +3,11 @@
 use std::io::{self, IoSlice};
 use std::mem::{size_of, zeroed};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::MetadataExt;
 
 use libc::c_int;
-use socket2::{Domain, Protocol, SockAddr, Socket, Type};
+use socket2::{Domain, Protocol, SockAddr, SockFilter, Socket, Type};
 
 use super::{check, retry};
 
@@ -242,4 +243,50 @@ pub(super) fn parse_address(bytes: &[u8]) -> Option<SocketAddr> {
     }
     // SAFETY: it has room for an address of either family.
     unsafe { read_address(whole.as_ptr().cast()) }
+}
+
+/// A number that tells the socket's network namespace from every other.
+pub fn network_of(socket: &Socket) -> u64 {
+    const SO_NETNS_COOKIE: c_int = 71;
+    // Before Linux 5.14 there is no cookie.
+    let own_namespace =
+        |_| std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |file| file.ino());
+    // SAFETY: an integer has no invalid values.
+    unsafe { option::<u64>(socket, libc::SOL_SOCKET, SO_NETNS_COOKIE) }
+        .unwrap_or_else(own_namespace)
+}
+
+/// Has a TCP listener drop each SYN, as if it were lost, and go on with the handshakes that have begun.
+pub fn drop_syns(listener: &Socket) -> io::Result<()> {
+    let step = |code: u32, skip, value| SockFilter::new(code as u16, skip, 0, value);
+    // The filter sees the TCP header, whose flags are at 13.
+    listener.attach_filter(&[
+        step(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, 0, 13),
+        step(libc::BPF_JMP | libc::BPF_JSET | libc::BPF_K, 1, 0x02),
+        step(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
+        step(libc::BPF_RET | libc::BPF_K, 0, 0),
+    ])
+}
+
+/// Resets a TCP connection, however many descriptors it has. See connect(2) on AF_UNSPEC.
+pub fn disconnect(socket: &Socket) -> io::Result<()> {
+    let nobody = libc::sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; 14] };
+    // SAFETY: the length is that of the address.
+    match unsafe { libc::connect(socket.as_raw_fd(), &nobody, size_of_val(&nobody) as _) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Closes a descriptor that the program has handed over.
+pub fn close(fd: RawFd) {
+    // SAFETY: the caller has been given it, and nothing here refers to it.
+    drop(unsafe { OwnedFd::from_raw_fd(fd) });
+}
+
+/// Whether a TCP socket has sent or received any segment.
+pub fn has_been_used(socket: &Socket) -> bool {
+    // SAFETY: it holds only integers. These are tcpi_segs_out and tcpi_segs_in.
+    unsafe { option::<[u32; 36]>(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }
+        .is_ok_and(|words| words[34] | words[35] != 0)
 }

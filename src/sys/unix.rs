@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::socket::{FLAGS, set_option};
+use super::socket::{FLAGS, option, set_option};
 use super::{check, retry};
 
 pub fn open(kind: Type) -> io::Result<Socket> {
@@ -36,4 +36,17 @@ pub fn next_length(socket: &Socket) -> io::Result<Option<usize>> {
         let length = retry(|| check(libc::recvmsg(socket.as_raw_fd(), &mut header, flags)))?;
         Ok((header.msg_controllen > 0).then_some(length as usize))
     }
+}
+
+/// As `address` takes it; `None` for a socket that has no name.
+pub fn text_of(address: &SockAddr) -> Option<String> {
+    let abstract_name =
+        address.as_abstract_namespace().map(|name| format!("@{}", String::from_utf8_lossy(name)));
+    abstract_name.or_else(|| Some(address.as_pathname()?.display().to_string()))
+}
+
+/// Of the process that connected, or that began to listen.
+pub fn peer_credentials(socket: &Socket) -> io::Result<libc::ucred> {
+    // SAFETY: it holds only integers.
+    unsafe { option(socket, libc::SOL_SOCKET, libc::SO_PEERCRED) }
 }

@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::io;
 
+use super::adopted::SocketKind;
 use crate::error::{Code, Error, Result};
 use crate::properties::Id;
 use crate::security::{MAX_DTLS_MESSAGE, Protocol};
@@ -29,6 +30,8 @@ pub struct Capabilities {
     pub can_aggregate: bool,
     /// It can be the result of a rendezvous.
     pub can_meet: bool,
+    /// What `taps_adopt` can give it.
+    pub socket_kind: Option<SocketKind>,
 }
 
 impl Capabilities {
@@ -50,6 +53,7 @@ impl Capabilities {
         drops_empty_messages: false,
         can_aggregate: false,
         can_meet: false,
+        socket_kind: None,
     };
 
     pub const RELIABLE_MESSAGES: Self = Self {

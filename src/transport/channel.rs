@@ -5,8 +5,9 @@ use std::cell::RefCell;
 use std::ffi::CStr;
 use std::io::IoSlice;
 use std::net::SocketAddr;
+use std::os::fd::RawFd;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde_json::Value as Json;
 
@@ -121,9 +122,9 @@ pub trait Channel: Any {
     /// Changes the task that is woken.
     fn set_owner(&mut self, owner: &Waker);
 
-    /// Acts on events and timers, and says whether the whole stack is up. The call in which it comes up
-    /// never fails: a failure that came with it is for the next call. After a failure, the data that
-    /// came before it can still be read.
+    /// Acts on events and timers, and says whether the whole stack is up. If it fails in the call in which it
+    /// comes up, the program would never hear of its data, so that failure is for the next call. After a
+    /// failure, the data that came before it can still be read.
     fn drive(&mut self) -> Result<bool>;
 
     /// When to call `drive` again, if no event comes first.
@@ -199,6 +200,9 @@ impl dyn Channel {
     }
 }
 
+pub const NO_MORE_STREAMS: &str =
+    "the peer takes no more streams on this connection, and has seen nothing of this one";
+
 /// A channel whose connection has several streams, within one flow or for several.
 pub trait Streams {
     /// Those within this one flow.
@@ -216,6 +220,9 @@ pub trait Streams {
     /// Set if flows can share the connection.
     fn group_slot(&self) -> Option<&GroupSlot>;
 
+    /// Has the connection refuse the streams that the peer opens from now on.
+    fn refuse_more(&self);
+
     /// Sends at once what would otherwise wait for the connection's turn.
     fn send_now(&self);
 }
@@ -229,6 +236,9 @@ pub trait Carrier {
     fn claim_address(&mut self);
 }
 
+/// How long a listener that drains waits for peers that are on their way to it.
+pub const DRAINING_GRACE: Duration = Duration::from_millis(300);
+
 pub trait Acceptor {
     /// The next new channel. `None` means that the owner is woken when there is one; an error, that
     /// the host is short of something and the call should be tried again later.
@@ -237,6 +247,12 @@ pub trait Acceptor {
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()>;
 
     fn local(&self) -> SocketAddr;
+
+    /// Its socket, for the program to hand to a successor. `None` if it has none.
+    fn export(&self) -> Option<RawFd>;
+
+    /// Takes no new peers. Returns for how long `accept` may still bring some that were on their way.
+    fn drain(&mut self) -> Duration;
 
     /// Datagrams dropped at a limit.
     fn dropped(&self) -> u64 {

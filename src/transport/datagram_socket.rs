@@ -36,8 +36,8 @@ fn is_lasting(refusal: &io::Error) -> bool {
 }
 
 pub struct DatagramSocket {
-    socket: Socket,
     source: Source,
+    socket: Socket,
     owner: Waker,
     pub local: SocketAddr,
     /// The shortest segment that the kernel or the device has refused to cut.
@@ -77,6 +77,14 @@ impl DatagramSocket {
 
     pub fn reactor(&self) -> &Reactor {
         self.source.reactor()
+    }
+
+    pub fn as_socket(&self) -> &Socket {
+        &self.socket
+    }
+
+    pub fn source(&self) -> &Source {
+        &self.source
     }
 
     pub fn wake(&self) {

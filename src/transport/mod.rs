@@ -1,5 +1,6 @@
 //! What every transport offers.
 
+mod adopted;
 mod capabilities;
 mod catalogue;
 mod channel;
@@ -17,6 +18,7 @@ mod route;
 mod scheduler;
 mod sctp;
 mod setup;
+mod sharing;
 mod tcp;
 mod tls;
 mod udp;
@@ -28,12 +30,14 @@ use std::rc::Rc;
 use crate::error::{Result, fail};
 use crate::properties::PropertySet;
 use crate::security::{self, Agent, Negotiation};
+pub use adopted::{Adopted, SocketKind};
 pub use capabilities::Capabilities;
 pub use catalogue::{built_in, describe};
 pub use channel::{
     Abandon, Acceptor, Carrier, Channel, GroupSlot, Half, Notice, Received, SendOptions, Side,
     Streams,
 };
+use channel::{DRAINING_GRACE, NO_MORE_STREAMS};
 pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
 pub use route::{Edit, Migrating, Multihomed, Paths, Route};
 pub use setup::Setup;
@@ -90,6 +94,16 @@ pub trait Transport {
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>>;
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>>;
+
+    /// Runs over a socket of its `socket_kind` that is connected already.
+    fn adopt(
+        &self,
+        _adopted: &Adopted,
+        _is_client: bool,
+        _setup: &Setup<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        fail!(Unable, "{} cannot take over a connected socket", self.capabilities().name)
+    }
 
     /// Runs over the datagram path that a rendezvous has found. For those with `can_meet`.
     fn meet(

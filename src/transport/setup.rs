@@ -2,10 +2,12 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
 
-use socket2::{Protocol, Socket, Type};
+use socket2::{Protocol, SockAddr, Socket, Type};
 
+use super::adopted::Adopted;
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
@@ -29,6 +31,8 @@ pub struct Setup<'a> {
     pub agent: Option<&'a Rc<Agent>>,
     /// Writes that a client may send with its handshake.
     pub early_data: &'a [u8],
+    /// A listener's socket, in place of a new one.
+    pub adopted: Option<&'a Adopted>,
 }
 
 impl<'a> Setup<'a> {
@@ -42,6 +46,7 @@ impl<'a> Setup<'a> {
             device: None,
             agent: None,
             early_data: &[],
+            adopted: None,
         }
     }
 
@@ -55,6 +60,11 @@ impl<'a> Setup<'a> {
         if let Some(device) = self.device {
             socket.bind_device(Some(device.as_bytes()))?;
         }
+        self.limit_hops(&socket, address)?;
+        Ok(socket)
+    }
+
+    fn limit_hops(&self, socket: &Socket, address: SocketAddr) -> io::Result<()> {
         match (self.properties.number(Id::HopLimit).map(|hops| hops as u32), address) {
             (None, _) => {}
             (Some(hops), SocketAddr::V4(to)) if to.ip().is_multicast() => {
@@ -66,7 +76,29 @@ impl<'a> Setup<'a> {
             (Some(hops), SocketAddr::V4(_)) => socket.set_ttl_v4(hops)?,
             (Some(hops), SocketAddr::V6(_)) => socket.set_unicast_hops_v6(hops)?,
         }
-        Ok(socket)
+        Ok(())
+    }
+
+    /// Shows the socket to the program's hook, if it has one.
+    pub(super) fn offer(
+        &self,
+        socket: &Socket,
+        address: &SockAddr,
+        is_listener: bool,
+    ) -> io::Result<()> {
+        match &self.properties.socket_hook {
+            Some(hook) if !hook(socket.as_raw_fd(), address, is_listener) => {
+                Err(io::Error::other(Error::new(Code::Unable, "the socket hook has refused it")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The program may have other descriptors of a socket that it has handed over.
+    pub(super) fn note_origin(&self, source: &Source) {
+        if self.adopted.is_some() {
+            source.share();
+        }
     }
 
     /// A socket that is ready to connect.
@@ -85,6 +117,7 @@ impl<'a> Setup<'a> {
         {
             sys::socket::prefer_temporary_source(&socket, temporary.wants())?;
         }
+        self.offer(&socket, &remote.into(), false)?;
         if let Some(source) = self.source {
             // Racing candidates share a fixed port. On a datagram socket the option would let
             // another take its traffic.
@@ -123,18 +156,43 @@ impl<'a> Setup<'a> {
         kind: Type,
         protocol: Protocol,
     ) -> io::Result<Socket> {
+        self.bound_socket(local, kind, protocol, self.properties.flag(Id::ReusePort))
+    }
+
+    pub(super) fn bound_socket(
+        &self,
+        local: SocketAddr,
+        kind: Type,
+        protocol: Protocol,
+        shares_port: bool,
+    ) -> io::Result<Socket> {
+        if let Some(adopted) = self.adopted {
+            return self.take_over(adopted);
+        }
         let socket = self.socket(local, kind, protocol)?;
         if local.is_ipv6() {
             socket.set_only_v6(true)?;
         }
         socket.set_reuse_address(kind != Type::DGRAM || local.ip().is_multicast())?;
-        socket.set_reuse_port(self.properties.flag(Id::ReusePort))?;
+        socket.set_reuse_port(shares_port)?;
         if self.properties.flag(Id::TransparentProxy)
             && let Err(error) = sys::socket::make_transparent(&socket, local.is_ipv6())
         {
             log::warn!("transparentProxy has no effect on {local}: {error}");
         }
+        self.offer(&socket, &local.into(), true)?;
         socket.bind(&local.into())?;
+        Ok(socket)
+    }
+
+    pub(super) fn take_over(&self, adopted: &Adopted) -> io::Result<Socket> {
+        let socket = adopted.take()?;
+        if let Some(address) = adopted.remote.or(adopted.local) {
+            self.limit_hops(&socket, address)?;
+            if adopted.kind.is_datagram() && address.is_ipv6() && !socket.only_v6()? {
+                sys::datagram::prepare_mapped(&socket)?;
+            }
+        }
         Ok(socket)
     }
 }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::Waker;
+use crate::reactor::{Custody, Waker};
 use crate::security::engine::{self, Engine};
 use crate::security::{self, Negotiation, Summary};
 
@@ -27,6 +27,7 @@ pub struct Tls {
     inner: Box<dyn Channel>,
     engine: Box<dyn Engine>,
     owner: Waker,
+    custody: Custody,
     /// Set until the handshake is done.
     negotiation: Option<Rc<Negotiation>>,
     /// Read from below, and not yet fed to the engine. The buffer is borrowed from the reactor.
@@ -78,6 +79,7 @@ impl Tls {
             sent_early: engine.write_early(setup.early_data),
             engine,
             owner: setup.owner.clone(),
+            custody: setup.owner.reactor().custody()?,
             awaits_verdict: false,
             write_ahead: WRITE_AHEAD,
             negotiation: Some(negotiation),
@@ -106,12 +108,14 @@ impl Tls {
 
     fn flush(&mut self) -> Result<()> {
         while self.engine.pending_output() > 0 && self.inner.writable() {
+            self.custody.claim()?;
             let mut sink = Sink(&mut *self.inner, None);
             if self.engine.send_output(&mut sink).is_err() {
                 return sink.1.map_or(Ok(()), Err);
             }
         }
         if !self.is_reading && self.is_engine_idle() && std::mem::take(&mut self.must_shut_down) {
+            self.custody.claim()?;
             self.inner.shutdown(Half::Sending)?;
         }
         Ok(())
@@ -120,6 +124,7 @@ impl Tls {
     /// Reads from below if nothing is waiting. Returns whether something is.
     fn refill(&mut self) -> Result<bool> {
         if self.incoming.is_none() && !self.inner_ended && self.inner.readable() {
+            self.custody.claim()?;
             let mut buffer = self.owner.reactor().take_scratch();
             match self.inner.read(&mut buffer, true) {
                 Ok(received) if received.length > 0 => {
@@ -239,6 +244,7 @@ impl Channel for Tls {
     }
 
     fn drive(&mut self) -> Result<bool> {
+        self.custody.check()?;
         let below = self.inner.drive();
         if let Some(negotiation) = self.negotiation.clone() {
             let cut_off = |error: Error| match error.code {
@@ -309,6 +315,7 @@ impl Channel for Tls {
         if !self.writable() {
             return Ok(None);
         }
+        self.custody.claim()?;
         let mut room = self.write_ahead;
         let count = parts
             .iter()
@@ -367,7 +374,9 @@ impl Channel for Tls {
     }
 
     fn abort(&mut self) {
-        self.inner.abort();
+        if self.custody.claim().is_ok() {
+            self.inner.abort();
+        }
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {

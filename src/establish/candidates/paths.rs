@@ -43,6 +43,7 @@ pub struct Paths {
     is_sought: bool,
     is_strict: bool,
     temporary: Preference,
+    has_socket_hook: bool,
 }
 
 /// The interfaces that `interface` and `pvd` allow, each with a rank.
@@ -112,6 +113,7 @@ impl Paths {
             is_sought,
             is_strict: properties.restricts_links(),
             temporary: properties.preference(Id::UseTemporaryLocalAddress),
+            has_socket_hook: properties.socket_hook.is_some(),
         })
     }
 
@@ -197,6 +199,13 @@ impl Paths {
             }
         }
         Ok(paths)
+    }
+
+    /// The same as `source`, but a hook may mark the socket for a route that the usual table lacks.
+    pub fn network(&self, remote: SocketAddr, path: &Path) -> Result<Option<IpAddr>> {
+        self.source(remote, path)
+            .map(Some)
+            .or_else(|error| if self.has_socket_hook { Ok(None) } else { Err(error) })
     }
 
     /// The address that packets on `path` would come from.

@@ -150,7 +150,7 @@ impl CandidateSet {
         }
         for path in paths {
             let network = match &path {
-                Ok(path) if has_choice => self.paths.source(remote, path).map(Some),
+                Ok(path) if has_choice => self.paths.network(remote, path),
                 Ok(_) => Ok(None),
                 Err(error) => Err(error.clone()),
             };

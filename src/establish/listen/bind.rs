@@ -13,7 +13,7 @@ use crate::establish::{Config, Environment};
 use crate::properties::endpoint::Endpoint;
 use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::Waker;
-use crate::security::Agent;
+use crate::security::{Agent, Credentials};
 use crate::sys::interfaces;
 use crate::text::quoted;
 use crate::transport::{Acceptor, Setup};
@@ -39,6 +39,33 @@ pub struct Binder {
     is_wildcard: bool,
     /// The addresses that were spelled out. That the host lacks any other is no error.
     literals: Vec<std::net::IpAddr>,
+}
+
+/// Where security is optional, a listener with nothing to prove itself by does without.
+pub fn keep_servable(stacks: &mut Vec<Stack>, credentials: &Credentials, properties: &PropertySet) {
+    if credentials.is_empty()
+        && !properties.is_set(Id::PreSharedKey)
+        && stacks.iter().any(|stack| !stack.secure)
+    {
+        stacks.retain(|stack| !stack.secure);
+    }
+}
+
+/// Each comes with whether its security is optional.
+pub fn one_for_each_socket(all: &[Stack]) -> Vec<(Stack, bool)> {
+    // Of those that would need the same port, the best gets it.
+    let space = |stack: &Stack| stack.capabilities().port_space;
+    let is_best = |stack: &&Stack| {
+        all.iter()
+            .find(|other| space(other) == space(stack))
+            .is_some_and(|best| best.name() == stack.name())
+    };
+    // A transport that is eligible both ways gets one socket.
+    let has_twin = |stack: &Stack| {
+        all.iter().any(|other| other.name() == stack.name() && other.secure != stack.secure)
+    };
+    let stacks = all.iter().filter(is_best).filter(|stack| stack.secure || !has_twin(stack));
+    stacks.map(|stack| (stack.clone(), has_twin(stack))).collect()
 }
 
 impl Binder {
@@ -73,12 +100,7 @@ impl Binder {
         };
 
         let mut all = environment.stacks(properties)?;
-        if credentials.is_empty()
-            && !properties.is_set(Id::PreSharedKey)
-            && all.iter().any(|stack| !stack.secure)
-        {
-            all.retain(|stack| !stack.secure);
-        }
+        keep_servable(&mut all, credentials, properties);
         let is_group = |text: &String| {
             Endpoint::parse(text)
                 .ok()
@@ -90,23 +112,11 @@ impl Binder {
         } else if properties.is_set(Id::MulticastSources) {
             fail!(BadArgument, "multicastSources needs a multicast group in local_ips");
         }
-        // Of those that would need the same port, the best gets it.
-        let space = |stack: &Stack| stack.capabilities().port_space;
-        let is_best = |stack: &Stack| {
-            all.iter()
-                .find(|other| space(other) == space(stack))
-                .is_some_and(|best| best.name() == stack.name())
-        };
-        let all: Vec<_> = all.iter().filter(|stack| is_best(stack)).cloned().collect();
+        let stacks = one_for_each_socket(&all);
         let agent = || Agent::new(&environment.security, properties, credentials, None, owner);
-        // A transport that is eligible both ways gets one socket.
-        let has_twin = |stack: &Stack| {
-            all.iter().any(|other| other.name() == stack.name() && other.secure != stack.secure)
-        };
-        let stacks = all.iter().filter(|stack| stack.secure || !has_twin(stack));
         let mut binder = Self {
-            stacks: stacks.map(|stack| (stack.clone(), has_twin(stack))).collect(),
-            agent: all.iter().any(|stack| stack.secure).then(agent).transpose()?,
+            agent: stacks.iter().any(|(stack, _)| stack.secure).then(agent).transpose()?,
+            stacks,
             resolver: Resolver::new(environment, properties, owner),
             addresses: Vec::new(),
             devices,

@@ -23,6 +23,8 @@ const RETRY: Duration = Duration::from_millis(50);
 /// Where security is optional, a peer that is silent this long waits for a greeting in the clear.
 const FIRST_WORD: Duration = Duration::from_millis(500);
 const HANDSHAKES_PER_CALL: usize = 64;
+/// As many as the kernel queues. A socket that a successor shares might never run dry.
+const LAST_PEERS: usize = 4096;
 
 pub struct Arrival {
     pub stack: Stack,
@@ -117,7 +119,12 @@ impl Driver for Handshake {
             }
             Progress::Failed => {}
         }
-        queue.pending.borrow_mut().remove(&self.serial);
+        let pending = &mut *queue.pending.borrow_mut();
+        pending.remove(&self.serial);
+        // A listener that drains waits for the last.
+        if pending.is_empty() {
+            queue.owner.wake();
+        }
     }
 }
 
@@ -129,6 +136,15 @@ pub struct PendingHandshakes {
     serial: u64,
     retry_at: Option<Instant>,
     is_short: bool,
+    local: SocketAddr,
+    /// Set once it drains.
+    last_call: Option<LastCall>,
+}
+
+/// What the sockets may still bring before they are closed.
+struct LastCall {
+    until: Instant,
+    peers_left: usize,
 }
 
 impl PendingHandshakes {
@@ -140,6 +156,8 @@ impl PendingHandshakes {
             failures: Cell::new(0),
         };
         Self {
+            local: sockets[0].acceptor.local(),
+            last_call: None,
             sockets,
             agent,
             next_socket: 0,
@@ -157,7 +175,14 @@ impl PendingHandshakes {
         }
         self.retry_at = None;
         for _ in 0..HANDSHAKES_PER_CALL {
-            match self.accept(properties, now)?.advance(&self.queue, &self.queue.owner, now) {
+            let peer = self.accept(properties, now);
+            if let Some(call) = &mut self.last_call {
+                call.peers_left = call.peers_left.saturating_sub(peer.is_some().into());
+                if call.peers_left == 0 || peer.is_none() && call.until <= now {
+                    self.sockets.clear();
+                }
+            }
+            match peer?.advance(&self.queue, &self.queue.owner, now) {
                 Progress::Ready(arrival) => return Some(arrival),
                 Progress::Waiting(peer) => self.hold(peer, properties.limit(Id::MaxHandshakes)),
                 Progress::Failed => {}
@@ -224,7 +249,31 @@ impl PendingHandshakes {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.retry_at
+        let last_call = self.last_call.as_ref().filter(|_| !self.sockets.is_empty());
+        self.retry_at.into_iter().chain(last_call.map(|call| call.until)).min()
+    }
+
+    /// Takes no new peers, but goes on with those that have begun.
+    pub fn drain(&mut self, now: Instant) {
+        if self.last_call.is_none() {
+            let grace = self.sockets.iter_mut().map(|socket| socket.acceptor.drain()).max();
+            self.last_call =
+                Some(LastCall { until: now + grace.unwrap_or_default(), peers_left: LAST_PEERS });
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.last_call.is_some()
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.sockets.is_empty()
+            && self.queue.pending.borrow().is_empty()
+            && self.queue.finished.borrow().is_empty()
+    }
+
+    pub fn export(&self) -> Json {
+        self.sockets.iter().filter_map(|socket| socket.acceptor.export()).collect()
     }
 
     pub fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
@@ -232,7 +281,7 @@ impl PendingHandshakes {
     }
 
     pub fn local(&self) -> SocketAddr {
-        self.sockets[0].acceptor.local()
+        self.local
     }
 
     pub fn port(&self) -> u16 {

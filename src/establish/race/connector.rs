@@ -188,6 +188,7 @@ impl Connector {
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
             early_data,
+            adopted: None,
         };
         let secure = |channel| candidate.stack.secure_if_layered(channel, &setup);
         candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure)

@@ -148,6 +148,8 @@ pub struct Record {
     pub outcome_lifetime: Option<Duration>,
     /// Set for a rendezvous, which has no destination or candidates of the usual kind.
     pub meeting: Option<Rc<Meeting>>,
+    /// Set for a socket that the program has handed over.
+    pub adopted_as_client: Option<bool>,
 }
 
 impl Record {
@@ -164,6 +166,7 @@ impl Record {
             gauge: None,
             outcome_lifetime: None,
             meeting: None,
+            adopted_as_client: None,
         }
     }
 

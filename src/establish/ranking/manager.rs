@@ -33,8 +33,8 @@ pub fn tell(path: &str, message: &Json) {
 }
 
 pub struct Exchange {
-    socket: Socket,
     source: Source,
+    socket: Socket,
     unsent: Vec<u8>,
     reply: Vec<u8>,
     timeout: Duration,

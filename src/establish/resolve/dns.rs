@@ -142,8 +142,8 @@ enum Method {
 
 /// The query, sent in one way.
 struct Exchange {
-    ares: Channel,
     sockets: Vec<(RawFd, Source)>,
+    ares: Channel,
     reply: Receiver<Reply>,
 }
 
@@ -179,12 +179,13 @@ impl Exchange {
     fn poll(&mut self, owner: &Waker) -> Option<Reply> {
         for (fd, source) in std::mem::take(&mut self.sockets) {
             let (read, write) = (source.is(Ready::READ | Ready::ERROR), source.is(Ready::WRITE));
+            drop(source);
             self.ares.process_fd(read.then_some(fd), write.then_some(fd));
         }
         self.ares.process_fd(None, None);
         // A socket may have been replaced by another with its number, so register all afresh.
         for (fd, read, write) in self.ares.sockets().iter() {
-            match Source::level(fd, owner, read, write) {
+            match Source::once(fd, owner, read, write) {
                 Ok(source) => self.sockets.push((fd, source)),
                 Err(error) => log::warn!("cannot wait for a name server: {error}"),
             }

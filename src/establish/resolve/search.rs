@@ -189,6 +189,10 @@ impl Search {
                 sources.end_both(lookup, &Err(Error::new(Code::Dns, "DNS answered first")), now)
             }
             _ if self.has_found => {}
+            System::Asked(query, lookup) if query.is_orphaned() => {
+                sources.end_both(lookup, &Err(Error::new(Code::Dns, "the process forked")), now);
+                self.system = System::DueAt(now);
+            }
             System::DueAt(time) if time <= now || self.queries.is_empty() => {
                 match SystemQuery::start(&self.name, &sources.owner) {
                     Ok(Some(query)) => {

@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use crate::error::{Code, Error, Result};
 use crate::reactor::{Source, Waker};
 use crate::sys::events::Bell;
+use crate::sys::fork::Process;
 use crate::sys::getaddrinfo;
 
 const MAX_THREADS: u32 = 64;
@@ -42,8 +43,9 @@ struct Mailbox {
 
 /// Dropping it closes its descriptor at once. The thread then finds nobody to answer.
 pub struct SystemQuery {
+    _source: Source,
     mailbox: Arc<Mailbox>,
-    source: Source,
+    asker: Process,
 }
 
 impl SystemQuery {
@@ -53,6 +55,9 @@ impl SystemQuery {
         let name = CString::new(name).map_err(|_| Error::new(Code::Dns, "no such name"))?;
         let mailbox = Arc::new(Mailbox { answer: OnceLock::new(), bell: Bell::new()? });
         let source = Source::input(&mailbox.bell, owner)?;
+        // The thread may hold the descriptor a moment longer than the query does.
+        source.share();
+        source.wake_at_fork();
         let asker: Weak<Mailbox> = Arc::downgrade(&mailbox);
         let work = move || {
             let answer = getaddrinfo::addresses(&name);
@@ -64,17 +69,15 @@ impl SystemQuery {
         };
         getaddrinfo::spawn(work)
             .map_err(|error| Error::from(error).during("cannot start a thread for getaddrinfo"))?;
-        Ok(Some(Self { mailbox, source }))
+        Ok(Some(Self { _source: source, mailbox, asker: Process::current() }))
+    }
+
+    /// A child of `fork` lacks the thread, and has to ask again.
+    pub fn is_orphaned(&self) -> bool {
+        !self.asker.is_current() && self.mailbox.answer.get().is_none()
     }
 
     pub fn answer(&self) -> Option<Result<Vec<SocketAddr>>> {
         self.mailbox.answer.get().cloned()
-    }
-}
-
-impl Drop for SystemQuery {
-    fn drop(&mut self) {
-        // The thread may hold the descriptor a moment longer, and its ring must not reach the loop.
-        let _ = self.source.deregister(std::os::fd::AsRawFd::as_raw_fd(&self.mailbox.bell));
     }
 }

@@ -33,7 +33,7 @@ pub struct Link {
     phase: Phase,
     /// Set for a client whose race is over.
     record: Option<Box<Record>>,
-    is_client: bool,
+    is_accepted: bool,
 }
 
 /// What a step of establishing came to.
@@ -45,7 +45,7 @@ pub enum Progress {
 
 impl Link {
     pub fn racing(opener: Box<dyn Opener>) -> Self {
-        Self { phase: Phase::Racing(opener), record: None, is_client: true }
+        Self { phase: Phase::Racing(opener), record: None, is_accepted: false }
     }
 
     pub fn accepted(
@@ -55,7 +55,7 @@ impl Link {
         owner: &Waker,
         now: Instant,
     ) -> Self {
-        let mut link = Self { phase: Phase::Down, record: None, is_client: false };
+        let mut link = Self { phase: Phase::Down, record: None, is_accepted: true };
         link.attach(stack, channel, config, owner, now);
         link
     }
@@ -74,12 +74,17 @@ impl Link {
         Some(Self {
             phase: Phase::Joining(Box::new(joining)),
             record: record.map(Box::new),
-            is_client: true,
+            is_accepted: false,
         })
     }
 
+    /// Whether the peer brought it about, and not a call of the application's.
+    pub fn is_accepted(&self) -> bool {
+        self.is_accepted
+    }
+
     pub fn is_client(&self) -> bool {
-        self.is_client
+        self.record().and_then(|record| record.adopted_as_client).unwrap_or(!self.is_accepted)
     }
 
     /// Whether `on_connected` has been called.
@@ -130,7 +135,9 @@ impl Link {
 
     /// Where a clone would connect to.
     pub fn destination(&self) -> Option<Destination> {
-        let record = self.record().filter(|record| record.meeting.is_none() && !self.is_down())?;
+        let record = self.record().filter(|record| {
+            record.meeting.is_none() && record.adopted_as_client.is_none() && !self.is_down()
+        })?;
         let mut destination = record.destination.clone();
         if let Some((stack, channel)) = self.chosen() {
             destination.pinned = channel.remote().map(|remote| (stack.clone(), remote));
@@ -150,7 +157,8 @@ impl Link {
         match &self.phase {
             Phase::Racing(opener) => opener.deadline(now()),
             Phase::Joining(joining) => {
-                let limit = if self.is_client { Id::InitiateTimeout } else { Id::HandshakeTimeout };
+                let limit =
+                    if self.is_accepted { Id::HandshakeTimeout } else { Id::InitiateTimeout };
                 properties.time(limit).map(|timeout| joining.since + timeout)
             }
             Phase::Up { channel, .. } => channel.deadline(),
@@ -219,7 +227,7 @@ impl Link {
         if !config.properties.has_framer() {
             return self.come_up(stack, channel, now);
         }
-        let is_client = self.meeting().map_or(self.is_client, Meeting::is_controlling);
+        let is_client = self.meeting().map_or(self.is_client(), Meeting::is_controlling);
         let channel = framing::wrap(channel, &config.properties, &config.framers, is_client, owner);
         self.enter(Phase::Joining(Box::new(Joining { stack, channel, since: now })), now);
     }
@@ -250,11 +258,18 @@ impl Link {
     /// the last callbacks can read what is left.
     pub fn abort(&mut self, now: Instant) {
         match &mut self.phase {
-            Phase::Up { channel, .. } => return channel.abort(),
+            Phase::Up { channel, .. } => channel.abort(),
             Phase::Joining(joining) => joining.channel.abort(),
             Phase::Racing(_) | Phase::Down => {}
         }
-        self.enter(Phase::Down, now);
+        self.let_go(now);
+    }
+
+    /// The same, with no word to the peer.
+    pub fn let_go(&mut self, now: Instant) {
+        if self.channel().is_none() {
+            self.enter(Phase::Down, now);
+        }
     }
 
     /// Tells later races that the transport has stopped working on this path, or works again.

@@ -23,6 +23,7 @@ use crate::error::{Code, Error, Result, fail};
 use crate::establish::Config;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Clock, Waker};
+use crate::sys::fork::Process;
 use crate::transport::Received;
 use failure::Failure;
 use lifetime::Lifetime;
@@ -46,6 +47,8 @@ pub struct Connection {
     lifetime: Lifetime,
     failure: Failure,
     meters: Meters,
+    /// The process that last read, wrote or shut down.
+    user: Process,
 }
 
 impl Connection {
@@ -61,6 +64,7 @@ impl Connection {
             lifetime: Lifetime::open(),
             failure: Failure::default(),
             meters,
+            user: Process::current(),
         }
     }
 
@@ -70,6 +74,17 @@ impl Connection {
 
     pub fn is_closing(&self) -> bool {
         self.lifetime.is_closing()
+    }
+
+    /// Whether it was inherited with `fork`, and never used here. Its end is then no business of the peer's.
+    pub fn is_parents(&self) -> bool {
+        self.user.lives_elsewhere()
+    }
+
+    #[inline]
+    fn note_use(&mut self) {
+        self.user = Process::current();
+        self.lifetime.note_activity();
     }
 
     /// Those sent, and those received.
@@ -86,7 +101,7 @@ impl Connection {
         if properties.is_set(Id::IdleTimeout) {
             return properties.time(Id::IdleTimeout);
         }
-        let (stack, _) = self.link.up().filter(|_| !self.link.is_client())?;
+        let (stack, _) = self.link.up().filter(|_| self.link.is_accepted())?;
         stack.capabilities().connectionless.then_some(CONNECTIONLESS_IDLE)
     }
 
@@ -109,7 +124,16 @@ impl Connection {
 
     fn sending<'a>(&'a mut self, clock: &'a Clock) -> (&'a mut Sender, Outlet<'a>) {
         let Self { sender, link, failure, meters, .. } = self;
-        (sender, Outlet { link, failure, cap: meters.send_cap(), clock })
+        (
+            sender,
+            Outlet {
+                link,
+                failure,
+                is_metered: !meters.is_unused(),
+                cap: meters.send_cap(),
+                clock,
+            },
+        )
     }
 
     /// Lets the race or the transport act on its events and timers.
@@ -172,7 +196,7 @@ impl Connection {
         if let Some(cap) = self.meters.receive_cap() {
             cap.spend(received.length);
         }
-        self.lifetime.note_activity();
+        self.note_use();
         Ok(received)
     }
 
@@ -187,7 +211,7 @@ impl Connection {
         let (sender, mut outlet) = self.sending(clock);
         sender.write(write, config, &mut outlet, spare)?;
         self.receiver.note_write();
-        self.lifetime.note_activity();
+        self.note_use();
         Ok(())
     }
 
@@ -208,6 +232,7 @@ impl Connection {
     }
 
     pub fn shutdown(&mut self, properties: &PropertySet, clock: &Clock) {
+        self.user = Process::current();
         self.end_sending(properties, clock);
         // A shared connection may send before this flow's next turn, and the end should go with the data.
         if self.link.channel().is_some_and(|channel| channel.group_slot().is_some()) {
@@ -243,7 +268,9 @@ impl Connection {
         {
             self.link.note_stall(true, now);
         }
-        if outcome.is_err() || channel.is_none() {
+        if self.is_parents() {
+            self.link.let_go(now);
+        } else if outcome.is_err() || channel.is_none() {
             self.link.abort(now);
         }
     }

@@ -50,6 +50,7 @@ pub struct Outlet<'a> {
     pub link: &'a mut Link,
     pub failure: &'a mut Failure,
     pub cap: Option<&'a mut Cap>,
+    pub is_metered: bool,
     pub clock: &'a Clock,
 }
 
@@ -200,12 +201,10 @@ impl Sender {
         }
         refusal::check_room(write.data.len(), self.queue.as_deref(), properties)?;
         let is_plain = write.options.is_none() && !write.is_tracked;
-        let is_lone = is_plain && self.habit.is_lone_write();
-        let is_held = write.may_batch && !is_lone && write.data.len() < BATCH_BELOW;
-        if is_plain && self.write_unlabelled(write, is_held, config, outlet, spare) {
+        if is_plain && self.write_unlabelled(write, config, outlet, spare) {
             return Ok(());
         }
-        self.write_labelled(write, is_held, config, outlet, spare)
+        self.write_labelled(write, config, outlet, spare)
     }
 
     /// Spares the commonest write its label, which would say nothing. Returns false, having done
@@ -214,12 +213,13 @@ impl Sender {
     fn write_unlabelled(
         &mut self,
         write: &Write<'_>,
-        is_held: bool,
         config: &Config,
         outlet: &mut Outlet<'_>,
         spare: &mut Spare,
     ) -> bool {
         let (data, properties) = (write.data, &*config.properties);
+        let is_lone = self.habit.is_lone_write() && !outlet.is_metered;
+        let is_held = write.may_batch && !is_lone && data.len() < BATCH_BELOW;
         let is_whole = self.state == State::Open && self.queue.is_none() && !data.is_empty();
         let Some(channel) =
             outlet.link.channel().filter(|_| is_whole && !Label::has_defaults(properties))
@@ -252,7 +252,6 @@ impl Sender {
     fn write_labelled(
         &mut self,
         write: &Write<'_>,
-        is_held: bool,
         config: &Config,
         outlet: &mut Outlet<'_>,
         spare: &mut Spare,
@@ -294,7 +293,8 @@ impl Sender {
                 _ => Joint::Message,
             };
             self.state = if options.unfinished { State::InsideMessage } else { State::Open };
-            let is_held = is_stream && (is_held || options.in_batch && data.len() < BATCH_BELOW);
+            let is_held =
+                is_stream && (write.may_batch || options.in_batch) && data.len() < BATCH_BELOW;
             self.send_or_queue(data, label, joint, is_held, outlet, spare)?;
         }
         self.owes_all_written = true;

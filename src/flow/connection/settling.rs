@@ -96,6 +96,10 @@ impl Connection {
         let has_work = has_news || self.can_flush(clock) || may_write && self.is_writable();
 
         match self.outlook(properties, heard, clock) {
+            // What would prevent the timeout may still wait in a shared socket.
+            Outlook::Over(Err(_)) if !self.failure.is_set() && reactor.is_catching_up() => {
+                Settled::GoesOn { has_work: false, deadline: Some(clock.now()) }
+            }
             Outlook::Over(outcome) => Settled::Over(outcome),
             Outlook::Wait(own) => {
                 let mut deadline = earlier(own, self.link.deadline(properties, || clock.now()));

@@ -9,11 +9,11 @@ use crate::sys::events::{Bell, duplicate};
 
 /// It is boxed, as the application keeps its address. Other threads use `bell` alone.
 pub struct Link {
-    pub bell: Bell,
     source: Source,
+    pub bell: Bell,
     owner: RefCell<Waker>,
     /// Copies, so that the application may close its own at any time.
-    watched: RefCell<Vec<(OwnedFd, Source)>>,
+    watched: RefCell<Vec<(Source, OwnedFd)>>,
     /// Why the present hook has failed.
     pub reason: RefCell<Option<String>>,
 }
@@ -36,25 +36,15 @@ impl Link {
 
     pub fn set_owner(&self, owner: &Waker) {
         self.source.set_owner(owner);
-        self.watched.borrow().iter().for_each(|(_, source)| source.set_owner(owner));
+        self.watched.borrow().iter().for_each(|(source, _)| source.set_owner(owner));
         self.owner.replace(owner.clone());
     }
 
     pub fn watch(&self, fd: RawFd) -> Result<()> {
         let copy = duplicate(fd)?;
         let source = Source::edge(&copy, &self.owner.borrow())?;
-        self.watched.borrow_mut().push((copy, source));
+        source.share();
+        self.watched.borrow_mut().push((source, copy));
         Ok(())
-    }
-}
-
-impl Drop for Link {
-    fn drop(&mut self) {
-        use std::os::fd::AsRawFd;
-        for (fd, source) in self.watched.get_mut() {
-            if let Err(error) = source.deregister(fd.as_raw_fd()) {
-                log::warn!("cannot stop watching a transport's descriptor: {error}");
-            }
-        }
     }
 }

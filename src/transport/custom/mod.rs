@@ -6,8 +6,10 @@ mod registered;
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
+use std::os::fd::RawFd;
 use std::rc::Rc;
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use super::{Acceptor, Capabilities, Channel, Setup, Transport};
 use crate::error::Result;
@@ -113,5 +115,13 @@ impl Acceptor for Listener {
 
     fn local(&self) -> SocketAddr {
         self.local
+    }
+
+    fn export(&self) -> Option<RawFd> {
+        None
+    }
+
+    fn drain(&mut self) -> Duration {
+        Duration::ZERO
     }
 }

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::Waker;
+use crate::reactor::{Custody, Waker};
 use crate::security::MAX_DTLS_MESSAGE;
 use crate::security::boring::Session;
 use crate::security::engine::Engine;
@@ -36,6 +36,7 @@ pub struct Dtls {
     inner: Box<dyn Channel>,
     session: Session,
     owner: Waker,
+    custody: Custody,
     handshake: Option<Handshake>,
     /// Holds the next message only.
     inbox: Inbox,
@@ -60,6 +61,7 @@ impl Dtls {
             inner,
             session,
             owner: owner.clone(),
+            custody: owner.reactor().custody()?,
             handshake,
             inbox: Inbox::default(),
             failure: None,
@@ -78,11 +80,20 @@ impl Dtls {
         self.inner.commit()
     }
 
+    /// After a fork, a socket that it shares goes to one process, and the session must go to the same.
+    fn claim(&mut self) -> Result<()> {
+        if !self.custody.is_settled() {
+            self.inner.drive()?;
+        }
+        self.custody.claim()
+    }
+
     fn limit(&mut self) -> Option<&mut AmplificationLimit> {
         self.handshake.as_mut()?.limit.as_mut()
     }
 
     fn pass_on(&mut self) -> Result<()> {
+        self.claim()?;
         if let Some(Handshake { negotiation, limit: Some(limit) }) = &mut self.handshake {
             let now = Instant::now();
             let spend = |bytes| negotiation.agent.spend_grace(bytes, now);
@@ -114,6 +125,7 @@ impl Dtls {
             if !self.session.is_hungry() || !self.inner.readable() {
                 return Ok(false);
             }
+            self.claim()?;
             let length = self.owner.reactor().with_scratch(|buffer| {
                 self.origin = self.inner.read(buffer, true)?;
                 self.session.feed(&buffer[..self.origin.length])
@@ -182,6 +194,7 @@ impl Channel for Dtls {
     }
 
     fn drive(&mut self) -> Result<bool> {
+        self.custody.check()?;
         self.inner.drive()?;
         // A flight that still waits for credit is not queued a second time.
         let waiting = self.session.output().len();

@@ -286,6 +286,25 @@ impl Framed {
         self.owner.wake();
     }
 
+    fn step(&mut self) -> Result<()> {
+        let below = self.inner.drive();
+        if self.stage == Stage::Waiting {
+            if matches!(below, Ok(false)) {
+                return Ok(());
+            }
+            self.stage = Stage::Starting;
+            let is_client = self.is_client;
+            if self
+                .call(&SendOptions::default(), |framer, framing| framer.start(framing, is_client))?
+            {
+                self.stage = Stage::Running;
+            }
+        }
+        self.pull();
+        let flushed = self.flush();
+        self.framing.failure.clone().map_or(flushed.and(below).map(drop), Err)
+    }
+
     fn fail(&mut self, error: Error) {
         self.framing.failure.get_or_insert(error);
         self.owner.wake();
@@ -300,28 +319,13 @@ impl Channel for Framed {
 
     fn drive(&mut self) -> Result<bool> {
         let had_started = self.has_started();
-        let below = self.inner.drive();
-        if self.stage == Stage::Waiting {
-            if matches!(below, Ok(false)) {
-                return below;
-            }
-            self.stage = Stage::Starting;
-            let is_client = self.is_client;
-            if self
-                .call(&SendOptions::default(), |framer, framing| framer.start(framing, is_client))?
-            {
-                self.stage = Stage::Running;
-            }
-        }
-        self.pull();
-        let flushed = self.flush();
-        match self.framing.failure.clone().map_or(flushed.and(below), Err) {
+        match self.step() {
             Err(error) if self.has_started() && !had_started => {
                 self.write_failure.get_or_insert(error);
                 self.owner.wake();
                 Ok(true)
             }
-            outcome => outcome.map(|_| self.has_started()),
+            outcome => outcome.map(|()| self.has_started()),
         }
     }
 

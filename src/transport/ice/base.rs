@@ -15,6 +15,7 @@ use turn_client_proto::udp::TurnClientUdp;
 
 use super::relay::Relay;
 use crate::error::Result;
+use crate::sys::fork::Process;
 use crate::sys::{self, datagram::Departure};
 use crate::transport::Setup;
 use crate::transport::datagram_socket::DatagramSocket;
@@ -56,6 +57,7 @@ pub struct Base {
     queries: Vec<Query>,
     relays: Vec<Relay>,
     epoch: Instant,
+    maker: Process,
 }
 
 fn clock(epoch: Instant, now: Instant) -> Clock {
@@ -78,6 +80,7 @@ impl Base {
         socket.enlarge(SOCKET_BUFFER)?;
         Ok(Self {
             place: place.clone(),
+            maker: Process::current(),
             socket,
             queries: Vec::new(),
             relays: Vec::new(),
@@ -273,6 +276,9 @@ impl Base {
 impl Drop for Base {
     /// Gives the allocations back. If that is lost, they expire.
     fn drop(&mut self) {
+        if self.maker.lives_elsewhere() {
+            return;
+        }
         let time = clock(self.epoch, Instant::now());
         for relay in &mut self.relays {
             if relay.client.delete(time).is_ok() {

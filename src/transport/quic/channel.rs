@@ -117,6 +117,10 @@ impl Channel for QuicChannel {
         let member = &streams.members[self.key];
         let has_stream = streams.first == Some(self.key)
             || member.streams[0].tx.or(member.streams[0].rx).is_some();
+        if member.failure.as_ref().is_some_and(|failure| failure.code == Code::Refused) {
+            streams.is_refused_more = true;
+        }
+        let member = &streams.members[self.key];
         member.failure.clone().or(loss).map_or(Ok(has_stream), Err)
     }
 
@@ -414,6 +418,7 @@ impl Streams for QuicChannel {
             || properties.preference(Id::Multistreaming).avoids_or_prohibits()
             || !properties.can_send()
             || self.state().is_over()
+            || self.state().streams.is_refused_more
         {
             return None;
         }
@@ -432,6 +437,10 @@ impl Streams for QuicChannel {
 
     fn group_slot(&self) -> Option<&GroupSlot> {
         Some(&self.session.group)
+    }
+
+    fn refuse_more(&self) {
+        self.state().streams.refuses_more = true;
     }
 
     fn send_now(&self) {
@@ -460,7 +469,10 @@ impl Drop for QuicChannel {
                 self.session.close(state, is_abort);
             }
         }
-        self.session.task.wake();
+        // A turn would take the connection from the parent.
+        if !self.session.is_parents() {
+            self.session.task.wake();
+        }
         self.session.offer_streams();
     }
 }

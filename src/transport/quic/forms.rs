@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use crate::properties::Id;
-use crate::transport::Capabilities;
+use crate::transport::{Capabilities, SocketKind};
 
 /// It fits a packet of 1,200 bytes, which every path carries.
 const SAFE_DATAGRAM: usize = 1150;
@@ -39,6 +39,7 @@ const STREAMS: Capabilities = Capabilities {
     is_reserve: false,
     port_space: "UDP",
     can_meet: true,
+    socket_kind: Some(SocketKind::Udp),
     ..Capabilities::BYTE_STREAM
 };
 

@@ -7,7 +7,6 @@ use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
 use quiche::{ConnectionId, Header, RecvInfo, RetryConnectionIds, Type};
-use socket2::Socket;
 
 use super::channel::QuicChannel;
 use super::io::{Io, RECEIVES_PER_PASS};
@@ -15,16 +14,19 @@ use super::session::Session;
 use super::{Quic, SOCKET_BUFFER, config};
 use crate::error::Result;
 use crate::properties::{self, PropertySet};
-use crate::reactor::{Driver, Task, Waker};
+use crate::reactor::{Driver, Task, Waker, taken_over};
 use crate::security::{self, Agent, Negotiation, Protocol, Tickets, boring};
-use crate::sys::datagram::Departure;
-use crate::transport::datagram_socket::DatagramSocket;
-use crate::transport::{Acceptor, Channel, Setup};
+use crate::sys::datagram::{Arrival, Departure};
+use crate::transport::Setup;
+use crate::transport::sharing::{Key, Member, SharedSocket, Sorted};
 use crate::{sys, text};
 
 pub type Id = Box<[u8]>;
 
+/// An ID is random bytes, and then its member under a mask that depends on them. So the other listeners of
+/// the port can tell whose it is, and an observer cannot link two IDs (RFC 9000 section 5.1).
 const ID_LENGTH: usize = 16;
+const ID_RANDOM: usize = 10;
 /// Connections that the listener has not yet taken.
 const BACKLOG: usize = 1024;
 const RETRY_LIFETIME: Duration = Duration::from_secs(10);
@@ -41,10 +43,12 @@ struct Front {
 }
 
 pub struct Hub {
-    pub socket: DatagramSocket,
+    pub shared: SharedSocket,
+    /// The member that its connections belong to.
+    member: Cell<Member>,
     task: Task,
     quic: Quic,
-    properties: RefCell<Rc<PropertySet>>,
+    pub properties: RefCell<Rc<PropertySet>>,
     /// `None` once the listener has closed.
     front: RefCell<Option<Front>>,
     routes: RefCell<HashMap<Id, Rc<Session>>>,
@@ -54,14 +58,79 @@ pub struct Hub {
     blocked: RefCell<Vec<Weak<Session>>>,
     retry_tokens: Tickets,
     reset_key: Vec<u8>,
-    dropped: Cell<u64>,
+    pub dropped: Cell<u64>,
     /// It has used its share of this pass.
     is_resting: Cell<bool>,
 }
 
 impl Hub {
+    pub fn new(local: SocketAddr, quic: &Quic, setup: &Setup<'_>) -> Result<Rc<Self>> {
+        let task = Task::unassigned(setup.owner.reactor());
+        let shared = SharedSocket::bind("QUIC", socket2::Protocol::UDP, local, setup, &task)?;
+        shared.socket.prepare_for_quic(SOCKET_BUFFER)?;
+        let given_key = setup
+            .properties
+            .list(properties::Id::QuicResetKey)
+            .first()
+            .and_then(|key| text::from_hex(key));
+        let front = Front {
+            owner: setup.owner.clone(),
+            agent: super::agent(setup)?.clone(),
+            arrivals: VecDeque::new(),
+            returning: VecDeque::new(),
+        };
+        let hub = Rc::new(Self {
+            member: Cell::new(shared.member()),
+            task,
+            quic: quic.clone(),
+            properties: RefCell::new(setup.properties.clone()),
+            front: RefCell::new(Some(front)),
+            routes: RefCell::default(),
+            recent: RefCell::default(),
+            connections: Cell::new(0),
+            blocked: RefCell::default(),
+            retry_tokens: Tickets::new(
+                &[text::hex(&shared.derive("retry", &[]))],
+                RETRY_LIFETIME,
+                String::new(),
+            )?,
+            reset_key: given_key.unwrap_or_else(|| shared.derive("reset", &[]).into()),
+            shared,
+            dropped: Cell::new(0),
+            is_resting: Cell::new(false),
+        });
+        hub.task.assign(&hub);
+        Ok(hub)
+    }
+
+    /// The next new connection, or stream of one that has no flow.
+    pub fn next_arrival(&self) -> Option<QuicChannel> {
+        let mut front = self.front.borrow_mut();
+        let Front { owner, arrivals, returning, .. } = front.as_mut()?;
+        let mut returned = std::iter::from_fn(|| returning.pop_front())
+            .filter_map(|session| QuicChannel::announce(&session.upgrade()?, owner));
+        returned.next().or_else(|| arrivals.pop_front())
+    }
+
+    /// Those that have arrived can still be taken.
+    pub fn stop_listening(&self) {
+        self.shared.stop_listening(self.connections.get() > 0);
+    }
+
+    pub fn close_listener(&self) {
+        drop(self.front.take());
+        // Connections without a flow were waiting for this listener, and now close.
+        let sessions: Vec<_> = self.routes.borrow().values().cloned().collect();
+        sessions.iter().for_each(Session::offer_streams);
+        self.stop_listening();
+    }
+
     pub fn is_listening(&self) -> bool {
         self.front.try_borrow().is_ok_and(|front| front.is_some())
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.shared.socket.has_input()
     }
 
     pub fn offer(&self, session: &Rc<Session>) {
@@ -87,8 +156,43 @@ impl Hub {
 
     /// A connection ID, and the token that resets its connection.
     pub fn new_id(&self) -> Result<(Id, u128)> {
-        let id = sys::random::<ID_LENGTH>()?;
+        let mut id = [0; ID_LENGTH];
+        id[..ID_RANDOM].copy_from_slice(&sys::random::<ID_RANDOM>()?);
+        id[ID_RANDOM..][..4].copy_from_slice(&self.member.get().0.to_le_bytes());
+        self.mask(&mut id);
         Ok((id.into(), self.reset_token(&id)))
+    }
+
+    fn mask(&self, id: &mut [u8; ID_LENGTH]) {
+        let mask = self.shared.derive("connection ID", &id[..ID_RANDOM]);
+        id[ID_RANDOM..].iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+    }
+
+    /// Passes a packet to the listener that made its ID. `None` if there is no such other listener.
+    fn pass_to_issuer(&self, id: &[u8], datagram: &[u8], arrival: &Arrival) -> Option<Sorted> {
+        let mut id = <[u8; ID_LENGTH]>::try_from(id)
+            .ok()
+            .filter(|_| self.shared.is_shared() && arrival.hops == 0)?;
+        self.mask(&mut id);
+        let [.., a, b, c, d, 0, 0] = id else { return None };
+        self.shared.pass_to(Member(u32::from_le_bytes([a, b, c, d])), datagram, arrival)
+    }
+
+    /// For the ID that a client has chosen, so that all of its first flight reaches one listener.
+    fn key(&self, id: &[u8]) -> Option<Key> {
+        self.shared.key(|| id.into())
+    }
+
+    /// After a fork: gives up the connections if another process has them.
+    pub fn follow_membership(&self) {
+        let member = self.shared.member();
+        if self.member.replace(member) == member {
+            return;
+        }
+        self.connections.set(0);
+        for session in self.routes.take().into_values() {
+            session.disown(taken_over());
+        }
     }
 
     pub fn route(&self, id: &[u8], session: &Rc<Session>, ids: &mut Vec<Id>) {
@@ -98,6 +202,7 @@ impl Hub {
 
     pub fn unroute(&self, id: &[u8]) {
         self.routes.borrow_mut().remove(id);
+        self.shared.release(self.key(id), self.member.get());
     }
 
     pub fn forget(&self, ids: &[Id]) {
@@ -109,13 +214,21 @@ impl Hub {
         let how =
             Departure { peer: Some(info.from), local: Some(info.to.ip()), ..Departure::default() };
         // The peer asks again if this is lost.
-        self.socket.send(packet, &how);
+        self.shared.socket.send(packet, &how);
     }
 
-    fn find(self: &Rc<Self>, datagram: &mut [u8], info: &RecvInfo) -> Result<Option<Rc<Session>>> {
+    fn find(
+        self: &Rc<Self>,
+        datagram: &mut [u8],
+        info: &RecvInfo,
+        arrival: &Arrival,
+    ) -> Result<Option<Rc<Session>>> {
         if let Some(id) = datagram.get(1..=ID_LENGTH).filter(|_| datagram[0] & 0x80 == 0) {
             let session = self.routes.borrow().get(id).cloned();
-            if session.is_none() && datagram.len() > SHORTEST_RESET {
+            if session.is_none()
+                && self.pass_to_issuer(id, datagram, arrival).is_none()
+                && datagram.len() > SHORTEST_RESET
+            {
                 let mut reset = sys::random::<LONGEST_RESET>()?
                     [..(datagram.len() - 1).min(LONGEST_RESET) - 16]
                     .to_vec();
@@ -130,7 +243,12 @@ impl Hub {
         if let Some(session) = self.routes.borrow().get(&header.dcid[..]) {
             return Ok(Some(session.clone()));
         }
-        if !is_large || !self.is_listening() || header.ty == Type::VersionNegotiation {
+        let key = self.key(&header.dcid);
+        let passed_on = self
+            .shared
+            .pass_to_holder(key, datagram, arrival)
+            .or_else(|| self.pass_to_issuer(&header.dcid, datagram, arrival));
+        if passed_on.is_some() || !is_large || header.ty == Type::VersionNegotiation {
             return Ok(None);
         }
         if !quiche::version_is_supported(header.version) {
@@ -139,7 +257,14 @@ impl Hub {
             self.reply(&packet[..length], info);
             return Ok(None);
         }
-        if header.ty == Type::Initial { self.admit(&header, info) } else { Ok(None) }
+        if header.ty != Type::Initial || self.shared.sort(key, datagram, arrival) != Sorted::Ours {
+            return Ok(None);
+        }
+        let admitted = self.admit(&header, info);
+        if !matches!(admitted, Ok(Some(_))) {
+            self.shared.release(key, self.member.get());
+        }
+        admitted
     }
 
     fn is_under_load(&self, threshold: usize) -> bool {
@@ -242,15 +367,20 @@ impl Driver for Hub {
     fn drive(self: Rc<Self>, now: Instant) {
         // Input that was read after the flows' turns would be acknowledged in a packet of its own.
         if self.is_resting.take() {
+            self.task.reactor().note_backlog();
             return self.task.wake();
         }
+        if self.shared.is_left_to_parent() {
+            return;
+        }
+        self.follow_membership();
         // ICMP errors are not passed on: finding their connections would take a second table. The
         // kernel keeps what they say of a path's MTU, and a connection that loses packets asks it.
-        self.socket.errors(|_, _| {});
+        self.shared.socket.errors(|_, _| {});
         let (mut touched, mut last_id) = (Vec::<Rc<Session>>::new(), None);
-        let more = self.socket.receive(RECEIVES_PER_PASS, |datagram, arrival| {
+        let take = |datagram: &mut [u8], arrival: &Arrival| {
             let Some(from) = arrival.peer.filter(|peer| peer.port() != 0) else { return };
-            let mut to = self.socket.local;
+            let mut to = self.shared.socket.local;
             to.set_ip(arrival.local.unwrap_or(to.ip()));
             let info = RecvInfo { from, to };
             // A batch mostly has one connection ID.
@@ -259,7 +389,7 @@ impl Driver for Hub {
             if let Some(session) = touched.last().filter(|_| id.is_some() && id == last_id) {
                 return session.receive(datagram, info);
             }
-            match self.find(datagram, &info) {
+            match self.find(datagram, &info, arrival) {
                 Ok(Some(session)) => {
                     last_id = id;
                     session.receive(datagram, info);
@@ -270,88 +400,22 @@ impl Driver for Hub {
                 Ok(None) => {}
                 Err(error) => log::debug!("ignoring a datagram from {from}: {error}"),
             }
-        });
+        };
+        let more = self
+            .shared
+            .receive(&self.task, take, |socket, take| socket.receive(RECEIVES_PER_PASS, take));
         touched.iter().for_each(|session| session.digest(now));
         if more {
             self.is_resting.set(true);
+            self.task.reactor().note_backlog();
             self.task.wake();
         }
-        if self.socket.writable() {
+        if self.shared.socket.writable() {
             self.blocked
                 .take()
                 .iter()
                 .filter_map(Weak::upgrade)
                 .for_each(|session| session.task.wake());
         }
-    }
-}
-
-pub struct Listener(Rc<Hub>);
-
-impl Listener {
-    pub fn new(socket: Socket, quic: &Quic, setup: &Setup<'_>) -> Result<Self> {
-        let task = Task::unassigned(setup.owner.reactor());
-        let socket = DatagramSocket::new(socket, &task)?;
-        socket.prepare_for_quic(SOCKET_BUFFER)?;
-        let given_key = setup
-            .properties
-            .list(properties::Id::QuicResetKey)
-            .first()
-            .and_then(|key| text::from_hex(key));
-        let front = Front {
-            owner: setup.owner.clone(),
-            agent: super::agent(setup)?.clone(),
-            arrivals: VecDeque::new(),
-            returning: VecDeque::new(),
-        };
-        let hub = Rc::new(Hub {
-            socket,
-            task,
-            quic: quic.clone(),
-            properties: RefCell::new(setup.properties.clone()),
-            front: RefCell::new(Some(front)),
-            routes: RefCell::default(),
-            recent: RefCell::default(),
-            connections: Cell::new(0),
-            blocked: RefCell::default(),
-            retry_tokens: Tickets::new(&[], RETRY_LIFETIME, String::new())?,
-            reset_key: given_key.unwrap_or(sys::random::<32>()?.into()),
-            dropped: Cell::new(0),
-            is_resting: Cell::new(false),
-        });
-        hub.task.assign(&hub);
-        Ok(Self(hub))
-    }
-}
-
-impl Acceptor for Listener {
-    fn accept(&mut self) -> Result<Option<Box<dyn Channel>>> {
-        let mut front = self.0.front.borrow_mut();
-        let Some(Front { owner, arrivals, returning, .. }) = &mut *front else { return Ok(None) };
-        let mut returned = std::iter::from_fn(|| returning.pop_front())
-            .filter_map(|session| QuicChannel::announce(&session.upgrade()?, owner));
-        Ok(returned.next().or_else(|| arrivals.pop_front()).map(|stream| Box::new(stream) as _))
-    }
-
-    fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.0.properties.replace(new.clone());
-        Ok(())
-    }
-
-    fn local(&self) -> SocketAddr {
-        self.0.socket.local
-    }
-
-    fn dropped(&self) -> u64 {
-        self.0.dropped.get()
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        drop(self.0.front.take());
-        // Connections without a flow were waiting for this listener, and now close.
-        let sessions: Vec<_> = self.0.routes.borrow().values().cloned().collect();
-        sessions.iter().for_each(Session::offer_streams);
     }
 }

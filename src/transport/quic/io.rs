@@ -80,6 +80,7 @@ impl Io {
                 PathSockets { active, .. } => active.socket.send(data, &how),
             },
             Self::Shared(hub) => hub
+                .shared
                 .socket
                 .send(data, &Departure { peer: Some(pair.1), local: Some(pair.0.ip()), ..how }),
             Self::Tunnel(channel, _) => {
@@ -106,10 +107,17 @@ impl Io {
         }
     }
 
+    /// For a client's socket that is open elsewhere too.
+    pub fn share(&self) {
+        if let Self::Own(sockets) = self {
+            sockets.borrow().active.socket.source().share();
+        }
+    }
+
     pub fn writable(&self) -> bool {
         match self {
             Self::Own(sockets) => sockets.borrow().active.socket.writable(),
-            Self::Shared(hub) => hub.socket.writable(),
+            Self::Shared(hub) => hub.shared.socket.writable(),
             Self::Tunnel(channel, _) => channel.borrow().writable(),
         }
     }

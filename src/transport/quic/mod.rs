@@ -6,6 +6,7 @@ mod config;
 mod forms;
 mod hub;
 mod io;
+mod listener;
 mod liveness;
 mod member;
 mod migration;
@@ -23,9 +24,9 @@ mod window;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use socket2::{Protocol, Type};
+use socket2::Protocol;
 
-use super::{Acceptor, Capabilities, Channel, Setup, Transport};
+use super::{Acceptor, Adopted, Capabilities, Channel, NO_MORE_STREAMS, Setup, Transport, udp};
 use crate::error::{Code, Error, Result};
 use crate::security::Agent;
 use forms::Mode;
@@ -36,6 +37,8 @@ type Connection = quiche::Connection<buffer::Factory>;
 const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 /// The application error code of a reset stream, or of a connection that was aborted.
 const ABORTED: u64 = 1;
+/// That of a stream which came after `taps_drain`, and which no program has seen: "taps" in ASCII.
+const REFUSED: u64 = 0x7461_7073;
 const STOPPED: &str = "the peer reset the stream: it stopped reading";
 
 impl Transport for Quic {
@@ -48,6 +51,23 @@ impl Transport for Quic {
         Ok(Box::new(session::Session::connect(socket, remote, self, setup)?))
     }
 
+    fn adopt(
+        &self,
+        adopted: &Adopted,
+        is_client: bool,
+        setup: &Setup<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        match adopted.remote.filter(|_| is_client) {
+            Some(remote) => {
+                let stream =
+                    session::Session::connect(setup.take_over(adopted)?, remote, self, setup)?;
+                stream.session.io.share();
+                Ok(Box::new(stream))
+            }
+            None => self.meet(udp::adopt_roomy(adopted, setup, Some(SOCKET_BUFFER))?, false, setup),
+        }
+    }
+
     fn meet(
         &self,
         path: Box<dyn Channel>,
@@ -58,8 +78,7 @@ impl Transport for Quic {
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-        Ok(Box::new(hub::Listener::new(socket, self, setup)?))
+        Ok(Box::new(listener::Listener(hub::Hub::new(local, self, setup)?)))
     }
 }
 
@@ -74,6 +93,9 @@ fn agent<'a>(setup: &Setup<'a>) -> Result<&'a Rc<Agent>> {
 impl From<quiche::Error> for Error {
     fn from(error: quiche::Error) -> Self {
         match error {
+            quiche::Error::StreamReset(REFUSED) | quiche::Error::StreamStopped(REFUSED) => {
+                Self::new(Code::Refused, NO_MORE_STREAMS)
+            }
             quiche::Error::StreamReset(code) => {
                 Self::new(Code::Remote, format!("the peer reset the stream (code {code})"))
             }

@@ -11,13 +11,14 @@ use socket2::Socket;
 use super::channel::QuicChannel;
 use super::io::{Io, Pair, PathSocket, PathSockets};
 use super::resumption::{RememberedLimits, StoredSession};
-use super::session::Session;
+use super::session::{Holder, Session};
 use super::state::State;
 use super::{Connection, Mode, Quic, SOCKET_BUFFER, config, mtu};
 use crate::error::{Result, fail};
 use crate::reactor::Task;
 use crate::security::{Negotiation, Protocol, boring};
 use crate::sys;
+use crate::sys::fork::Process;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::{Channel, GroupSlot, Setup};
 
@@ -34,7 +35,12 @@ impl Session {
         let (properties, now) = (setup.properties, Instant::now());
         boring::attach(connection.as_mut(), &negotiation)?;
         if connection.is_server() {
-            boring::bind_early_data(connection.as_mut(), &config::limits(properties, quic.mode))?;
+            // Workers share their ticket keys, but not their record of first flights. So each takes early
+            // data only with its own tickets.
+            let worker = Process::current().child_id().into_iter().flat_map(u32::to_be_bytes);
+            let scope: Vec<_> =
+                config::limits(properties, quic.mode).into_iter().chain(worker).collect();
+            boring::bind_early_data(connection.as_mut(), &scope)?;
         }
         negotiation.begin(now);
         config::start_qlog(&mut connection, properties);
@@ -46,6 +52,10 @@ impl Session {
         let state = State::new(connection, negotiation, quic, setup, now);
         let session = Rc::new(Self {
             state: RefCell::new(state),
+            holder: match &io {
+                Io::Shared(hub) => Holder::Listener(hub.shared.member()),
+                _ => Holder::Itself(task.reactor().custody()?),
+            },
             io,
             first_path,
             task,

@@ -19,8 +19,9 @@ use super::state::{Phase, State};
 use super::streams::{LARGEST_BUFFER, SHORT_QUEUE, Streams};
 use super::{ABORTED, Connection, config};
 use crate::error::{Code, Error, Result};
-use crate::reactor::{Driver, Task};
+use crate::reactor::{Custody, Driver, Task, taken_over};
 use crate::sys;
+use crate::transport::sharing::Member;
 use crate::transport::{GroupSlot, Notice, Route};
 
 /// How long a closed connection may wait for its chance to say so.
@@ -34,9 +35,44 @@ pub struct Session {
     pub first_path: Pair,
     pub task: Task,
     pub group: GroupSlot,
+    pub holder: Holder,
+}
+
+/// What settles which process has the connection after a fork.
+pub enum Holder {
+    Itself(Custody),
+    /// It goes with all others of its listener's socket.
+    Listener(Member),
 }
 
 impl Session {
+    #[inline]
+    fn claim(&self) -> Result<()> {
+        match (&self.holder, &self.io) {
+            (Holder::Itself(custody), _) => custody.claim(),
+            (Holder::Listener(member), Io::Shared(hub)) if hub.shared.member() == *member => Ok(()),
+            _ => Err(taken_over()),
+        }
+    }
+
+    /// Whether it was inherited and never used here.
+    pub fn is_parents(&self) -> bool {
+        match (&self.holder, &self.io) {
+            (Holder::Itself(custody), _) => custody.is_parents(),
+            (_, io) => matches!(io, Io::Shared(hub) if hub.shared.is_parents()),
+        }
+    }
+
+    /// Ends it here, with no word to the peer.
+    pub fn disown(&self, cause: Error) {
+        let state = &mut *self.state.borrow_mut();
+        state.sender.is_muted = true;
+        state.ids.clear();
+        state.end(Phase::Failed(cause));
+        self.task.wake_at(None);
+        self.task.retain(None);
+    }
+
     pub fn receive(&self, datagram: &mut [u8], info: RecvInfo) {
         let State { connection, streams, retired_ids, inactive_paths, sender, .. } =
             &mut *self.state.borrow_mut();
@@ -239,6 +275,7 @@ impl Session {
 
     /// Without `is_paced` this is the last chance to send, so nothing waits.
     pub fn flush(&self, state: &mut State, is_paced: bool) -> Result<Outcome> {
+        self.claim()?;
         let State { connection, streams, sender, stage_limit, .. } = state;
         let path = active_path(connection);
         let window = path.as_ref().map_or(0, |path| path.cwnd);
@@ -277,6 +314,13 @@ impl Session {
 
     /// Sends what can be sent at once, and then tells the peer that the connection is over.
     pub fn close(self: &Rc<Self>, state: &mut State, is_abort: bool) {
+        if self.is_parents() || self.claim().is_err() {
+            state.end(Phase::Failed(taken_over()));
+            if let Io::Shared(hub) = &self.io {
+                hub.forget(&std::mem::take(&mut state.ids));
+            }
+            return;
+        }
         self.flush_all(state);
         let is_abort = is_abort || state.streams.owes_first_reset();
         // Neither can fail in a way that is left to report.
@@ -420,6 +464,18 @@ impl Session {
 
 impl Driver for Session {
     fn drive(self: Rc<Self>, now: Instant) {
+        if self.is_parents() && self.state.borrow().streams.members.is_empty() {
+            return self.offer_streams();
+        }
+        if let Err(error) = self.claim() {
+            return self.disown(error);
+        }
+        // Its own packets may be among those that wait, so its timers must not run yet.
+        if self.task.reactor().is_catching_up()
+            && matches!(&self.io, Io::Shared(hub) if hub.has_backlog())
+        {
+            return self.task.wake();
+        }
         let is_send_due = std::mem::take(&mut self.state.borrow_mut().is_send_due);
         if !is_send_due && self.read_own_input() {
             return self.digest(now);

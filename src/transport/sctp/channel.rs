@@ -24,8 +24,8 @@ use crate::transport::{
 pub struct Stream {
     session: Rc<Session>,
     key: u16,
-    /// `drive` has said that it is up.
-    was_up: bool,
+    /// Once it is up, it is to be announced even if it has failed. A candidate in a race is not.
+    owes_start: bool,
 }
 
 impl Stream {
@@ -35,12 +35,16 @@ impl Stream {
         is_client: bool,
         properties: &Rc<PropertySet>,
         owner: &Waker,
-    ) -> Box<dyn Channel> {
-        Box::new(Self::new(Session::start(association, is_client, properties, owner), 0))
+    ) -> Result<Box<dyn Channel>> {
+        Ok(Box::new(Self::new(
+            Session::start(association, is_client, properties, owner)?,
+            0,
+            !is_client,
+        )))
     }
 
-    fn new(session: Rc<Session>, key: u16) -> Self {
-        Self { session, key, was_up: false }
+    fn new(session: Rc<Session>, key: u16, owes_start: bool) -> Self {
+        Self { session, key, owes_start }
     }
 
     fn state(&self) -> RefMut<'_, State> {
@@ -94,7 +98,7 @@ impl Stream {
             key
         };
         self.signal(key, Signal::Open);
-        Some(Box::new(Self::new(self.session.clone(), key)))
+        Some(Box::new(Self::new(self.session.clone(), key, false)))
     }
 
     fn is_last(&self) -> bool {
@@ -109,7 +113,7 @@ impl Channel for Stream {
 
     fn drive(&mut self) -> Result<bool> {
         let is_up = self.has_started();
-        let comes_up = is_up && !std::mem::replace(&mut self.was_up, true);
+        let comes_up = is_up && std::mem::take(&mut self.owes_start);
         match self.failure() {
             None => Ok(is_up),
             Some(_) if comes_up => {
@@ -160,6 +164,7 @@ impl Channel for Stream {
         self.failure().map_or(Ok(()), Err)?;
         self.member().has_written = true;
         let state = &mut *self.state();
+        state.claim()?;
         if state.has_ended || state.failure.is_some() {
             return Err(Error::new(Code::Remote, "the peer has closed the association"));
         }
@@ -208,6 +213,7 @@ impl Channel for Stream {
         self.member().is_ending = true;
         self.session.task.wake();
         let state = &mut *self.state();
+        state.claim()?;
         if state.is_shared() {
             state.signal(self.key, Signal::End);
             return Ok(());
@@ -312,13 +318,14 @@ impl Streams for Stream {
         let key = {
             let state = &mut *self.state();
             let (key, is_open) = (state.next_stream, !state.has_ended && state.failure.is_none());
-            (state.is_shared() && is_open && key < state.streams).then_some(())?;
+            (state.is_shared() && is_open && !state.is_refused_more && key < state.streams)
+                .then_some(())?;
             state.next_stream = key.saturating_add(2);
             state.add(key, Member { owner: Some(owner.clone()), ..Member::default() });
             key
         };
         self.signal(key, Signal::Open);
-        Some(Box::new(Self::new(self.session.clone(), key)))
+        Some(Box::new(Self::new(self.session.clone(), key, true)))
     }
 
     fn successor(&self) -> Option<Box<dyn Channel>> {
@@ -329,9 +336,13 @@ impl Streams for Stream {
         self.state().is_shared().then_some(&self.session.group)
     }
 
+    fn refuse_more(&self) {
+        self.state().refuses_more = true;
+    }
+
     fn send_now(&self) {
         let state = &mut *self.state();
-        let result = state.send_signals();
+        let result = state.claim().and_then(|()| state.send_signals());
         state.salvage(result).unwrap_or_else(|error| state.fail(error));
     }
 }
@@ -353,6 +364,10 @@ impl Drop for Stream {
             self.session.leave(state, is_abort);
         } else if is_abort {
             state.signal(self.key, Signal::Reset);
+        }
+        // A turn would take the association from the parent.
+        if state.custody.is_parents() {
+            return;
         }
         // A stream may have waited for this one's place.
         state.members.values().find(|member| member.owner.is_some()).inspect(|m| m.wake());

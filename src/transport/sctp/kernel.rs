@@ -1,6 +1,7 @@
 //! SCTP in the kernel: connecting and accepting.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -15,8 +16,8 @@ use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, sctp};
 use crate::transport::capabilities::Probe;
 use crate::transport::{
-    Acceptor, Capabilities, Channel, Setup, Transport, accept, connect_failure, local_address,
-    reaches_itself,
+    Acceptor, Adopted, Capabilities, Channel, Setup, SocketKind, Transport, accept,
+    connect_failure, local_address, reaches_itself,
 };
 
 #[derive(Default)]
@@ -70,6 +71,7 @@ impl Transport for Kernel {
         &Capabilities {
             name: "SCTP",
             port_space: "SCTP",
+            socket_kind: Some(SocketKind::Sctp),
             offers: &[
                 Id::PerMsgReliability,
                 Id::Multistreaming,
@@ -116,7 +118,25 @@ impl Transport for Kernel {
             fail!(Refused, "connection refused");
         }
         let association = Native::new(socket, remote, setup.properties, setup.owner)?;
-        Ok(Stream::start(Box::new(association), true, setup.properties, setup.owner))
+        Stream::start(Box::new(association), true, setup.properties, setup.owner)
+    }
+
+    fn adopt(
+        &self,
+        adopted: &Adopted,
+        is_client: bool,
+        setup: &Setup<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        let Some(remote) = adopted.remote else {
+            fail!(BadArgument, "{adopted}, which has no peer")
+        };
+        let socket = setup.take_over(adopted)?;
+        sctp::prepare(&socket, streams_wanted(setup.properties))?;
+        apply(&socket, &PropertySet::default(), setup.properties)?;
+        let association = Native::new(socket, remote, setup.properties, setup.owner)?;
+        association.source.set(Ready::READ | Ready::WRITE);
+        association.source.share();
+        Stream::start(Box::new(association), is_client, setup.properties, setup.owner)
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
@@ -125,13 +145,14 @@ impl Transport for Kernel {
         socket.listen(i32::MAX)?;
         let (source, local) = (Source::edge(&socket, setup.owner)?, local_address(&socket)?);
         let (owner, properties) = (setup.owner.clone(), setup.properties.clone());
+        setup.note_origin(&source);
         Ok(Box::new(Listener { socket, source, local, owner, properties }))
     }
 }
 
 struct Listener {
-    socket: Socket,
     source: Source,
+    socket: Socket,
     local: SocketAddr,
     owner: Waker,
     properties: Rc<PropertySet>,
@@ -143,7 +164,7 @@ impl Acceptor for Listener {
         let (properties, owner) = (&self.properties, &self.owner);
         let association = Native::new(socket, peer.unwrap_or(self.local), properties, owner)?;
         association.source.set(Ready::READ | Ready::WRITE);
-        Ok(Some(Stream::start(Box::new(association), false, properties, owner)))
+        Stream::start(Box::new(association), false, properties, owner).map(Some)
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
@@ -153,5 +174,15 @@ impl Acceptor for Listener {
 
     fn local(&self) -> SocketAddr {
         self.local
+    }
+
+    fn export(&self) -> Option<RawFd> {
+        self.source.share();
+        Some(self.socket.as_raw_fd())
+    }
+
+    fn drain(&mut self) -> Duration {
+        self.source.set(Ready::READ);
+        Duration::ZERO
     }
 }

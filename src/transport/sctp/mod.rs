@@ -81,6 +81,9 @@ trait Association {
     /// The local one, and the peer's primary.
     fn addresses(&self) -> Option<[SocketAddr; 2]>;
 
+    /// Fails if what it runs over has gone to another process, after a fork.
+    fn check_custody(&mut self) -> Result<()>;
+
     /// Its socket, if the kernel holds it.
     fn descriptor(&self) -> Option<RawFd> {
         None

@@ -22,8 +22,8 @@ use super::kernel::apply;
 
 /// The kernel's association.
 pub struct Native {
-    socket: Socket,
     pub source: Source,
+    socket: Socket,
     remote: SocketAddr,
     /// Set until the association is up.
     starting: Option<Rc<PropertySet>>,
@@ -131,6 +131,10 @@ impl Association for Native {
             self.set_primary(&properties)?;
         }
         Ok(self.starting.is_none())
+    }
+
+    fn check_custody(&mut self) -> Result<()> {
+        Ok(())
     }
 
     fn deadline(&self) -> Option<Instant> {

@@ -2,7 +2,9 @@
 
 use std::io::IoSlice;
 use std::net::SocketAddr;
+use std::os::fd::RawFd;
 use std::rc::Rc;
+use std::time::Duration;
 
 use super::channel::Stream;
 use super::tunnel::{PACKET, Tunnel, WINDOW};
@@ -11,7 +13,7 @@ use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::{
-    Acceptor, Capabilities, Carrier, Channel, SendOptions, Setup, Transport, udp,
+    Acceptor, Capabilities, Carrier, Channel, SendOptions, Setup, SocketKind, Transport, udp,
 };
 
 pub struct OverUdp;
@@ -26,6 +28,7 @@ impl Transport for OverUdp {
         &Capabilities {
             name: "SCTP/UDP",
             port_space: "SCTP/UDP",
+            socket_kind: Some(SocketKind::Udp),
             offers: &[
                 Id::PerMsgReliability,
                 Id::Multistreaming,
@@ -46,11 +49,15 @@ impl Transport for OverUdp {
         let below = udp::connect_roomy(udp_address(remote, setup.properties), setup, 2 * WINDOW)?;
         let ports = [below.local().map_or(1, |local| local.port()), remote.port()];
         let association = Tunnel::new(below, None, ports, setup.properties, setup.owner)?;
-        Ok(Stream::start(Box::new(association), true, setup.properties, setup.owner))
+        Stream::start(Box::new(association), true, setup.properties, setup.owner)
     }
 
     fn listen(&self, mut local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let outer = udp_address(local, setup.properties);
+        let outer = setup.adopted.map_or_else(|| udp_address(local, setup.properties), |_| local);
+        // An adopted socket tells only the UDP port.
+        if let Some(port) = setup.adopted.and(setup.properties.number(Id::LocalPort)) {
+            local.set_port(port as u16);
+        }
         let below = udp::listen_sorted(outer, setup, packet::header, WINDOW).map_err(|error| {
             error.during(format_args!("UDP port {} (sctp.udpPort)", outer.port()))
         })?;
@@ -81,7 +88,7 @@ impl Acceptor for Listener {
                 let follower = Some(below.follower());
                 let association =
                     Tunnel::new(Box::new(below), follower, [to, from], properties, owner)?;
-                return Ok(Some(Stream::start(Box::new(association), false, properties, owner)));
+                return Stream::start(Box::new(association), false, properties, owner).map(Some);
             }
             if let Some(answer) = packet::refusal(first) {
                 below.write(&[IoSlice::new(&answer)], &SendOptions::default())?;
@@ -102,5 +109,13 @@ impl Acceptor for Listener {
 
     fn dropped(&self) -> u64 {
         self.below.dropped()
+    }
+
+    fn export(&self) -> Option<RawFd> {
+        self.below.export()
+    }
+
+    fn drain(&mut self) -> Duration {
+        self.below.drain()
     }
 }

@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 use super::{Association, Input};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Driver, Task, Waker};
+use crate::reactor::{Custody, Driver, Task, Waker};
 use crate::sys::sctp::Envelope;
 use crate::text;
 use crate::transport::inbox::Inbox;
-use crate::transport::{GroupSlot, Notice, Received};
+use crate::transport::{GroupSlot, NO_MORE_STREAMS, Notice, Received};
 
 /// "taps" in ASCII.
 const SIGNAL_PROTOCOL: u32 = 0x7461_7073;
@@ -34,6 +34,8 @@ pub enum Signal {
     /// All before the end has arrived.
     EndSeen,
     Reset,
+    /// It takes no more streams. A reset follows, for peers that do not know this one.
+    Refuse,
 }
 
 #[derive(Default)]
@@ -77,6 +79,10 @@ pub struct State {
     /// About how much was acknowledged, and since when; `None` while nothing is outstanding.
     progress: Option<(i64, Instant)>,
     leave_by: Option<Instant>,
+    pub custody: Custody,
+    /// This end takes no more streams; and the peer has said the same.
+    pub refuses_more: bool,
+    pub is_refused_more: bool,
 }
 
 pub struct Session {
@@ -92,7 +98,7 @@ impl Session {
         is_client: bool,
         properties: &Rc<PropertySet>,
         owner: &Waker,
-    ) -> Rc<Self> {
+    ) -> Result<Rc<Self>> {
         let task = Task::unassigned(owner.reactor());
         association.set_owner(&task);
         let first = Member { owner: Some(owner.clone()), is_up: true, ..Member::default() };
@@ -113,16 +119,22 @@ impl Session {
             written: 0,
             progress: None,
             leave_by: None,
+            custody: owner.reactor().custody()?,
+            refuses_more: false,
+            is_refused_more: false,
         };
         let session =
             Rc::new(Self { state: RefCell::new(state), task, group: GroupSlot::default() });
         session.task.assign(&session);
         session.task.wake();
-        session
+        Ok(session)
     }
 
     /// As the last flow goes.
     pub fn leave(self: &Rc<Self>, state: &mut State, is_abort: bool) {
+        if state.custody.is_parents() || state.claim().is_err() {
+            return;
+        }
         let mut shut_down = || state.send_signals().and_then(|()| state.association.shutdown());
         if is_abort || shut_down().is_err() {
             state.association.abort();
@@ -134,6 +146,14 @@ impl Session {
 }
 
 impl State {
+    /// Call it before sending or receiving.
+    pub fn claim(&mut self) -> Result<()> {
+        if !self.custody.is_settled() {
+            self.association.check_custody()?;
+        }
+        self.custody.claim()
+    }
+
     pub fn is_shared(&self) -> bool {
         self.properties.flag(Id::SctpCloneStreams)
     }
@@ -195,6 +215,11 @@ impl State {
             );
         }
         if key % 2 != self.next_stream % 2 && key < self.streams && !self.used.contains(&key) {
+            if self.refuses_more {
+                self.used.insert(key);
+                self.signals.extend([(key, Signal::Refuse), (key, Signal::Reset)]);
+                return Ok(());
+            }
             self.add(key, Member { is_from_peer: true, ..Member::default() });
             self.members.values().find(|member| member.owner.is_some()).inspect(|m| m.wake());
         }
@@ -215,6 +240,9 @@ impl State {
             let how = Received { stream, unordered: envelope.is_unordered, ..Received::default() };
             member.inbox.push(message, how);
             self.unread += Inbox::cost(message);
+        } else if is(Signal::Refuse) {
+            member.failure.get_or_insert(Error::new(Code::Refused, NO_MORE_STREAMS));
+            self.is_refused_more = true;
         } else if is(Signal::Reset) {
             member.failure.get_or_insert(Error::new(Code::Remote, "the peer reset the stream"));
         } else if is(Signal::End) && !std::mem::replace(&mut member.peer_has_ended, true) {
@@ -306,6 +334,11 @@ impl State {
 impl Driver for Session {
     fn drive(self: Rc<Self>, now: Instant) {
         let state = &mut *self.state.borrow_mut();
+        if let Err(error) = state.claim() {
+            state.fail(error);
+            self.task.wake_at(None);
+            return self.task.retain(None);
+        }
         let stepped = if state.failure.is_none() { state.step(&self.task, now) } else { Ok(None) };
         self.task.wake_at(stepped.unwrap_or_else(|error| {
             state.association.abort();

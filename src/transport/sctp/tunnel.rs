@@ -269,6 +269,10 @@ impl Association for Tunnel {
         self.failure.clone().map_or(Ok(self.is_up), Err)
     }
 
+    fn check_custody(&mut self) -> Result<()> {
+        self.below.drive().map(drop)
+    }
+
     fn deadline(&self) -> Option<Instant> {
         let timer =
             Some(self.engine.poll_timeout()).filter(|&t| t != SocketTime::infinite_future());

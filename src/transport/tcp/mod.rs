@@ -4,15 +4,20 @@ mod options;
 mod stream;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
+use std::time::Duration;
 
 use socket2::{Protocol, Socket, Type};
 
 use super::capabilities::Probe;
-use super::{Acceptor, Capabilities, Channel, Setup, Transport, local_address};
+use super::{
+    Acceptor, Adopted, Capabilities, Channel, DRAINING_GRACE, Setup, SocketKind, Transport,
+    local_address,
+};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Source, Waker};
+use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
 use options::Options;
 pub use stream::Stream;
@@ -24,6 +29,7 @@ const PLAIN: Capabilities = Capabilities {
     offers: &[Id::KeepAlive, Id::ActiveReadBeforeSend, Id::ZeroRttMsg],
     is_reserve: false,
     port_space: "TCP",
+    socket_kind: Some(SocketKind::Tcp),
     ..Capabilities::BYTE_STREAM
 };
 
@@ -38,6 +44,7 @@ const MULTIPATH: Capabilities = Capabilities {
     ],
     is_reserve: true,
     can_aggregate: true,
+    socket_kind: Some(SocketKind::Mptcp),
     ..PLAIN
 };
 
@@ -89,6 +96,13 @@ impl Transport for Tcp {
         Ok(Box::new(Stream::connect(socket, remote, setup)?))
     }
 
+    fn adopt(&self, adopted: &Adopted, _: bool, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        let socket = setup.take_over(adopted)?;
+        let is_ipv6 = adopted.remote.is_some_and(|remote| remote.is_ipv6());
+        Options::of(setup.properties).apply(&socket, is_ipv6, &Options::KERNEL)?;
+        Ok(Box::new(Stream::adopted(socket, adopted.remote, setup.owner)?))
+    }
+
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
         let socket = setup.server_socket(local, Type::STREAM, self.protocol())?;
         // Accepted sockets inherit these, so an accept costs no further call.
@@ -101,6 +115,7 @@ impl Transport for Tcp {
         // The kernel cuts the backlog down to net.core.somaxconn.
         socket.listen(i32::MAX)?;
         let (source, local) = (Source::edge(&socket, setup.owner)?, local_address(&socket)?);
+        setup.note_origin(&source);
         Ok(Box::new(Listener {
             socket,
             source,
@@ -112,8 +127,8 @@ impl Transport for Tcp {
 }
 
 struct Listener {
-    socket: Socket,
     source: Source,
+    socket: Socket,
     local: SocketAddr,
     owner: Waker,
     takes_early_data: bool,
@@ -136,5 +151,21 @@ impl Acceptor for Listener {
 
     fn local(&self) -> SocketAddr {
         self.local
+    }
+
+    fn export(&self) -> Option<RawFd> {
+        self.source.share();
+        Some(self.socket.as_raw_fd())
+    }
+
+    fn drain(&mut self) -> Duration {
+        // Closing resets the handshakes in progress, although another socket of the port could have taken them.
+        let has_company = !self.source.is_shared() && self.socket.reuse_port().unwrap_or(false);
+        self.source.set(Ready::READ);
+        if has_company && sys::socket::drop_syns(&self.socket).is_ok() {
+            DRAINING_GRACE
+        } else {
+            Duration::ZERO
+        }
     }
 }

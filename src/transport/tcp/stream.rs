@@ -16,20 +16,22 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys::{self, mptcp};
 use crate::transport::channel::address_list;
+use crate::transport::unix::credentials::peer_fact;
 use crate::transport::{
     Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Setup,
     Side, Streams, connect_failure, local_address, reaches_itself,
 };
 
 pub struct Stream {
-    socket: Socket,
     source: Source,
+    socket: Socket,
     /// `None` in the Unix domain, where a write is with the peer at once and there are no options.
     remote: Option<SocketAddr>,
     /// Set until the handshake ends.
     connecting: Option<Rc<PropertySet>>,
     /// The last read may have taken the last byte, so `READ` is only a guess.
     unsure: bool,
+    is_aborted: bool,
     fin_sent: bool,
     /// The next read begins with the data of the SYN.
     pub is_early: bool,
@@ -50,6 +52,7 @@ impl Stream {
             remote,
             connecting: None,
             unsure: false,
+            is_aborted: false,
             fin_sent: false,
             is_early: false,
             sent_early: 0,
@@ -61,6 +64,10 @@ impl Stream {
         let stream = Self::new(socket, remote, owner)?;
         stream.source.set(Ready::WRITE);
         Ok(stream)
+    }
+
+    pub fn adopted(socket: Socket, remote: Option<SocketAddr>, owner: &Waker) -> io::Result<Self> {
+        Self::accepted(socket, remote, owner).inspect(|stream| stream.source.share())
     }
 
     pub fn unix(socket: Socket, owner: &Waker) -> io::Result<Self> {
@@ -281,6 +288,7 @@ impl Channel for Stream {
     }
 
     fn abort(&mut self) {
+        self.is_aborted = true;
         if let Err(error) = self.socket.set_linger(Some(Duration::ZERO)) {
             log::warn!("cannot reset a connection: {error}");
         }
@@ -310,6 +318,9 @@ impl Channel for Stream {
         let socket = &self.socket;
         Some(match id {
             Id::SocketDescriptor => socket.as_raw_fd().into(),
+            Id::UnixPeerUid | Id::UnixPeerGid | Id::UnixPeerPid if self.remote.is_none() => {
+                return peer_fact(socket, id);
+            }
             Id::Multihoming => mptcp::info(socket).is_some().into(),
             Id::Multipath => mptcp::info(socket).map(|_| "active")?.into(),
             Id::MultipathPolicy if mptcp::count_busy(socket) > 1 => "aggregate".into(),
@@ -398,6 +409,19 @@ impl dyn Channel {
         match (self as &mut dyn Any).downcast_mut::<Stream>() {
             Some(socket) => socket.write(&[IoSlice::new(data)], how),
             None => self.write(&[IoSlice::new(data)], how),
+        }
+    }
+}
+
+impl Drop for Stream {
+    /// Closing tells the peer nothing while a child still has the socket.
+    fn drop(&mut self) {
+        if self.is_aborted && self.source.is_shared() {
+            // These fail only if the connection has ended already.
+            let _ = match self.remote {
+                Some(_) => sys::socket::disconnect(&self.socket),
+                None => self.socket.shutdown(std::net::Shutdown::Both),
+            };
         }
     }
 }

@@ -2,21 +2,23 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
-use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::RawFd;
 use std::rc::Rc;
 use std::time::Instant;
 
-use socket2::Socket;
+use socket2::Protocol;
 
 use super::mailbox::Mailbox;
 use super::soft_error;
+use crate::error::Result;
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Driver, Task, Waker};
+use crate::reactor::{Driver, Task, Waker, taken_over};
 use crate::sys::datagram::Arrival;
 use crate::transport::Setup;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::inbox::Inbox;
+use crate::transport::sharing::{Key, Member, SharedSocket, Sorted};
 
 const DATAGRAMS_PER_PASS: usize = 64;
 const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
@@ -37,7 +39,9 @@ pub struct Hub {
     is_secure: bool,
     /// What a flow may have unread whatever its `recvQueueLimit`.
     least_room: usize,
-    pub socket: DatagramSocket,
+    shared: SharedSocket,
+    /// The member that its flows were last seen to belong to.
+    member: Cell<Member>,
     task: Task,
     pub properties: RefCell<Rc<PropertySet>>,
     /// A peer has one flow for each local address that it contacts. A DTLS peer that has restarted has
@@ -65,20 +69,22 @@ fn client_random(datagram: &[u8]) -> Option<[u8; 32]> {
 
 impl Hub {
     pub fn new(
-        socket: Socket,
+        protocol: Protocol,
+        local: SocketAddr,
         setup: &Setup<'_>,
         read_header: ReadHeader,
         least_room: usize,
-    ) -> io::Result<Rc<Self>> {
+    ) -> Result<Rc<Self>> {
         let task = Task::unassigned(setup.owner.reactor());
-        let socket = DatagramSocket::new(socket, &task)?;
-        socket.enlarge(SOCKET_BUFFER)?;
-        socket.require_coverage(setup.properties)?;
+        let shared = SharedSocket::bind("peers", protocol, local, setup, &task)?;
+        shared.socket.enlarge(SOCKET_BUFFER)?;
+        shared.socket.require_coverage(setup.properties)?;
         let hub = Rc::new(Self {
             read_header,
             is_secure: setup.agent.is_some(),
             least_room,
-            socket,
+            member: Cell::new(shared.member()),
+            shared,
             task,
             properties: RefCell::new(setup.properties.clone()),
             peers: RefCell::default(),
@@ -97,10 +103,75 @@ impl Hub {
         self.listener.borrow_mut().as_mut()?.1.pop_front()
     }
 
+    pub fn socket(&self) -> &DatagramSocket {
+        &self.shared.socket
+    }
+
+    pub fn export(&self) -> RawFd {
+        let descriptor = self.shared.export();
+        self.follow_membership();
+        descriptor
+    }
+
+    /// Those that wait in the backlog can still be taken.
     pub fn stop_listening(&self) {
+        self.shared.stop_listening(self.peer_count.get() > 0);
+        if !self.shared.is_parents() {
+            self.follow_membership();
+        }
+    }
+
+    pub fn close_listener(&self) {
         for mailbox in self.listener.take().into_iter().flat_map(|(_, backlog)| backlog) {
             self.forget(&mailbox);
         }
+        self.stop_listening();
+    }
+
+    /// Fails if, after a fork, another process has the flow.
+    #[inline]
+    pub fn check_custody(&self, mailbox: &Mailbox) -> Result<()> {
+        if self.shared.member() == mailbox.member { Ok(()) } else { Err(taken_over()) }
+    }
+
+    /// Tells other listeners of the peers once there may be any, and gives up those that another process has.
+    fn follow_membership(&self) {
+        let member = self.shared.member();
+        if let Some(holder) = self.shared.take_unrecorded() {
+            for flow in self.peers.borrow().values().flatten() {
+                self.shared.record(self.key_of(flow), holder);
+                self.shared.record(self.follower_key_of(flow), holder);
+            }
+        }
+        if self.member.replace(member) != member {
+            self.followers.take();
+            self.peers.take().values().flatten().for_each(|flow| flow.wake());
+            let backlog =
+                self.listener.borrow_mut().as_mut().map(|(_, backlog)| std::mem::take(backlog));
+            backlog.iter().flatten().for_each(|flow| self.forget(flow));
+        }
+    }
+
+    fn key(&self, remote: SocketAddr, local: Option<IpAddr>, ports: [u16; 2]) -> Option<Key> {
+        let local = local.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        self.shared.key(|| format!("{remote} {local} {} {}", ports[0], ports[1]).into())
+    }
+
+    fn key_of(&self, flow: &Mailbox) -> Option<Key> {
+        self.key(flow.remote.get(), flow.local, flow.ports)
+    }
+
+    fn follower_key(&self, ip: IpAddr, InnerHeader { ports, tag }: InnerHeader) -> Option<Key> {
+        (tag != 0).then(|| {
+            self.shared.key(|| format!("{ip} {} {} tag {tag}", ports[0], ports[1]).into())
+        })?
+    }
+
+    fn follower_key_of(&self, flow: &Mailbox) -> Option<Key> {
+        self.follower_key(
+            flow.remote.get().ip(),
+            InnerHeader { ports: flow.ports, tag: flow.tag.get()? },
+        )
     }
 
     fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
@@ -125,10 +196,31 @@ impl Hub {
                 outcome = Some(push(flow).or(outcome.flatten()));
             }
         }
-        outcome.unwrap_or_else(|| {
-            let moved = self.move_follower(remote, local, header);
-            push(&*moved.or_else(|| self.admit(remote, local, ports, hello))?)
-        })
+        if let Some(outcome) = outcome {
+            return outcome;
+        }
+        if let Some(moved) = self.move_follower(remote, local, header) {
+            return push(&moved);
+        }
+        let key = self.key(remote, local, ports);
+        let followed =
+            self.shared.pass_to_holder(self.follower_key(remote.ip(), header), datagram, arrival);
+        match followed.unwrap_or_else(|| self.shared.sort(key, datagram, arrival)) {
+            Sorted::PassedOn => Some(()),
+            Sorted::Dropped => None,
+            Sorted::Ours => {
+                let admitted = self.admit(remote, local, ports, hello);
+                if admitted.is_none() && !self.peers.borrow().contains_key(&remote) {
+                    self.shared.release(key, self.member.get());
+                }
+                push(&*admitted?)
+            }
+        }
+    }
+
+    fn list(&self, mailbox: &Rc<Mailbox>) {
+        self.peers.borrow_mut().entry(mailbox.remote.get()).or_default().push(mailbox.clone());
+        self.shared.record(self.key_of(mailbox), mailbox.member);
     }
 
     /// Another flow between the same two addresses.
@@ -158,6 +250,7 @@ impl Hub {
         mailbox.tag.set(Some(tag));
         let header = InnerHeader { ports: mailbox.ports, tag };
         self.followers.borrow_mut().insert((mailbox.remote.get().ip(), header), mailbox.clone());
+        self.shared.record(self.follower_key_of(mailbox), mailbox.member);
     }
 
     fn move_follower(
@@ -170,7 +263,7 @@ impl Hub {
         let mailbox = mailbox.filter(|mailbox| mailbox.local == local && remote.port() != 0)?;
         self.unlist(&mailbox);
         mailbox.remote.set(remote);
-        self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
+        self.list(&mailbox);
         Some(mailbox)
     }
 
@@ -193,9 +286,16 @@ impl Hub {
         if hello.is_some() {
             self.replace_unproven(remote, local);
         }
-        let mailbox = Rc::new(Mailbox::new(remote, local, ports, waker, self.room(&properties)));
+        let mailbox = Rc::new(Mailbox::new(
+            remote,
+            local,
+            ports,
+            self.member.get(),
+            waker,
+            self.room(&properties),
+        ));
         mailbox.hello.set(hello);
-        self.peers.borrow_mut().entry(remote).or_default().push(mailbox.clone());
+        self.list(&mailbox);
         self.peer_count.set(self.peer_count.get() + 1);
         backlog.push_back(mailbox.clone());
         Some(mailbox)
@@ -210,6 +310,10 @@ impl Hub {
         let (mut peers, remote) = (self.peers.borrow_mut(), mailbox.remote.get());
         if let Some(flows) = peers.get_mut(&remote) {
             flows.retain(|flow| !Rc::ptr_eq(flow, mailbox));
+            if !flows.iter().any(|flow| (flow.local, flow.ports) == (mailbox.local, mailbox.ports))
+            {
+                self.shared.release(self.key_of(mailbox), mailbox.member);
+            }
             if flows.is_empty() {
                 peers.remove(&remote);
             }
@@ -218,6 +322,7 @@ impl Hub {
 
     pub fn forget(&self, mailbox: &Rc<Mailbox>) {
         self.unlist(mailbox);
+        self.shared.release(self.follower_key_of(mailbox), mailbox.member);
         if let Some(tag) = mailbox.tag.take() {
             let header = InnerHeader { ports: mailbox.ports, tag };
             self.followers.borrow_mut().remove(&(mailbox.remote.get().ip(), header));
@@ -235,26 +340,36 @@ impl Hub {
 
 impl Driver for Hub {
     fn drive(self: Rc<Self>, _: Instant) {
-        self.socket.errors(|remote, error| {
+        if self.shared.is_left_to_parent() {
+            return;
+        }
+        self.follow_membership();
+        self.socket().errors(|remote, error| {
             let error = soft_error(remote, error);
             let peers = self.peers.borrow();
             peers.get(&remote).into_iter().flatten().for_each(|flow| flow.report(error.clone()));
         });
-        // One read may bring as many again, and a flow's turn can take both.
-        let (mut count, mut more) = (0, true);
-        while more && count < DATAGRAMS_PER_PASS {
-            let before = count;
-            more = self.socket.receive(1, |datagram, arrival| {
-                count += 1;
-                if self.deliver(datagram, arrival).is_none() {
-                    self.dropped.set(self.dropped.get() + 1);
-                }
-            }) && count > before;
-        }
-        if more {
+        let count = Cell::new(0);
+        let take = |datagram: &mut [u8], arrival: &Arrival| {
+            count.update(|count| count + 1);
+            if self.deliver(datagram, arrival).is_none() {
+                self.dropped.update(|dropped| dropped + 1);
+            }
+        };
+        let read = |socket: &DatagramSocket, take| {
+            // One read may bring as many again, and a flow's turn can take both.
+            let (enough, mut more) = (count.get() + DATAGRAMS_PER_PASS, true);
+            while more && count.get() < enough {
+                let before = count.get();
+                more = socket.receive(1, take) && count.get() > before;
+            }
+            more
+        };
+        if self.shared.receive(&self.task, take, read) {
+            self.task.reactor().note_backlog();
             self.task.wake();
         }
-        if self.socket.writable() {
+        if self.socket().writable() {
             for flow in self.blocked.take() {
                 flow.blocked.set(false);
                 flow.wake();

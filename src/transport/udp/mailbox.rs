@@ -7,6 +7,7 @@ use crate::error::Error;
 use crate::reactor::Waker;
 use crate::transport::Received;
 use crate::transport::inbox::Inbox;
+use crate::transport::sharing::Member;
 
 pub struct Mailbox {
     pub remote: Cell<SocketAddr>,
@@ -14,6 +15,8 @@ pub struct Mailbox {
     pub tag: Cell<Option<u32>>,
     pub local: Option<IpAddr>,
     pub ports: [u16; 2],
+    /// Who its listener was when it came.
+    pub member: Member,
     pub inbox: RefCell<Inbox>,
     pub blocked: Cell<bool>,
     /// The random of the DTLS ClientHello that began the flow, if one did.
@@ -32,6 +35,7 @@ impl Mailbox {
         remote: SocketAddr,
         local: Option<IpAddr>,
         ports: [u16; 2],
+        member: Member,
         owner: &Waker,
         limit: usize,
     ) -> Self {
@@ -40,6 +44,7 @@ impl Mailbox {
             tag: Cell::new(None),
             local,
             ports,
+            member,
             inbox: RefCell::default(),
             blocked: Cell::new(false),
             hello: Cell::new(None),

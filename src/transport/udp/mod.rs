@@ -14,7 +14,7 @@ use socket2::{Protocol, Socket, Type};
 
 use super::capabilities::Probe;
 use super::datagram_socket::DatagramSocket;
-use super::{Acceptor, Capabilities, Channel, Setup, Transport};
+use super::{Acceptor, Adopted, Capabilities, Channel, Setup, SocketKind, Transport};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::Id;
 use crate::properties::endpoint::Endpoint;
@@ -34,6 +34,7 @@ const PLAIN: Capabilities = Capabilities {
     port_space: "UDP",
     max_message: Some(65_507),
     can_meet: true,
+    socket_kind: Some(SocketKind::Udp),
     ..Capabilities::BYTE_STREAM
 };
 
@@ -44,6 +45,7 @@ const LITE: Capabilities = Capabilities {
     is_reserve: true,
     port_space: "UDP-Lite",
     can_meet: false,
+    socket_kind: Some(SocketKind::UdpLite),
     ..PLAIN
 };
 
@@ -85,13 +87,32 @@ impl Transport for Udp {
         Ok(path)
     }
 
-    fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let socket = setup.server_socket(local, Type::DGRAM, self.protocol())?;
-        if local.ip().is_multicast() {
-            join(&socket, local, setup).map_err(|error| error.during("cannot join the group"))?;
-        }
-        Ok(Box::new(Listener::new(socket, setup, |_| InnerHeader::default(), 0)?))
+    fn adopt(&self, adopted: &Adopted, _: bool, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        adopt_roomy(adopted, setup, None)
     }
+
+    fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
+        let listener = Listener::new(self.protocol(), local, setup, |_| InnerHeader::default(), 0)?;
+        if local.ip().is_multicast() && setup.adopted.is_none() {
+            join(listener.socket(), local, setup)
+                .map_err(|error| error.during("cannot join the group"))?;
+        }
+        Ok(Box::new(listener))
+    }
+}
+
+/// A connected socket that the program has handed over, perhaps with buffers of `size` bytes.
+pub fn adopt_roomy(
+    adopted: &Adopted,
+    setup: &Setup<'_>,
+    size: Option<usize>,
+) -> Result<Box<dyn Channel>> {
+    let Some(remote) = adopted.remote else { fail!(BadArgument, "{adopted}, which has no peer") };
+    let socket = DatagramSocket::new(setup.take_over(adopted)?, setup.owner)?;
+    socket.source().share();
+    socket.require_coverage(setup.properties)?;
+    size.map_or(Ok(()), |size| socket.enlarge(size))?;
+    Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
 }
 
 /// With socket buffers of `size` bytes.
@@ -113,8 +134,7 @@ pub fn listen_sorted(
     read_header: hub::ReadHeader,
     window: usize,
 ) -> Result<Listener> {
-    let socket = setup.server_socket(local, Type::DGRAM, Protocol::UDP)?;
-    Ok(Listener::new(socket, setup, read_header, window)?)
+    Listener::new(Protocol::UDP, local, setup, read_header, window)
 }
 
 fn join(socket: &Socket, group: SocketAddr, setup: &Setup<'_>) -> Result<()> {

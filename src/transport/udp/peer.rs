@@ -32,7 +32,7 @@ impl Peer {
     }
 
     fn local(&self) -> SocketAddr {
-        let mut local = self.hub.socket.local;
+        let mut local = self.hub.socket().local;
         local.set_ip(
             self.mailbox.local.filter(|_| !local.ip().is_multicast()).unwrap_or(local.ip()),
         );
@@ -63,6 +63,7 @@ impl Channel for Peer {
     }
 
     fn drive(&mut self) -> Result<bool> {
+        self.hub.check_custody(&self.mailbox)?;
         if self.mailbox.is_replaced.get() {
             fail!(Remote, "the peer has begun a new connection from the same port");
         }
@@ -90,7 +91,7 @@ impl Channel for Peer {
     }
 
     fn writable(&self) -> bool {
-        let writable = self.hub.socket.writable();
+        let writable = self.hub.socket().writable();
         if !writable {
             self.hub.wake_when_writable(&self.mailbox);
         }
@@ -98,6 +99,7 @@ impl Channel for Peer {
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
+        self.hub.check_custody(&self.mailbox)?;
         let (remote, local) = (self.mailbox.remote.get(), self.mailbox.local);
         let how = Departure {
             peer: Some(remote),
@@ -106,7 +108,7 @@ impl Channel for Peer {
             segment: 0,
             coverage: how.coverage,
         };
-        let is_taken = self.batch.add(&self.hub.socket, &parts[0], how);
+        let is_taken = self.batch.add(self.hub.socket(), &parts[0], how);
         if !is_taken {
             self.hub.wake_when_writable(&self.mailbox);
         }
@@ -114,7 +116,7 @@ impl Channel for Peer {
     }
 
     fn commit(&mut self) -> Result<()> {
-        if !self.batch.send(&self.hub.socket) {
+        if !self.batch.send(self.hub.socket()) {
             self.hub.wake_when_writable(&self.mailbox);
         }
         if let Some(error) = self.batch.failure.take() {
@@ -140,7 +142,8 @@ impl Channel for Peer {
     fn abort(&mut self) {}
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        if self.hub.socket.is_lite() && old.get(Id::RecvChecksumLen) != new.get(Id::RecvChecksumLen)
+        if self.hub.socket().is_lite()
+            && old.get(Id::RecvChecksumLen) != new.get(Id::RecvChecksumLen)
         {
             fail!(
                 Unable,
@@ -161,10 +164,10 @@ impl Channel for Peer {
 
     fn fact(&self, id: Id) -> Option<Json> {
         match id {
-            Id::Direction if self.hub.socket.local.ip().is_multicast() => {
+            Id::Direction if self.hub.socket().local.ip().is_multicast() => {
                 Some("unidirectional receive".into())
             }
-            _ => super::fact(id, &self.hub.socket, self.mailbox.remote.get()),
+            _ => super::fact(id, self.hub.socket(), self.mailbox.remote.get()),
         }
     }
 

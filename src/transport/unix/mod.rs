@@ -1,21 +1,24 @@
 //! Unix domain sockets: addresses, connecting and accepting.
 
+pub mod credentials;
 mod packets;
 
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::PathBuf;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::time::Duration;
 
 use socket2::{SockAddr, Socket, Type};
 
 use super::tcp::Stream;
-use super::{Acceptor, Capabilities, Channel, Setup, Transport};
-use crate::error::{Code, Error, Result};
+use super::{Acceptor, Adopted, Capabilities, Channel, Setup, SocketKind, Transport};
+use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Source, Waker};
+use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
 use packets::Packets;
 
@@ -29,21 +32,49 @@ const STREAM: Capabilities = Capabilities {
     name: "UNIX",
     port_space: "UNIX",
     has_own_addresses: true,
+    socket_kind: Some(SocketKind::UnixStream),
     ..Capabilities::BYTE_STREAM
 };
 
 const PACKETS: Capabilities = Capabilities {
     provides: Capabilities::RELIABLE_MESSAGES.provides,
     max_message: Some(packets::LONGEST),
+    socket_kind: Some(SocketKind::UnixPackets),
     ..STREAM
 };
 
 impl Unix {
-    fn open(self, setup: &Setup<'_>) -> Result<(Socket, SockAddr)> {
+    fn open(self, is_listener: bool, setup: &Setup<'_>) -> Result<(Socket, SockAddr)> {
         let address = sys::unix::address(setup.address.unwrap_or_default())
             .map_err(|_| Error::new(Code::BadArgument, "the path is longer than 107 bytes"))?;
         let kind = if self == Self::Stream { Type::STREAM } else { Type::SEQPACKET };
-        Ok((sys::unix::open(kind)?, address))
+        let socket = sys::unix::open(kind)?;
+        setup.offer(&socket, &address, is_listener)?;
+        Ok((socket, address))
+    }
+
+    fn bind(self, setup: &Setup<'_>) -> Result<(Socket, Option<SocketFile>)> {
+        let (socket, address) = self.open(true, setup)?;
+        let mode =
+            setup.properties.text(Id::UnixMode).and_then(|mode| u32::from_str_radix(mode, 8).ok());
+        if mode.is_some() && address.as_pathname().is_none() {
+            fail!(
+                BadArgument,
+                "unix.mode needs a path, as anyone may connect to a name that begins with @"
+            );
+        }
+        socket.bind(&address).or_else(|error| match address.as_pathname() {
+            Some(path) if error.kind() == ErrorKind::AddrInUse && is_abandoned(&address) => {
+                fs::remove_file(path).and_then(|()| socket.bind(&address))
+            }
+            _ => Err(error),
+        })?;
+        let file = address.as_pathname().and_then(SocketFile::new);
+        // Nobody can connect yet, so the umask's mode does no harm meanwhile.
+        if let Some((path, mode)) = address.as_pathname().zip(mode) {
+            fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+        }
+        Ok((socket, file))
     }
 
     fn channel(self, socket: Socket, owner: &Waker) -> Result<Box<dyn Channel>> {
@@ -65,7 +96,7 @@ impl Transport for Unix {
     }
 
     fn connect(&self, _: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
-        let (socket, address) = self.open(setup)?;
+        let (socket, address) = self.open(false, setup)?;
         let refused = |cause| Error::new(Code::Refused, cause);
         socket.connect(&address).map_err(|error| match error.raw_os_error() {
             Some(libc::ENOENT) => refused("there is no such socket"),
@@ -76,19 +107,22 @@ impl Transport for Unix {
         self.channel(socket, setup.owner)
     }
 
+    fn adopt(&self, adopted: &Adopted, _: bool, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        Ok(match self {
+            Self::Stream => Box::new(Stream::adopted(adopted.take()?, None, setup.owner)?),
+            Self::Packets => Box::new(Packets::adopted(adopted.take()?, setup.owner)?),
+        })
+    }
+
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let (socket, address) = self.open(setup)?;
-        socket.bind(&address).or_else(|error| match address.as_pathname() {
-            Some(path) if error.kind() == ErrorKind::AddrInUse && is_abandoned(&address) => {
-                fs::remove_file(path).and_then(|()| socket.bind(&address))
-            }
-            _ => Err(error),
-        })?;
-        let file = address.as_pathname().and_then(|path| {
-            Some((std::path::absolute(path).ok()?, fs::symlink_metadata(path).ok()?.ino()))
-        });
+        let (socket, file) = match setup.adopted {
+            // Its file is for its maker to remove.
+            Some(adopted) => (adopted.take()?, None),
+            None => self.bind(setup)?,
+        };
         socket.listen(i32::MAX)?;
         let (source, owner) = (Source::edge(&socket, setup.owner)?, setup.owner.clone());
+        setup.note_origin(&source);
         Ok(Box::new(Listener { kind: *self, socket, source, owner, local, file }))
     }
 }
@@ -103,12 +137,12 @@ fn is_abandoned(address: &SockAddr) -> bool {
 
 struct Listener {
     kind: Unix,
-    socket: Socket,
     source: Source,
+    socket: Socket,
     owner: Waker,
     local: SocketAddr,
-    /// The path and inode of the socket's file.
-    file: Option<(PathBuf, u64)>,
+    /// It goes after the socket.
+    file: Option<SocketFile>,
 }
 
 impl Acceptor for Listener {
@@ -124,12 +158,48 @@ impl Acceptor for Listener {
     fn local(&self) -> SocketAddr {
         self.local
     }
+
+    fn export(&self) -> Option<RawFd> {
+        self.source.share();
+        Some(self.socket.as_raw_fd())
+    }
+
+    fn drain(&mut self) -> Duration {
+        self.source.set(Ready::READ);
+        Duration::ZERO
+    }
+}
+
+struct SocketFile {
+    path: PathBuf,
+    inode: u64,
+    /// Another process may still listen, after a fork or a hand-over.
+    is_shared: bool,
+}
+
+impl SocketFile {
+    fn new(path: &Path) -> Option<Self> {
+        Some(Self {
+            path: std::path::absolute(path).ok()?,
+            inode: fs::symlink_metadata(path).ok()?.ino(),
+            is_shared: false,
+        })
+    }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Some((path, inode)) = &self.file
-            && fs::symlink_metadata(path).is_ok_and(|file| file.ino() == *inode)
+        if let Some(file) = &mut self.file {
+            file.is_shared = self.source.is_shared();
+        }
+    }
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let Self { path, inode, is_shared } = &*self;
+        if fs::symlink_metadata(path).is_ok_and(|file| file.ino() == *inode)
+            && (!is_shared || SockAddr::unix(path).is_ok_and(|address| is_abandoned(&address)))
             && let Err(error) = fs::remove_file(path)
         {
             log::warn!("cannot remove {}: {error}", path.display());

@@ -22,8 +22,8 @@ use crate::transport::{
 pub const LONGEST: usize = 128 * 1024;
 
 pub struct Packets {
-    socket: Socket,
     source: Source,
+    socket: Socket,
     owner: Waker,
     /// Holds the next message only.
     inbox: Inbox,
@@ -38,6 +38,10 @@ impl Packets {
         source.set(Ready::WRITE);
         let (owner, inbox) = (owner.clone(), Inbox::default());
         Ok(Self { socket, source, owner, inbox, has_ended: false, failure: None })
+    }
+
+    pub fn adopted(socket: Socket, owner: &Waker) -> io::Result<Self> {
+        Self::new(socket, owner).inspect(|packets| packets.source.share())
     }
 
     fn note(&mut self, error: io::Error) -> Error {
@@ -150,7 +154,12 @@ impl Channel for Packets {
         self.socket.shutdown(Shutdown::Write).map_err(|error| self.note(error))
     }
 
-    fn abort(&mut self) {}
+    fn abort(&mut self) {
+        // Closing tells the peer nothing while a child still has the socket. This cannot fail.
+        if self.source.is_shared() {
+            let _ = self.socket.shutdown(std::net::Shutdown::Both);
+        }
+    }
 
     fn configure(&mut self, _: &PropertySet, _: &Rc<PropertySet>) -> Result<()> {
         Ok(())
@@ -160,8 +169,8 @@ impl Channel for Packets {
         None
     }
 
-    fn fact(&self, _: Id) -> Option<Json> {
-        None
+    fn fact(&self, id: Id) -> Option<Json> {
+        super::credentials::peer_fact(&self.socket, id)
     }
 
     fn streams(&self) -> Option<&dyn Streams> {

@@ -23,7 +23,7 @@ use slab::Slab;
 use super::buffer::{Holdings, UnackedBytes};
 use super::member::{Confirmation, Fin, Member, is_bare};
 use super::window::{SharedGrowth, Windows};
-use super::{ABORTED, Connection};
+use super::{ABORTED, Connection, REFUSED};
 use crate::error::{Code, Error};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -78,6 +78,9 @@ pub struct Streams {
     early: HashMap<u64, usize>,
     /// The first flow was reset before it heard the peer, whose first flow may yet speak.
     refuses_first: bool,
+    /// This end takes no more streams; and the peer has said the same.
+    pub refuses_more: bool,
+    pub is_refused_more: bool,
     /// Whether there has ever been a second flow.
     pub is_shared: bool,
     /// How often quiche's timer has fired, each time perhaps with a second copy of some data.
@@ -110,6 +113,8 @@ impl Streams {
             census: Census::default(),
             early: HashMap::new(),
             refuses_first: false,
+            refuses_more: false,
+            is_refused_more: false,
             is_shared: false,
             timeouts: 0,
             deliveries: 0,
@@ -228,6 +233,16 @@ impl Streams {
                     let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
                     self.orphans.insert(id, Orphan::default());
                     self.drain_orphan(connection, id);
+                    continue;
+                }
+                None if self.refuses_more
+                    && (self.first.is_none() || id >> 2 >= self.streams_in_first_flow) =>
+                {
+                    // The first fails for a stream that we cannot send on, and the second for one that is whole.
+                    let _ = connection.stream_shutdown(id, Shutdown::Write, REFUSED);
+                    let is_told = connection.stream_shutdown(id, Shutdown::Read, REFUSED).is_ok();
+                    self.orphans
+                        .insert(id, Orphan { stopping: is_told.then(Confirmation::default) });
                     continue;
                 }
                 None => self.place(connection, id),
