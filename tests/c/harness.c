@@ -149,6 +149,23 @@ taps_error_code say(struct end *end, const char *words)
     return taps_write(end->ctx, end->flow, (const unsigned char *)words, (uint32_t)strlen(words), NULL, 0);
 }
 
+void start_reading(struct end *end)
+{
+    end->ops->on_readable = consume;
+    OK(taps_set_operations(end->ctx, end->flow, end->ops));
+}
+
+void exchange(struct end *near, struct end *far)
+{
+    size_t before = near->received + far->received;
+
+    start_reading(near);
+    start_reading(far);
+    OK(say(near, "x"));
+    OK(say(far, "y"));
+    UNTIL(near->received + far->received == before + 2);
+}
+
 void send_pattern(struct end *end, size_t size)
 {
     static unsigned char piece[200000];

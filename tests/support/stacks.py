@@ -22,6 +22,9 @@ SANITIZED, PLAIN = sanitized("behaviour"), BUILD / "c-tests/behaviour-plain"
 #   tcp        the kernel holds the connection, and has TCP's ways
 #   ports      several listeners can run at once
 #   empty      it carries empty messages
+#   sockets    it runs on the kernel's sockets, so it works between processes
+#   severs     it can reset a connection while another process has the socket
+#   secure     it has keys
 RELIABLE = {"any", "ip", "reliable", "handshake", "halves", "resets"}
 STREAM = RELIABLE | {"stream"}
 FRAMED = RELIABLE | {"messages", "empty"}
@@ -67,14 +70,21 @@ STACKS = {
     "in-process-framed": ({"transport": "in-process", "framer": "varint"}, FRAMED - LOCAL),
     "in-process-tls": ({"transport": "in-process"} | SECURE, STREAM - LOCAL),
 }
-for name, (_, abilities) in STACKS.items():
-    if "ip" in abilities and "sctp-udp" not in name:
-        STACKS[name] = (STACKS[name][0], abilities | {"ports"})
 LIBRARIES = {"shared-memory": SHARED_MEMORY, "in-process": IN_PROCESS}
 
 
 def is_secure(stack):
     return "tls" in stack or "quic" in stack
+
+
+for name, (properties, abilities) in STACKS.items():
+    derived = {
+        "ports": "ip" in abilities and "sctp-udp" not in name,
+        "sockets": properties.get("transport") not in LIBRARIES,
+        "severs": {"ip", "resets"} <= abilities and "sctp-kernel" not in name,
+        "secure": is_secure(name),
+    }
+    STACKS[name] = (properties, abilities | {ability for ability, has in derived.items() if has})
 
 
 def marks(stack):
