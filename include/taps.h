@@ -1253,7 +1253,8 @@ taps_error_code taps_change_timeout(struct taps_ctx *ctx,
  * TAPS_ERROR_SECURITY.
  *
  * A further identity is added, to be chosen by the name that a client asks for; one with the same
- * first name and type of key replaces the old. That also works on a running listener.
+ * type of key replaces the old, if it has the same first name or all of its names.
+ * That also works on a running listener.
  */
 taps_error_code taps_secure_identity(struct taps_ctx *ctx,
                                      struct taps_flow *flow,

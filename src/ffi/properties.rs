@@ -94,6 +94,11 @@ pub unsafe extern "C" fn taps_get_property_as(
             other => fail!(BadArgument, "{other} is not a TAPS_TYPE_ constant"),
         };
         let Some(bytes) = bytes else {
+            let value = if value.is_object() || value.is_array() {
+                "JSON".into()
+            } else {
+                value.to_string()
+            };
             fail!(Unable, "{} is {value}, which is not {wanted}", text::quoted(name))
         };
         Ok(bytes)

@@ -28,7 +28,8 @@ unsafe fn pem_text(text: *const c_char) -> Result<Pem> {
 /// TAPS_ERROR_SECURITY.
 ///
 /// A further identity is added, to be chosen by the name that a client asks for; one with the same
-/// first name and type of key replaces the old. That also works on a running listener.
+/// type of key replaces the old, if it has the same first name or all of its names.
+/// That also works on a running listener.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_secure_identity(
     ctx: *mut taps_ctx,

@@ -20,7 +20,7 @@ pub struct Identity {
     pub certified: Arc<CertifiedKey>,
     pub key: PrivateKeyDer<'static>,
     pub for_boring: OnceLock<Result<boring::Identity>>,
-    /// Its first DNS name, or else its subject. A renewal has the same.
+    /// Its first DNS name, or else its subject.
     holder: String,
     /// Of the text that it was parsed from.
     pub digest: [u8; 32],
@@ -60,6 +60,18 @@ impl Identity {
 
     pub fn chain(&self) -> &[CertificateDer<'static>] {
         &self.certified.cert
+    }
+
+    fn dns_names(&self) -> Vec<String> {
+        EndEntityCert::try_from(&legible(&self.chain()[0])).map_or(Vec::new(), |leaf| {
+            leaf.valid_dns_names().map(str::to_ascii_lowercase).collect()
+        })
+    }
+
+    /// A renewal may add names, and put them in another order.
+    fn has_all_names_of(&self, old: &Self) -> bool {
+        let (own, others) = (self.dns_names(), old.dns_names());
+        !others.is_empty() && others.iter().all(|name| own.contains(name))
     }
 
     fn serves(&self, name: &ServerName<'_>) -> bool {
@@ -143,10 +155,14 @@ impl Credentials {
         if let (Some(certificate), Some(key)) = (&new.certificate, &new.key) {
             let identity = parsed.identity(certificate, key)?;
             let algorithm = |identity: &Identity| identity.certified.key.algorithm();
-            let renewed = |old: &Arc<Identity>| {
-                old.holder == identity.holder && algorithm(old) == algorithm(&identity)
+            let place_of = |is_renewed: &dyn Fn(&Identity) -> bool| {
+                new.identities
+                    .iter()
+                    .position(|old| algorithm(old) == algorithm(&identity) && is_renewed(old))
             };
-            match new.identities.iter().position(renewed) {
+            match place_of(&|old| old.holder == identity.holder)
+                .or_else(|| place_of(&|old| identity.has_all_names_of(old)))
+            {
                 Some(place) => new.identities[place] = identity,
                 None => new.identities.push(identity),
             }
