@@ -33,6 +33,8 @@ pub struct Error {
     pub is_truncation: bool,
     /// What the client remembered of the server is to blame, so a handshake without that may succeed.
     pub is_stale_session: bool,
+    /// The peer has no room for now, and a blocking call would have waited.
+    pub is_busy: bool,
 }
 
 /// Returns early with an [`Error`] of the given [`Code`] and a formatted message.
@@ -54,6 +56,7 @@ impl Error {
             is_certificate: false,
             is_truncation: false,
             is_stale_session: false,
+            is_busy: false,
         }
     }
 

@@ -44,6 +44,9 @@ fn stacks_for(
         {
             properties.set(Id::PreserveMsgBoundaries, Value::Pref(Preference::Require));
         }
+        if adopted.kind == SocketKind::UnixDatagrams && !properties.is_set(Id::Reliability) {
+            properties.set(Id::Reliability, Value::Pref(Preference::Prohibit));
+        }
         may_infer.then(|| fitting(&properties).ok()).flatten().ok_or(error)
     });
     found.map_err(|error| Error::new(error.code, format!("{adopted}, but {error}")))

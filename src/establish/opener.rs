@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::{Record, Stack};
+use super::{Config, Record, Stack};
 use crate::error::Result;
 use crate::properties::PropertySet;
 use crate::security::Agent;
@@ -22,6 +22,11 @@ pub trait Opener {
 
     /// Returns the stack that has come up, once one has.
     fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>>;
+
+    /// Lets the channel that has come up move to another address, if there are others.
+    fn with_failover(&self, channel: Box<dyn Channel>, _: &Stack, _: &Config) -> Box<dyn Channel> {
+        channel
+    }
 
     fn deadline(&self, now: Instant) -> Option<Instant>;
 

@@ -61,8 +61,7 @@ impl Flow {
         now: Instant,
     ) {
         channel.set_owner(&self.task);
-        let is_one_way = (channel.group_slot().is_some() || stack.capabilities().connectionless)
-            && channel.fact(Id::Direction).is_some();
+        let is_one_way = channel.group_slot().is_some() && channel.fact(Id::Direction).is_some();
         let link = Link::accepted(stack, channel, &self.config, &self.task, now);
         self.role = Role::Connection(Connection::new(link, &self.config.properties, now));
         self.bind_group();

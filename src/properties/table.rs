@@ -325,7 +325,7 @@ table! {
     SendQueueLimit "sendQueueLimit", AMOUNT, Int(64 * MIB), Always,
         "The bytes that may wait to be sent. A write that would pass it gives `WOULD_BLOCK`.";
     RecvQueueLimit "recvQueueLimit", AMOUNT, Int(MIB), Always,
-        "The bytes of unread datagrams that a flow on a shared socket keeps; more are dropped. It is also the first [receive window](transports.md#speed-and-memory) of each QUIC stream.";
+        "The bytes of unread datagrams that a flow keeps; more are dropped. It is also the first [receive window](transports.md#speed-and-memory) of each QUIC stream.";
     ConnCapacityProfile "connCapacityProfile" | "capacityProfile", CAPACITY_PROFILES, Word("default"), Always,
         "Sets the defaults of `dscp`, `tcp.noDelay` and `congestionAlgorithm`; see [transports](transports.md#capacity-profiles).";
     Dscp "dscp", Integer(0, 63, None), Int(0), Always,
@@ -520,6 +520,8 @@ table! {
     SentEarlyData "sentEarlyData", Fact("boolean"), Unset, ReadOnly, "Whether a client sent data with its handshake.";
     BytesSent "bytesSent", Fact("integer"), Unset, ReadOnly, "The bytes handed to the transport.";
     BytesReceived "bytesReceived", Fact("integer"), Unset, ReadOnly, "The bytes that reads returned.";
+    DatagramsDropped "datagramsDropped", Fact("integer"), Unset, ReadOnly,
+        "Over UDP, the peer's datagrams that were dropped because too many were unread.";
     BytesQueued "bytesQueued", Fact("integer"), Unset, ReadOnly, "The bytes in the send queue.";
     BytesUnacknowledged "bytesUnacknowledged", Fact("integer"), Unset, ReadOnly,
         "The bytes that a reliable transport has taken and the peer has not acknowledged.";

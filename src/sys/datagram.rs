@@ -2,7 +2,7 @@
 
 use std::io;
 use std::mem::{size_of, zeroed};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, c_int};
@@ -12,7 +12,7 @@ use super::socket::{read_address, set_option};
 use super::{check, retry};
 
 /// Room for the control messages of one call, aligned for `cmsghdr`.
-type Control = [u64; 24];
+type Control = [u64; 32];
 
 #[derive(Default)]
 pub struct Arrival {
@@ -21,6 +21,12 @@ pub struct Arrival {
     pub peer: Option<SocketAddr>,
     /// The local address to reply from.
     pub local: Option<IpAddr>,
+    /// The interface, if that address is link-local; otherwise 0.
+    pub zone: u32,
+    /// The port that the sender contacted, if `ask_original_port` was called; otherwise 0.
+    pub port: u16,
+    /// The multicast or broadcast address that it was sent to, if it was.
+    pub group: Option<IpAddr>,
     pub traffic_class: Option<u8>,
     pub error: Option<io::Error>,
     /// If not 0, the kernel has joined datagrams of this size, and a last one that may be shorter.
@@ -34,11 +40,22 @@ pub struct Departure {
     /// `None` on a connected socket.
     pub peer: Option<SocketAddr>,
     pub local: Option<IpAddr>,
+    /// These two are 0 for the socket's own. An interface counts only with a local address.
+    pub interface: u32,
+    pub hop_limit: u8,
     pub traffic_class: u8,
     /// If not 0, the kernel cuts the data into datagrams of this size.
     pub segment: u16,
     /// For UDP-Lite: the bytes of the payload that the checksum covers, if not all.
     pub coverage: Option<u16>,
+}
+
+impl Departure {
+    /// From `local`, with its zone, on a socket that is not connected.
+    pub fn between(local: SocketAddr, peer: SocketAddr) -> Self {
+        let interface = if let SocketAddr::V6(local) = local { local.scope_id() } else { 0 };
+        Self { peer: Some(peer), local: Some(local.ip()), interface, ..Self::default() }
+    }
 }
 
 /// Asks for the local address and traffic class of each datagram, and for ICMP errors.
@@ -48,6 +65,14 @@ pub fn prepare(socket: &Socket, ipv6: bool) -> io::Result<()> {
         false => (IPPROTO_IP, [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVERR]),
     };
     names.into_iter().try_for_each(|name| set_option(socket, level, name, 1))
+}
+
+/// For a socket to which the firewall diverts datagrams.
+pub fn ask_original_port(socket: &Socket, ipv6: bool) -> io::Result<()> {
+    match ipv6 {
+        true => set_option(socket, IPPROTO_IPV6, libc::IPV6_RECVORIGDSTADDR, 1),
+        false => set_option(socket, IPPROTO_IP, libc::IP_RECVORIGDSTADDR, 1),
+    }
 }
 
 /// Lets the kernel join datagrams that arrive together.
@@ -103,11 +128,20 @@ fn receive_with(socket: &Socket, buffer: &mut [u8], flags: c_int) -> io::Result<
                     let local = Some(info.ipi_spec_dst.s_addr).filter(|&local| local != 0);
                     let local = IpAddr::from(local.unwrap_or(info.ipi_addr.s_addr).to_ne_bytes());
                     arrival.local = Some(local);
+                    let target = IpAddr::from(info.ipi_addr.s_addr.to_ne_bytes());
+                    arrival.group = (target != local).then_some(target);
                 }
                 (IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
                     let info = data.cast::<libc::in6_pktinfo>().read_unaligned();
-                    arrival.local =
-                        Some(IpAddr::from(info.ipi6_addr.s6_addr)).filter(|ip| !ip.is_multicast());
+                    let target = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+                    let place =
+                        if target.is_multicast() { &mut arrival.group } else { &mut arrival.local };
+                    *place = Some(target.into());
+                    arrival.zone =
+                        if target.is_unicast_link_local() { info.ipi6_ifindex } else { 0 };
+                }
+                (IPPROTO_IP, libc::IP_ORIGDSTADDR) | (IPPROTO_IPV6, libc::IPV6_ORIGDSTADDR) => {
+                    arrival.port = read_address(data.cast()).map_or(0, |original| original.port())
                 }
                 (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
                     let report = data.cast::<libc::sock_extended_err>().read_unaligned();
@@ -183,14 +217,14 @@ pub fn send(socket: &Socket, ipv6: bool, data: &[u8], how: &Departure) -> io::Re
         Some(IpAddr::V4(ip)) => {
             let ipi_spec_dst = libc::in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
             let ipi_addr = libc::in_addr { s_addr: 0 };
-            let info = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr };
+            let info = libc::in_pktinfo { ipi_ifindex: how.interface as _, ipi_spec_dst, ipi_addr };
             out.push(IPPROTO_IP, libc::IP_PKTINFO, info);
         }
         Some(IpAddr::V6(ip)) => {
             let ipi6_addr = libc::in6_addr { s6_addr: ip.octets() };
             let ipi6_ifindex = match how.peer {
-                Some(SocketAddr::V6(peer)) => peer.scope_id(),
-                _ => 0,
+                Some(SocketAddr::V6(peer)) if peer.scope_id() != 0 => peer.scope_id(),
+                _ => how.interface,
             };
             out.push(
                 IPPROTO_IPV6,
@@ -208,6 +242,11 @@ pub fn send(socket: &Socket, ipv6: bool, data: &[u8], how: &Departure) -> io::Re
             (IPPROTO_IP, libc::IP_TOS)
         };
         out.push(level, name, c_int::from(how.traffic_class));
+    }
+    if how.hop_limit != 0 {
+        let (level, name) =
+            if ipv6 { (IPPROTO_IPV6, libc::IPV6_HOPLIMIT) } else { (IPPROTO_IP, libc::IP_TTL) };
+        out.push(level, name, c_int::from(how.hop_limit));
     }
     if how.segment != 0 {
         out.push(libc::IPPROTO_UDP, libc::UDP_SEGMENT, how.segment);

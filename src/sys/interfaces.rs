@@ -1,7 +1,7 @@
 //! The host's network interfaces, with their types and addresses.
 
 use std::ffi::{CStr, CString};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::{fs, io};
 
 use super::check;
@@ -37,12 +37,12 @@ pub fn list() -> io::Result<Vec<Interface>> {
             if entry.ifa_flags & libc::IFF_UP as u32 == 0 {
                 continue;
             }
-            let label = CStr::from_ptr(entry.ifa_name).to_string_lossy();
-            // An IPv4 address can carry a label such as "eth0:1".
-            let name = label.split(':').next().unwrap_or_default();
+            let name = &*CStr::from_ptr(entry.ifa_name).to_string_lossy();
             let known = interfaces.iter_mut().find(|interface| interface.name == name);
             match (known, read_address(entry.ifa_addr)) {
-                (Some(interface), Some(address)) => interface.addresses.push(address.ip()),
+                (Some(interface), Some(SocketAddr::V6(address))) => {
+                    interface.addresses.push((*address.ip()).into())
+                }
                 (None, None) => {
                     let link = entry.ifa_addr.cast::<libc::sockaddr_ll>().as_ref();
                     interfaces.push(Interface {
@@ -57,6 +57,12 @@ pub fn list() -> io::Result<Vec<Interface>> {
             }
         }
         libc::freeifaddrs(first);
+    }
+    // For IPv4, getifaddrs names the address's label in place of its interface, and a label can be anything.
+    for (index, ip) in super::netlink::ipv4_addresses()?.into_iter().rev() {
+        if let Some(interface) = interfaces.iter_mut().find(|interface| interface.index == index) {
+            interface.addresses.insert(0, ip.into());
+        }
     }
     Ok(interfaces)
 }
@@ -79,6 +85,12 @@ pub fn index_of(name: &str) -> Option<u32> {
     let name = CString::new(name).ok()?;
     // SAFETY: the name is NUL-terminated.
     Some(unsafe { libc::if_nametoindex(name.as_ptr()) }).filter(|&index| index != 0)
+}
+
+/// Whether the address has no zone, or this interface's.
+pub fn fits_zone(name: &str, address: SocketAddr) -> bool {
+    let SocketAddr::V6(address) = address else { return true };
+    address.scope_id() == 0 || index_of(name) == Some(address.scope_id())
 }
 
 /// This host's temporary addresses (RFC 8981).

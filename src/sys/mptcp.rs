@@ -11,8 +11,6 @@ const SOL_MPTCP: c_int = 284;
 const INFO: c_int = 1;
 const TCPINFO: c_int = 2;
 const SUBFLOW_ADDRS: c_int = 3;
-/// The kernel's limit, and the first.
-const MOST_SUBFLOWS: usize = 9;
 
 pub struct Info {
     /// Whether this end has announced another address, and whether the host is set up to.
@@ -35,7 +33,10 @@ fn word(bytes: &[u8], place: usize) -> u32 {
 /// An entry of `size` bytes for each subflow, behind a struct mptcp_subflow_data.
 fn subflows(socket: &Socket, name: c_int, size: usize) -> Vec<Vec<u8>> {
     let mut list = Fields::default().u32(16).u32(0).u32(0).u32(size as u32).0;
-    list.resize(16 + MOST_SUBFLOWS * size, 0);
+    // With no room for entries, the kernel only counts them.
+    let mut header = list.clone();
+    let count = get_bytes(socket, SOL_MPTCP, name, &mut header).map_or(0, |_| word(&header, 1));
+    list.resize(16 + count as usize * size, 0);
     let filled = get_bytes(socket, SOL_MPTCP, name, &mut list).unwrap_or(0);
     list.get(16..filled).unwrap_or_default().chunks_exact(size).map(Vec::from).collect()
 }

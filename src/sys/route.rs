@@ -14,7 +14,7 @@ pub fn source_for(remote: SocketAddr, device: Option<&str>, temporary: bool) -> 
     if remote.is_ipv6() {
         super::socket::prefer_temporary_source(&socket, temporary)?;
     }
-    socket.connect(&remote.into())?;
+    super::socket::connect_to_any(&socket, remote)?;
     let local = socket.local_addr()?.as_socket();
     local.map(|local| local.ip()).ok_or_else(|| io::ErrorKind::AddrNotAvailable.into())
 }

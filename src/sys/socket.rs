@@ -290,3 +290,43 @@ pub fn has_been_used(socket: &Socket) -> bool {
     unsafe { option::<[u32; 36]>(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }
         .is_ok_and(|words| words[34] | words[35] != 0)
 }
+
+/// Whether the kernel makes this of some ICMP or ICMPv6 error (icmp_err_convert and icmpv6_err_convert).
+pub fn is_from_icmp(errno: c_int) -> bool {
+    use libc::*;
+    [
+        ECONNREFUSED,
+        EHOSTUNREACH,
+        ENETUNREACH,
+        EHOSTDOWN,
+        ENONET,
+        ENOPROTOOPT,
+        EOPNOTSUPP,
+        EPROTO,
+        EACCES,
+        EMSGSIZE,
+    ]
+    .contains(&errno)
+}
+
+/// Leaves the choice of a port to `connect`, which can give one port to flows with different peers.
+pub fn defer_port(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)
+}
+
+/// Connects a datagram socket, also to a broadcast address.
+pub fn connect_to_any(socket: &Socket, remote: SocketAddr) -> io::Result<()> {
+    socket.connect(&remote.into()).or_else(|error| match error.raw_os_error() {
+        Some(libc::EACCES) if remote.is_ipv4() => {
+            socket.set_broadcast(true).and_then(|()| socket.connect(&remote.into()))
+        }
+        _ => Err(error),
+    })
+}
+
+/// The datagrams that the kernel has dropped for this socket, mostly because its buffer was full.
+pub fn drops(socket: &Socket) -> u64 {
+    // SAFETY: it holds only integers.
+    unsafe { option::<[u32; 9]>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO) }
+        .map_or(0, |memory| memory[libc::SK_MEMINFO_DROPS as usize].into())
+}

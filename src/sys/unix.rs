@@ -50,3 +50,23 @@ pub fn peer_credentials(socket: &Socket) -> io::Result<libc::ucred> {
     // SAFETY: it holds only integers.
     unsafe { option(socket, libc::SOL_SOCKET, libc::SO_PEERCRED) }
 }
+
+/// Has the kernel give the socket a name in the abstract namespace, to which a peer can answer.
+pub fn bind_any(socket: &Socket) -> io::Result<()> {
+    let family = libc::AF_UNIX as libc::sa_family_t;
+    // SAFETY: the kernel reads only the family, which is what the length covers.
+    check(unsafe {
+        libc::bind(socket.as_raw_fd(), (&raw const family).cast(), size_of_val(&family) as _)
+    })
+    .map(drop)
+}
+
+/// The next datagram, and its sender.
+pub fn receive_from(socket: &Socket) -> io::Result<(Vec<u8>, SockAddr)> {
+    let flags = libc::MSG_PEEK | libc::MSG_TRUNC;
+    let mut datagram = Vec::with_capacity(retry(|| socket.recv_with_flags(&mut [], flags))?);
+    let (length, sender) = retry(|| socket.recv_from(datagram.spare_capacity_mut()))?;
+    // SAFETY: the kernel has written that many bytes, which is no more than there was room for.
+    unsafe { datagram.set_len(length) };
+    Ok((datagram, sender))
+}

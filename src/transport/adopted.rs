@@ -21,6 +21,7 @@ pub enum SocketKind {
     UdpLite,
     UnixStream,
     UnixPackets,
+    UnixDatagrams,
 }
 
 impl SocketKind {
@@ -30,7 +31,7 @@ impl SocketKind {
         let other = match (kind, socket.protocol()?) {
             (Type::STREAM, _) if domain == Domain::UNIX => return Ok(Self::UnixStream),
             (Type::SEQPACKET, _) if domain == Domain::UNIX => return Ok(Self::UnixPackets),
-            _ if domain == Domain::UNIX => "a Unix datagram socket".into(),
+            _ if domain == Domain::UNIX => return Ok(Self::UnixDatagrams),
             _ if i32::from(domain) == libc::AF_NETLINK => "a netlink socket".into(),
             _ if domain == Domain::PACKET => "a packet socket".into(),
             _ if !is_ip => format!("a socket of address family {}", i32::from(domain)),
@@ -54,12 +55,12 @@ impl SocketKind {
             Self::Sctp => "SCTP",
             Self::Udp => "UDP",
             Self::UdpLite => "UDP-Lite",
-            Self::UnixStream | Self::UnixPackets => "UNIX",
+            Self::UnixStream | Self::UnixPackets | Self::UnixDatagrams => "UNIX",
         }
     }
 
     pub fn is_datagram(self) -> bool {
-        matches!(self, Self::Udp | Self::UdpLite)
+        matches!(self, Self::Udp | Self::UdpLite | Self::UnixDatagrams)
     }
 }
 
@@ -68,6 +69,7 @@ impl Display for SocketKind {
         f.write_str(match self {
             Self::UnixStream => "Unix stream",
             Self::UnixPackets => "Unix sequenced-packet",
+            Self::UnixDatagrams => "Unix datagram",
             _ => self.transport(),
         })
     }

@@ -14,14 +14,15 @@ pub fn built_in() -> Vec<Rc<dyn Transport>> {
     vec![
         Rc::new(quic_streams),
         Rc::new(tcp::Tcp::Plain),
-        Rc::new(udp::Udp::Plain),
+        Rc::new(udp::Udp::default()),
         Rc::new(quic_datagrams),
         Rc::new(tcp::Tcp::Multipath(Probe::default())),
-        Rc::new(udp::Udp::Lite(Probe::default())),
+        Rc::new(udp::Udp::lite()),
         Rc::new(sctp::Kernel::default()),
         Rc::new(sctp::OverUdp),
         Rc::new(unix::Unix::Stream),
         Rc::new(unix::Unix::Packets),
+        Rc::new(unix::Unix::Datagrams),
     ]
 }
 

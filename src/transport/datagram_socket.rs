@@ -1,6 +1,6 @@
 //! A datagram socket that ICMP errors cannot stop.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
@@ -12,6 +12,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::{Reactor, Ready, Source, Waker};
 use crate::sys;
 use crate::sys::datagram::{Arrival, Departure};
+use crate::sys::events::coarse_time;
 
 /// The kernel fails one call for each ICMP error, whichever peer it concerns.
 const ATTEMPTS: usize = 4;
@@ -19,6 +20,8 @@ const ATTEMPTS: usize = 4;
 /// some while the peer works on others keeps both ends busy.
 const SHORT: usize = 512;
 const ERRORS_PER_PASS: usize = 64;
+/// In milliseconds. The route, and with it the device or the MTU, may change.
+const REFUSAL_MEMORY: u64 = 1000;
 
 /// What became of a send.
 pub struct Outcome {
@@ -38,10 +41,10 @@ fn is_lasting(refusal: &io::Error) -> bool {
 pub struct DatagramSocket {
     source: Source,
     socket: Socket,
-    owner: Waker,
+    owner: RefCell<Waker>,
     pub local: SocketAddr,
-    /// The shortest segment that the kernel or the device has refused to cut.
-    refused_segment: Cell<Option<u16>>,
+    /// The shortest segment that the kernel or the device has refused to cut, and when.
+    refused_segment: Cell<Option<(u16, u64)>>,
     /// For UDP-Lite, the coverage that the socket is set to.
     coverage: Option<Cell<Option<u16>>>,
 }
@@ -64,15 +67,15 @@ impl DatagramSocket {
             coverage: (socket.protocol()? == Some(Protocol::UDPLITE)).then(Cell::default),
             socket,
             source,
-            owner: owner.clone(),
+            owner: RefCell::new(owner.clone()),
             local,
             refused_segment: Cell::new(None),
         })
     }
 
-    pub fn set_owner(&mut self, owner: &Waker) {
+    pub fn set_owner(&self, owner: &Waker) {
         self.source.set_owner(owner);
-        self.owner = owner.clone();
+        self.owner.replace(owner.clone());
     }
 
     pub fn reactor(&self) -> &Reactor {
@@ -88,13 +91,20 @@ impl DatagramSocket {
     }
 
     pub fn wake(&self) {
-        self.owner.wake();
+        self.owner.borrow().wake();
     }
 
     /// Asks for buffers of `size` bytes; the kernel cuts that down to its own limit.
     pub fn enlarge(&self, size: usize) -> io::Result<()> {
-        self.socket.set_recv_buffer_size(size)?;
-        self.socket.set_send_buffer_size(size)
+        self.enlarge_input(size)?;
+        let is_smaller = self.socket.send_buffer_size()? < size;
+        if is_smaller { self.socket.set_send_buffer_size(size) } else { Ok(()) }
+    }
+
+    /// One that is larger already stays, as systemd or the socket hook may have gone past that limit.
+    pub fn enlarge_input(&self, size: usize) -> io::Result<()> {
+        let is_smaller = self.socket.recv_buffer_size()? < size;
+        if is_smaller { self.socket.set_recv_buffer_size(size) } else { Ok(()) }
     }
 
     pub fn prepare_for_quic(&self, buffer_size: usize) -> io::Result<()> {
@@ -142,7 +152,7 @@ impl DatagramSocket {
                 }
             });
             if failures == ATTEMPTS {
-                self.owner.wake();
+                self.wake();
                 break;
             }
         }
@@ -161,7 +171,7 @@ impl DatagramSocket {
                 Err(_) => return self.source.clear(Ready::ERROR),
             }
         }
-        self.owner.wake();
+        self.wake();
     }
 
     pub fn writable(&self) -> bool {
@@ -173,11 +183,16 @@ impl DatagramSocket {
         let mut outcome = Outcome { left: data.len(), is_full: false, error: None };
         let segment = if how.segment == 0 { usize::MAX } else { how.segment.into() };
         let mut refusal = None;
-        if data.len() > segment
-            && self.refused_segment.get().is_none_or(|least| how.segment < least)
-        {
+        let is_worth_a_try = |(least, when): (u16, u64)| {
+            how.segment < least || coarse_time() > when + REFUSAL_MEMORY
+        };
+        if data.len() > segment && self.refused_segment.get().is_none_or(is_worth_a_try) {
             match self.call(data, how) {
-                Ok(true) => return Outcome { left: 0, ..outcome },
+                Ok(true) => {
+                    self.refused_segment
+                        .update(|known| known.filter(|&(least, _)| how.segment < least));
+                    return Outcome { left: 0, ..outcome };
+                }
                 Ok(false) => return Outcome { is_full: true, ..outcome },
                 Err(error) => refusal = Some(error),
             }
@@ -197,7 +212,7 @@ impl DatagramSocket {
             }
         }
         if let Some(error) = refusal.filter(|error| outcome.error.is_none() && is_lasting(error))
-            && self.refused_segment.replace(Some(how.segment)).is_none()
+            && self.refused_segment.replace(Some((how.segment, coarse_time()))).is_none()
         {
             log::info!("sending datagrams one by one: {error}");
         }
@@ -219,8 +234,11 @@ impl DatagramSocket {
                     self.source.clear(Ready::WRITE);
                     return Ok(false);
                 }
-                Err(error) if attempts == ATTEMPTS => return Err(error),
-                Err(_) => {}
+                // Any other failure is this datagram's own, and a copy of it may have been delivered locally.
+                Err(error)
+                    if attempts < ATTEMPTS
+                        && error.raw_os_error().is_some_and(sys::socket::is_from_icmp) => {}
+                Err(error) => return Err(error),
             }
         }
     }

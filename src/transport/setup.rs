@@ -58,6 +58,13 @@ impl<'a> Setup<'a> {
     ) -> io::Result<Socket> {
         let socket = sys::socket::open(address, kind, Some(protocol))?;
         if let Some(device) = self.device {
+            let mut ends = self.source.into_iter().chain([address]);
+            if let Some(stray) = ends.find(|&end| !sys::interfaces::fits_zone(device, end)) {
+                return Err(io::Error::other(Error::new(
+                    Code::Unable,
+                    format!("{stray} is not on {device}"),
+                )));
+            }
             socket.bind_device(Some(device.as_bytes()))?;
         }
         self.limit_hops(&socket, address)?;
@@ -125,6 +132,10 @@ impl<'a> Setup<'a> {
             if source.ip().is_unspecified() && source.is_ipv6() {
                 socket.set_only_v6(true)?;
             }
+            if source.port() == 0 && matches!(protocol, Protocol::TCP | Protocol::MPTCP) {
+                // MPTCP has the option since Linux 6.3. Without it, a port serves one destination.
+                let _ = sys::socket::defer_port(&socket);
+            }
             socket.bind(&source.into()).map_err(|error| match error.kind() {
                 io::ErrorKind::AddrInUse if source.port() == 0 => Error::new(Code::Unable, NO_PORT),
                 _ => Error::from(error).during(format_args!("cannot bind to {source}")),
@@ -141,12 +152,21 @@ impl<'a> Setup<'a> {
     ) -> Result<Socket> {
         let open = || -> Result<Socket> {
             let socket = self.client_socket(remote, Type::DGRAM, protocol)?;
-            socket.connect(&remote.into()).map_err(connect_failure)?;
+            self.connect_datagrams(&socket, remote)?;
             Ok(socket)
         };
         let (socket, is_fixed) = (open()?, self.source.is_some_and(|source| source.port() != 0));
         // While that one is open, the next gets another port.
         if !is_fixed && reaches_itself(&socket, remote) { open() } else { Ok(socket) }
+    }
+
+    /// A handshake needs a single peer, so only a flow without one may broadcast.
+    pub(super) fn connect_datagrams(&self, socket: &Socket, remote: SocketAddr) -> Result<()> {
+        let outcome = match self.agent {
+            None => sys::socket::connect_to_any(socket, remote),
+            Some(_) => socket.connect(&remote.into()),
+        };
+        outcome.map_err(|error| connect_failure(error, remote))
     }
 
     /// A bound socket of one address family.
@@ -175,10 +195,14 @@ impl<'a> Setup<'a> {
         }
         socket.set_reuse_address(kind != Type::DGRAM || local.ip().is_multicast())?;
         socket.set_reuse_port(shares_port)?;
-        if self.properties.flag(Id::TransparentProxy)
-            && let Err(error) = sys::socket::make_transparent(&socket, local.is_ipv6())
-        {
-            log::warn!("transparentProxy has no effect on {local}: {error}");
+        if self.properties.flag(Id::TransparentProxy) {
+            match sys::socket::make_transparent(&socket, local.is_ipv6()) {
+                Ok(()) if kind == Type::DGRAM => {
+                    sys::datagram::ask_original_port(&socket, local.is_ipv6())?
+                }
+                Ok(()) => {}
+                Err(error) => log::warn!("transparentProxy has no effect on {local}: {error}"),
+            }
         }
         self.offer(&socket, &local.into(), true)?;
         socket.bind(&local.into())?;
@@ -209,9 +233,23 @@ pub(super) fn reaches_itself(socket: &Socket, remote: SocketAddr) -> bool {
     })
 }
 
-/// When the ports have run out, connect(2) gives EAGAIN for UDP, and EADDRNOTAVAIL for TCP.
-pub(super) fn connect_failure(error: io::Error) -> Error {
+pub fn no_source(remote: SocketAddr) -> Error {
+    let family = if remote.is_ipv6() { "IPv6" } else { "IPv4" };
+    Error::new(
+        Code::Unable,
+        format!("this host has no {family} address to connect from; {family} may be switched off"),
+    )
+}
+
+/// When the ports have run out, connect(2) gives EAGAIN for UDP, and EADDRNOTAVAIL for TCP. It also gives
+/// the latter when there is no source address.
+pub(super) fn connect_failure(error: io::Error, remote: SocketAddr) -> Error {
+    let lacks_source = || {
+        sys::route::source_for(remote, None, true)
+            .is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
+    };
     match error.raw_os_error() {
+        Some(libc::EADDRNOTAVAIL) if lacks_source() => no_source(remote),
         Some(libc::EAGAIN | libc::EADDRNOTAVAIL) => Error::new(Code::Unable, NO_PORT),
         _ => error.into(),
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::establish::Environment;
 use crate::establish::select::Stack;
 use crate::policy::Link;
@@ -160,6 +160,7 @@ impl Paths {
                 let is_routed = usual.is_some_and(|ip| link.owns(ip));
                 if is_routed && !self.is_sought
                     || remote.ip().is_multicast()
+                    || remote.ip() == std::net::Ipv4Addr::BROADCAST
                     || route::exists_through(remote.ip(), link.index)?
                 {
                     // Among equals, the one that routing would choose goes first.
@@ -215,8 +216,12 @@ impl Paths {
             None => {
                 let device =
                     path.link.as_ref().filter(|_| !path.is_usual).map(|link| link.name.as_str());
-                route::source_for(remote, device, !self.temporary.avoids_or_prohibits())
-                    .map_err(Error::from)
+                route::source_for(remote, device, !self.temporary.avoids_or_prohibits()).map_err(
+                    |error| match error.kind() {
+                        std::io::ErrorKind::AddrNotAvailable => crate::transport::no_source(remote),
+                        _ => error.into(),
+                    },
+                )
             }
         }
     }

@@ -63,6 +63,10 @@ impl CandidateSet {
         })
     }
 
+    pub fn narrow_to(&mut self, stack: &Stack) {
+        (self.stacks, self.spares) = (vec![stack.clone()], Vec::new());
+    }
+
     /// Adds a candidate for each transport that needs no IP address.
     pub fn add_own_addresses(&mut self) {
         for (place, stack) in self

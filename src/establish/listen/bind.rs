@@ -68,6 +68,11 @@ pub fn one_for_each_socket(all: &[Stack]) -> Vec<(Stack, bool)> {
     stacks.map(|stack| (stack.clone(), has_twin(stack))).collect()
 }
 
+/// Binding to an address with a zone moves a socket to that interface, whichever it was bound to.
+fn is_on(address: SocketAddr, device: &Option<String>) -> bool {
+    device.as_deref().is_none_or(|device| interfaces::fits_zone(device, address))
+}
+
 impl Binder {
     /// The port that the call, its service or the properties name; 0 for any.
     pub fn port(properties: &PropertySet, port: u16, service: Option<&str>) -> Result<u16> {
@@ -157,6 +162,7 @@ impl Binder {
             return Err(error.during("cannot listen"));
         }
         self.apply_temporary(properties.preference(Id::UseTemporaryLocalAddress))?;
+        self.keep_to_devices()?;
         let any_port = self.addresses.iter().any(|address| address.port() == 0);
         let mut attempts =
             (0..if any_port { PORT_ATTEMPTS } else { 1 }).map(|_| self.bind(properties, owner));
@@ -189,6 +195,22 @@ impl Binder {
         Ok(())
     }
 
+    /// Leaves out the link-local addresses of interfaces that are not allowed.
+    fn keep_to_devices(&mut self) -> Result<()> {
+        let is_allowed =
+            |address: &SocketAddr| self.devices.iter().any(|device| is_on(*address, device));
+        let stray =
+            self.addresses.iter().find(|a| !is_allowed(a) && self.literals.contains(&a.ip()));
+        if let Some(address) = stray {
+            fail!(
+                Unable,
+                "cannot listen on {address}, whose interface the properties do not allow"
+            );
+        }
+        self.addresses.retain(is_allowed);
+        Ok(())
+    }
+
     fn bind(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<Vec<ListeningSocket>> {
         let (mut sockets, mut chosen) = (Vec::new(), 0);
         let mut skipped = Error::new(Code::Io, "cannot listen: there is no local address");
@@ -202,6 +224,7 @@ impl Binder {
             };
             let addresses = self.addresses.iter().filter(|address| !binds_all || is_first(address));
             let places = addresses.flat_map(|&a| self.devices.iter().map(move |d| (a, d)));
+            let places = places.filter(|&(address, device)| is_on(address, device));
             for (mut local, device) in places.take(if has_own_addresses { 1 } else { usize::MAX }) {
                 let any_port = local.port() == 0;
                 local.set_port(if any_port { chosen } else { local.port() });

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::explanation::no_answer;
+use super::failover::Failover;
 use super::record::{Candidate, Fate, Record};
 use super::schedule::Step;
 use crate::error::{Code, Error, Result, fail};
@@ -26,6 +27,9 @@ use crate::transport::{Channel, Setup};
 /// candidate gets only this long, and twice the time that the failure took.
 const AFTER_BAD_CERTIFICATE: Duration = Duration::from_secs(1);
 
+/// A Unix socket gives no event when its listener's backlog has room again.
+const WHILE_BUSY: Duration = Duration::from_millis(10);
+
 pub struct Connector {
     properties: Rc<PropertySet>,
     owner: Waker,
@@ -36,6 +40,10 @@ pub struct Connector {
     attempts: Vec<(usize, Box<dyn Channel>)>,
     /// The candidates that have been started a second time.
     retried: Vec<usize>,
+    /// Those whose peer was busy, each with what it said and the time for another try.
+    postponed: Vec<(usize, Error, Instant)>,
+    /// Addresses that are not to be tried.
+    refused: Vec<SocketAddr>,
     /// Writes that each candidate may send with its handshake.
     early_data: Vec<u8>,
     begun: bool,
@@ -106,11 +114,20 @@ impl Connector {
             )?,
             attempts: Vec::new(),
             retried: Vec::new(),
+            postponed: Vec::new(),
+            refused: Vec::new(),
             early_data: Vec::new(),
             begun: false,
             bad_certificate: None,
             next_step: None,
         })
+    }
+
+    /// Narrows the race to one stack, at the addresses that have not refused it.
+    pub fn instead_of(mut self, stack: &Stack, refused: &[SocketAddr]) -> Self {
+        self.set.narrow_to(stack);
+        self.refused = refused.into();
+        self
     }
 
     fn begin(&mut self, now: Instant) {
@@ -169,8 +186,13 @@ impl Connector {
         log::debug!("trying {} {}", candidate.stack, candidate.remote);
         let delay = candidate.properties(&self.properties).time(Id::RaceDelay);
         self.set.race.pause(delay.unwrap_or_default(), now);
+        self.attempt(index, now);
+    }
+
+    fn attempt(&mut self, index: usize, now: Instant) {
         match self.connect(index, &self.early_data) {
             Ok(channel) => self.attempts.push((index, channel)),
+            Err(error) if error.is_busy => self.postponed.push((index, error, now + WHILE_BUSY)),
             Err(error) => self.fail(index, error, now),
         }
     }
@@ -257,6 +279,9 @@ impl Connector {
     }
 
     fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
+        for (index, error, _) in std::mem::take(&mut self.postponed) {
+            self.fail(index, error, now);
+        }
         for (index, _) in std::mem::take(&mut self.attempts) {
             self.fail(
                 index,
@@ -286,7 +311,10 @@ impl Opener for Connector {
         if !std::mem::replace(&mut self.begun, true) {
             self.begin(now);
         }
-        let found = self.resolver.poll(now);
+        let due: Vec<_> = self.postponed.extract_if(.., |(.., time)| *time <= now).collect();
+        due.into_iter().for_each(|(index, ..)| self.attempt(index, now));
+        let mut found = self.resolver.poll(now);
+        found.retain(|found| !self.refused.contains(&found.address));
         self.set.record.lookups.clone_from(self.resolver.lookups());
         let is_ranked = self.set.admit(found, self.resolver.is_done(), now);
 
@@ -316,6 +344,15 @@ impl Opener for Connector {
         }
     }
 
+    fn with_failover(
+        &self,
+        channel: Box<dyn Channel>,
+        stack: &Stack,
+        config: &Config,
+    ) -> Box<dyn Channel> {
+        Failover::wrap(channel, stack, &self.set.record, config, &self.owner)
+    }
+
     fn deadline(&self, now: Instant) -> Option<Instant> {
         let attempts = self
             .attempts
@@ -324,6 +361,7 @@ impl Opener for Connector {
         attempts
             .chain([
                 self.next_step,
+                self.postponed.first().map(|&(.., time)| time),
                 self.set.record.give_up_at(&self.properties),
                 self.resolver.deadline(now),
             ])
@@ -347,6 +385,9 @@ impl Opener for Connector {
 
     fn finish(mut self: Box<Self>, now: Instant) -> Record {
         for (index, _) in std::mem::take(&mut self.attempts) {
+            self.set.settle(index, Fate::Cancelled, now);
+        }
+        for (index, ..) in std::mem::take(&mut self.postponed) {
             self.set.settle(index, Fate::Cancelled, now);
         }
         self.set.record.candidates.shrink_to_fit();

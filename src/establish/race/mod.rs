@@ -2,6 +2,7 @@
 
 pub mod connector;
 pub mod explanation;
+pub mod failover;
 pub mod outcome_cache;
 pub mod record;
 pub mod schedule;

@@ -192,6 +192,7 @@ impl Link {
                 *place = early_data();
             }
             let Some((stack, channel)) = opener.poll(now)? else { return Ok(Progress::Waiting) };
+            let channel = opener.with_failover(channel, &stack, config);
             self.attach(stack, channel, config, owner, now);
             if let Some(channel) = self.channel() {
                 return Ok(Progress::CameUp(channel.delivery().early_data));

@@ -66,7 +66,8 @@ pub struct Hub {
 impl Hub {
     pub fn new(local: SocketAddr, quic: &Quic, setup: &Setup<'_>) -> Result<Rc<Self>> {
         let task = Task::unassigned(setup.owner.reactor());
-        let shared = SharedSocket::bind("QUIC", socket2::Protocol::UDP, local, setup, &task)?;
+        let shared =
+            SharedSocket::bind("QUIC", socket2::Protocol::UDP, local, setup, &task, false)?;
         shared.socket.prepare_for_quic(SOCKET_BUFFER)?;
         let given_key = setup
             .properties
@@ -211,10 +212,8 @@ impl Hub {
     }
 
     fn reply(&self, packet: &[u8], info: &RecvInfo) {
-        let how =
-            Departure { peer: Some(info.from), local: Some(info.to.ip()), ..Departure::default() };
         // The peer asks again if this is lost.
-        self.shared.socket.send(packet, &how);
+        self.shared.socket.send(packet, &Departure::between(info.to, info.from));
     }
 
     fn find(
@@ -382,6 +381,9 @@ impl Driver for Hub {
             let Some(from) = arrival.peer.filter(|peer| peer.port() != 0) else { return };
             let mut to = self.shared.socket.local;
             to.set_ip(arrival.local.unwrap_or(to.ip()));
+            if let SocketAddr::V6(to) = &mut to {
+                to.set_scope_id(arrival.zone);
+            }
             let info = RecvInfo { from, to };
             // A batch mostly has one connection ID.
             let id = datagram.get(1..=ID_LENGTH).filter(|_| datagram[0] & 0x80 == 0);

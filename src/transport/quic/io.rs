@@ -79,10 +79,10 @@ impl Io {
                 }
                 PathSockets { active, .. } => active.socket.send(data, &how),
             },
-            Self::Shared(hub) => hub
-                .shared
-                .socket
-                .send(data, &Departure { peer: Some(pair.1), local: Some(pair.0.ip()), ..how }),
+            Self::Shared(hub) => hub.shared.socket.send(
+                data,
+                &Departure { traffic_class, segment, ..Departure::between(pair.0, pair.1) },
+            ),
             Self::Tunnel(channel, _) => {
                 let (mut channel, how) = (
                     channel.borrow_mut(),

@@ -27,7 +27,7 @@ impl Acceptor for Listener {
     }
 
     fn dropped(&self) -> u64 {
-        self.0.dropped.get()
+        self.0.dropped.get() + crate::sys::socket::drops(self.0.shared.socket.as_socket())
     }
 
     fn export(&self) -> Option<RawFd> {

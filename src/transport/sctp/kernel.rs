@@ -112,7 +112,8 @@ impl Transport for Kernel {
         };
         let socket = setup.client_socket(remote, Type::STREAM, Protocol::SCTP)?;
         prepare(&socket, setup)?;
-        sys::socket::connect_with(&socket, remote, &[]).map_err(connect_failure)?;
+        sys::socket::connect_with(&socket, remote, &[])
+            .map_err(|error| connect_failure(error, remote))?;
         if reaches_itself(&socket, remote) {
             socket.set_linger(Some(Duration::ZERO))?;
             fail!(Refused, "connection refused");

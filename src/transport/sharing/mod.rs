@@ -101,24 +101,29 @@ fn new_relay() -> io::Result<u64> {
 }
 
 impl SharedSocket {
+    /// With `is_beside`, the context's own sockets on the port have SO_REUSEPORT for the moment.
     pub fn bind(
         kind: &str,
         protocol: Protocol,
         local: SocketAddr,
         setup: &Setup<'_>,
         owner: &Waker,
+        is_beside: bool,
     ) -> Result<Self> {
         let may_share = setup.properties.flag(Id::ReusePort);
-        let (socket, is_public) = match setup.bound_socket(local, Type::DGRAM, protocol, may_share)
-        {
-            Err(error)
-                if error.kind() == ErrorKind::AddrInUse
-                    && is_left_to_successor(kind, protocol, local, setup) =>
-            {
-                (setup.bound_socket(local, Type::DGRAM, protocol, true)?, true)
-            }
-            socket => (socket?, may_share || setup.adopted.is_some()),
-        };
+        let (socket, is_public) =
+            match setup.bound_socket(local, Type::DGRAM, protocol, may_share || is_beside) {
+                Err(error)
+                    if error.kind() == ErrorKind::AddrInUse
+                        && is_left_to_successor(kind, protocol, local, setup) =>
+                {
+                    (setup.bound_socket(local, Type::DGRAM, protocol, true)?, true)
+                }
+                socket => (socket?, may_share || setup.adopted.is_some()),
+            };
+        if is_beside && !is_public {
+            socket.set_reuse_port(false)?;
+        }
         let local = local_address(&socket)?;
         let device = socket.device().unwrap_or_default().unwrap_or_default();
         let port = name_port(kind, protocol, local, &device, sys::socket::network_of(&socket));
@@ -206,6 +211,10 @@ impl SharedSocket {
         }
         self.inlet.replace(inlet);
         self.owner.wake();
+    }
+
+    pub fn is_listening(&self) -> bool {
+        self.is_listening.get()
     }
 
     /// Whether there may be other members.

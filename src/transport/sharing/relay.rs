@@ -19,8 +19,8 @@ const MOST_UNSENT: usize = 4 * 1024 * 1024;
 const MOST_STRANGERS: usize = 16;
 const ACCEPTS_PER_PASS: usize = 64;
 const PASSWORD: usize = 16;
-/// The length, the hops, the traffic class, the two addresses, and the turn in which it was read.
-const HEADER: usize = 2 + 1 + 1 + (1 + 16 + 2 + 4) + (1 + 16) + 8;
+/// The length, the hops, the traffic class, the two endpoints, and the turn in which it was read.
+const HEADER: usize = 2 + 1 + 1 + 2 * (1 + 16 + 2 + 4) + 8;
 /// Of one stream, in one pass. It is more than the kernel holds by default.
 const READS_PER_PASS: usize = 8;
 
@@ -77,6 +77,8 @@ fn encode(bytes: &mut Vec<u8>, datagram: &[u8], arrival: &Arrival, turn: u64) {
     bytes.extend(arrival.peer.map_or(0, |peer| peer.port()).to_le_bytes());
     bytes.extend(zone.to_le_bytes());
     put_ip(bytes, arrival.local);
+    bytes.extend(arrival.port.to_le_bytes());
+    bytes.extend(arrival.zone.to_le_bytes());
     bytes.extend(turn.to_le_bytes());
     bytes.extend(datagram);
 }
@@ -94,6 +96,8 @@ fn decode(header: &[u8; HEADER]) -> Arrival {
         traffic_class: Some(header[3]),
         peer,
         local: take_ip(&header[27..]),
+        port: u16::from_le_bytes([header[44], header[45]]),
+        zone: u32::from_le_bytes([header[46], header[47], header[48], header[49]]),
         ..Arrival::default()
     }
 }

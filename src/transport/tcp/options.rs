@@ -43,7 +43,18 @@ impl<'a> Options<'a> {
         }
         if self.traffic_class != current.traffic_class {
             let class = self.traffic_class.into();
-            if ipv6 { socket.set_tclass_v6(class) } else { socket.set_tos_v4(class) }?;
+            match if ipv6 { socket.set_tclass_v6(class) } else { socket.set_tos_v4(class) } {
+                // MPTCP lacks IPV6_TCLASS. A mark is only a wish, which any router may ignore too.
+                Err(error)
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::EOPNOTSUPP | libc::ENOPROTOOPT)
+                    ) =>
+                {
+                    log::info!("the kernel cannot mark this socket's packets: {error}")
+                }
+                outcome => outcome?,
+            }
         }
         if self.user_timeout != current.user_timeout {
             socket.set_tcp_user_timeout(self.user_timeout)?;

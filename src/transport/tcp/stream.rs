@@ -78,8 +78,8 @@ impl Stream {
         handshake_options(setup.properties).apply(&socket, remote.is_ipv6(), &Options::KERNEL)?;
         // Under TLS, early data is for that layer to send.
         let early_data = if setup.agent.is_none() { setup.early_data } else { &[] };
-        let sent_early =
-            sys::socket::connect_with(&socket, remote, early_data).map_err(connect_failure)? as u16;
+        let sent_early = sys::socket::connect_with(&socket, remote, early_data)
+            .map_err(|error| connect_failure(error, remote))? as u16;
         let mut stream = Self::new(socket, Some(remote), setup.owner)?;
         (stream.connecting, stream.sent_early) = (Some(setup.properties.clone()), sent_early);
         Ok(stream)
@@ -157,7 +157,7 @@ fn failure(errno: i32) -> Error {
         libc::ECONNRESET | libc::EPIPE => Error::new(Code::Remote, "the peer reset the connection"),
         libc::ETIMEDOUT => Error::new(Code::TimedOut, "the peer acknowledged nothing in time"),
         // On a timeout, the kernel reports the last ICMP error instead, if there was one.
-        libc::EHOSTUNREACH | libc::ENETUNREACH | libc::ECONNREFUSED => {
+        _ if sys::socket::is_from_icmp(errno) => {
             let cause = Error::from(io::Error::from_raw_os_error(errno));
             cause.during("the peer acknowledged nothing in time").with_code(Code::TimedOut)
         }
@@ -207,8 +207,9 @@ impl Channel for Stream {
         if length == 0 {
             return Ok(Received::end());
         }
-        // A short read empties the socket (epoll(7)), which saves asking again.
-        self.unsure = length >= room || self.source.is(Ready::MARK);
+        // A short read empties the socket (epoll(7)), which saves asking again. But a Unix stream also
+        // stops at each write that carried a descriptor (unix(7)).
+        self.unsure = length >= room || self.remote.is_none() || self.source.is(Ready::MARK);
         if self.unsure {
             self.source.set(Ready::READ)
         } else {

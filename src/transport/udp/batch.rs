@@ -24,9 +24,15 @@ pub struct Batch {
     run: Option<Box<Run>>,
     /// Why the last datagram that was dropped could not be sent.
     pub failure: Option<io::Error>,
+    is_off: bool,
 }
 
 impl Batch {
+    /// A run that is refused goes again one by one. Local members of a group would have had it already.
+    pub fn new(is_for_group: bool) -> Self {
+        Self { is_off: is_for_group, ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.run.is_none()
     }
@@ -43,7 +49,9 @@ impl Batch {
         if !self.run.as_deref().is_some_and(joins) && !self.send(socket) {
             return false;
         }
-        if self.run.is_none() && (socket.is_lite() || !(1..=LONGEST).contains(&data.len())) {
+        if self.run.is_none()
+            && (self.is_off || socket.is_lite() || !(1..=LONGEST).contains(&data.len()))
+        {
             return !self.transmit(socket, data, &how).is_full;
         }
         let run = self.run.get_or_insert_with(|| {

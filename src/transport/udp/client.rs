@@ -8,6 +8,7 @@ use std::time::Instant;
 use serde_json::Value as Json;
 
 use super::batch::Batch;
+use super::ports::{Listing, Ports};
 use super::soft_error;
 use crate::error::{Error, Result};
 use crate::properties::{Id, PropertySet};
@@ -19,27 +20,65 @@ use crate::transport::{
     Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
 };
 
+const READS_PER_PASS: usize = 64;
+/// The kernel counts a short datagram at several times its cost here.
+const KERNEL_OVERHEAD: usize = 4;
+
 pub struct Client {
-    socket: DatagramSocket,
+    socket: Rc<DatagramSocket>,
+    /// It goes after the socket.
+    listing: Option<Listing>,
     remote: SocketAddr,
-    /// Holds what one read brought; the rest wait in the kernel.
+    /// While the flow reads, it holds what one read brought. Otherwise it fills up to `limit`.
     inbox: Inbox,
+    limit: usize,
+    has_read: bool,
     batch: Batch,
     soft_error: Option<Error>,
     traffic_class: u8,
 }
 
 impl Client {
-    pub fn new(socket: DatagramSocket, remote: SocketAddr, properties: &PropertySet) -> Self {
-        let traffic_class = properties.datagram_class();
-        Self {
-            socket,
+    pub fn new(
+        socket: DatagramSocket,
+        remote: SocketAddr,
+        properties: &PropertySet,
+    ) -> Result<Self> {
+        let mut client = Self {
+            batch: Batch::new(super::is_group(socket.as_socket(), remote)),
+            socket: Rc::new(socket),
+            listing: None,
             remote,
             inbox: Inbox::default(),
-            batch: Batch::default(),
+            limit: 0,
+            has_read: false,
             soft_error: None,
-            traffic_class,
+            traffic_class: 0,
+        };
+        client.follow(properties).map(|()| client)
+    }
+
+    /// Lets the context's other flows and listeners have its port too.
+    pub fn listed_in(mut self, ports: &Rc<Ports>) -> Self {
+        self.listing = Some(ports.list_client(&self.socket, self.remote));
+        self
+    }
+
+    fn follow(&mut self, properties: &PropertySet) -> Result<()> {
+        let limit = properties.limit(Id::RecvQueueLimit);
+        if std::mem::replace(&mut self.limit, limit) < limit {
+            self.socket
+                .enlarge_input(limit.saturating_mul(KERNEL_OVERHEAD).min(i32::MAX as usize))?;
         }
+        self.traffic_class = properties.datagram_class();
+        Ok(self.socket.require_coverage(properties)?)
+    }
+
+    /// Makes one read, and returns whether more may be waiting.
+    fn take_in(&mut self) -> bool {
+        self.socket.receive(1, |datagram, arrival| {
+            self.inbox.push(datagram, Received::datagram(arrival.traffic_class))
+        })
     }
 }
 
@@ -50,6 +89,12 @@ impl Channel for Client {
 
     fn drive(&mut self) -> Result<bool> {
         self.socket.errors(|peer, error| self.soft_error = Some(soft_error(peer, error)));
+        // The host may not allow the socket's buffer to hold all of `recvQueueLimit`.
+        if !std::mem::take(&mut self.has_read)
+            && (0..READS_PER_PASS).all(|_| self.inbox.size() < self.limit && self.take_in())
+        {
+            self.socket.wake();
+        }
         self.commit().map(|()| true)
     }
 
@@ -63,14 +108,13 @@ impl Channel for Client {
 
     fn readable(&mut self) -> bool {
         if self.inbox.is_empty() {
-            self.socket.receive(1, |datagram, arrival| {
-                self.inbox.push(datagram, Received::datagram(arrival.traffic_class))
-            });
+            self.take_in();
         }
         !self.inbox.is_empty()
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+        self.has_read = true;
         self.readable();
         self.inbox.read(buffer, in_parts)
     }
@@ -114,8 +158,7 @@ impl Channel for Client {
     fn abort(&mut self) {}
 
     fn configure(&mut self, _: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
-        self.traffic_class = new.datagram_class();
-        Ok(self.socket.require_coverage(new)?)
+        self.follow(new)
     }
 
     fn address(&self, side: Side) -> Option<SocketAddr> {
@@ -126,7 +169,10 @@ impl Channel for Client {
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
-        super::fact(id, &self.socket, self.remote)
+        match id {
+            Id::DatagramsDropped => Some(crate::sys::socket::drops(self.socket.as_socket()).into()),
+            _ => super::fact(id, &self.socket, self.remote),
+        }
     }
 
     fn streams(&self) -> Option<&dyn Streams> {

@@ -1,4 +1,4 @@
-//! A listener's socket, which sorts datagrams by peer. It lives as long as any of its flows.
+//! A socket that serves many peers, and sorts datagrams by peer. It lives as long as any of its flows.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
@@ -10,6 +10,7 @@ use std::time::Instant;
 use socket2::Protocol;
 
 use super::mailbox::Mailbox;
+use super::ports::Ports;
 use super::soft_error;
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
@@ -34,12 +35,20 @@ pub struct InnerHeader {
 
 pub type ReadHeader = fn(&[u8]) -> InnerHeader;
 
+/// How the protocol in the datagrams tells its flows apart, and what each may have unread whatever its
+/// `recvQueueLimit`.
+#[derive(Clone, Copy)]
+pub struct Sorting {
+    pub read_header: ReadHeader,
+    pub least_room: usize,
+}
+
 pub struct Hub {
-    read_header: ReadHeader,
+    sorting: Sorting,
     is_secure: bool,
-    /// What a flow may have unread whatever its `recvQueueLimit`.
-    least_room: usize,
     shared: SharedSocket,
+    /// The context's other sockets, if it may share its port with them.
+    ports: Option<Rc<Ports>>,
     /// The member that its flows were last seen to belong to.
     member: Cell<Member>,
     task: Task,
@@ -67,22 +76,28 @@ fn client_random(datagram: &[u8]) -> Option<[u8; 32]> {
     body.get(2..)?.first_chunk().copied().filter(|_| is_in_first_epoch && is_first_fragment)
 }
 
+fn is_address_of(device: &[u8], ip: Option<IpAddr>) -> bool {
+    let all = crate::sys::interfaces::list().unwrap_or_default();
+    all.iter().any(|link| link.name.as_bytes() == device && ip.is_some_and(|ip| link.owns(ip)))
+}
+
 impl Hub {
     pub fn new(
         protocol: Protocol,
         local: SocketAddr,
         setup: &Setup<'_>,
-        read_header: ReadHeader,
-        least_room: usize,
+        sorting: Sorting,
+        ports: Option<&Rc<Ports>>,
+        is_beside: bool,
     ) -> Result<Rc<Self>> {
         let task = Task::unassigned(setup.owner.reactor());
-        let shared = SharedSocket::bind("peers", protocol, local, setup, &task)?;
+        let shared = SharedSocket::bind("peers", protocol, local, setup, &task, is_beside)?;
         shared.socket.enlarge(SOCKET_BUFFER)?;
         shared.socket.require_coverage(setup.properties)?;
         let hub = Rc::new(Self {
-            read_header,
+            sorting,
+            ports: ports.cloned(),
             is_secure: setup.agent.is_some(),
-            least_room,
             member: Cell::new(shared.member()),
             shared,
             task,
@@ -97,6 +112,67 @@ impl Hub {
         });
         hub.task.assign(&hub);
         Ok(hub)
+    }
+
+    pub fn is_listening(&self) -> bool {
+        self.shared.is_listening()
+    }
+
+    /// Whether its socket gets what is sent to `ip`.
+    pub fn covers(&self, ip: Option<IpAddr>) -> bool {
+        let own = self.socket().local.ip();
+        own.is_unspecified() || Some(own) == ip
+    }
+
+    pub fn has_flow(&self, remote: SocketAddr, local: Option<IpAddr>) -> bool {
+        self.peers
+            .borrow()
+            .get(&remote)
+            .is_some_and(|flows| flows.iter().any(|flow| flow.local == local))
+    }
+
+    /// For a flow that speaks first.
+    pub fn add_flow(
+        &self,
+        remote: SocketAddr,
+        local: IpAddr,
+        interface: u32,
+        setup: &Setup<'_>,
+    ) -> Rc<Mailbox> {
+        self.follow_membership();
+        let (member, room) = (self.member.get(), self.room(setup.properties));
+        let mailbox = Mailbox::new(remote, Some(local), [0; 2], member, setup.owner, room);
+        let mailbox = Rc::new(Mailbox { interface, is_proven: Cell::new(true), ..mailbox });
+        self.list(&mailbox);
+        self.peer_count.update(|count| count + 1);
+        mailbox
+    }
+
+    fn siblings(&self) -> impl Iterator<Item = Rc<Self>> {
+        let all = self.ports.iter().flat_map(|ports| ports.hubs(self.socket().local));
+        all.filter(|other| !std::ptr::eq(&**other, self))
+    }
+
+    /// Another socket of the context, to which a datagram belongs that no flow here knows.
+    fn sibling_for(&self, remote: SocketAddr, arrival: &Arrival) -> Option<Rc<Self>> {
+        let own_ip = self.socket().local.ip();
+        if let Some(group) = arrival.group {
+            let is_bound_to_it =
+                |other: &Rc<Self>| other.socket().local.ip() == group && other.is_listening();
+            return self.siblings().find(|other| own_ip != group && is_bound_to_it(other));
+        }
+        let takes_new = |other: &Rc<Self>| {
+            !self.is_listening()
+                && other.is_listening()
+                && other.covers(arrival.local)
+                && other.socket().as_socket().device().is_ok_and(|device| {
+                    device.is_none_or(|name| is_address_of(&name, arrival.local))
+                })
+        };
+        let holds = |other: &Rc<Self>| {
+            !other.socket().local.ip().is_multicast() && other.has_flow(remote, arrival.local)
+        };
+        self.siblings().find(holds).or_else(|| self.siblings().find(takes_new))
     }
 
     pub fn next_peer(&self) -> Option<Rc<Mailbox>> {
@@ -174,9 +250,14 @@ impl Hub {
         )
     }
 
-    fn deliver(&self, datagram: &[u8], arrival: &Arrival) -> Option<()> {
-        let (remote, local, header) = (arrival.peer?, arrival.local, (self.read_header)(datagram));
-        let ports = header.ports;
+    fn deliver(&self, datagram: &[u8], arrival: &Arrival, may_pass_on: bool) -> Option<()> {
+        let (remote, local, header) =
+            (arrival.peer?, arrival.local, (self.sorting.read_header)(datagram));
+        let (ports, original_port) = (header.ports, self.original_port(arrival));
+        // The socket that is bound to the group has a copy of its own.
+        if arrival.group.is_some() && self.sibling_for(remote, arrival).is_some() {
+            return Some(());
+        }
         if self.queued.get() + Inbox::cost(datagram)
             > self.properties.borrow().limit(Id::SharedQueueLimit)
         {
@@ -192,7 +273,9 @@ impl Hub {
         for flow in self.peers.borrow().get(&remote).into_iter().flatten() {
             // Each session drops the records of the other, which it cannot decrypt.
             let is_for_another = hello.zip(flow.hello.get()).is_some_and(|(new, own)| new != own);
-            if flow.local == local && flow.ports == ports && !is_for_another {
+            if (flow.local, flow.ports, flow.original_port) == (local, ports, original_port)
+                && !is_for_another
+            {
                 outcome = Some(push(flow).or(outcome.flatten()));
             }
         }
@@ -202,14 +285,21 @@ impl Hub {
         if let Some(moved) = self.move_follower(remote, local, header) {
             return push(&moved);
         }
-        let key = self.key(remote, local, ports);
+        if let Some(sibling) = may_pass_on.then(|| self.sibling_for(remote, arrival)).flatten() {
+            sibling.follow_membership();
+            sibling.task.wake();
+            return sibling.deliver(datagram, arrival, false);
+        }
+        // Each socket of the port gets a copy of a broadcast.
+        let is_only_copy = arrival.group.is_none() || self.socket().source().is_shared();
+        let key = self.key(remote, local, ports).filter(|_| is_only_copy);
         let followed =
             self.shared.pass_to_holder(self.follower_key(remote.ip(), header), datagram, arrival);
         match followed.unwrap_or_else(|| self.shared.sort(key, datagram, arrival)) {
             Sorted::PassedOn => Some(()),
             Sorted::Dropped => None,
             Sorted::Ours => {
-                let admitted = self.admit(remote, local, ports, hello);
+                let admitted = self.admit(remote, arrival, ports, hello);
                 if admitted.is_none() && !self.peers.borrow().contains_key(&remote) {
                     self.shared.release(key, self.member.get());
                 }
@@ -267,10 +357,14 @@ impl Hub {
         Some(mailbox)
     }
 
+    fn original_port(&self, arrival: &Arrival) -> u16 {
+        if arrival.port == self.socket().local.port() { 0 } else { arrival.port }
+    }
+
     fn admit(
         &self,
         remote: SocketAddr,
-        local: Option<IpAddr>,
+        arrival: &Arrival,
         ports: [u16; 2],
         hello: Option<[u8; 32]>,
     ) -> Option<Rc<Mailbox>> {
@@ -284,16 +378,20 @@ impl Hub {
             return None;
         }
         if hello.is_some() {
-            self.replace_unproven(remote, local);
+            self.replace_unproven(remote, arrival.local);
         }
-        let mailbox = Rc::new(Mailbox::new(
-            remote,
-            local,
-            ports,
-            self.member.get(),
-            waker,
-            self.room(&properties),
-        ));
+        let mailbox = Rc::new(Mailbox {
+            interface: arrival.zone,
+            original_port: self.original_port(arrival),
+            ..Mailbox::new(
+                remote,
+                arrival.local,
+                ports,
+                self.member.get(),
+                waker,
+                self.room(&properties),
+            )
+        });
         mailbox.hello.set(hello);
         self.list(&mailbox);
         self.peer_count.set(self.peer_count.get() + 1);
@@ -303,7 +401,7 @@ impl Hub {
 
     /// How much a flow may have unread.
     pub fn room(&self, properties: &PropertySet) -> usize {
-        properties.limit(Id::RecvQueueLimit).max(self.least_room)
+        properties.limit(Id::RecvQueueLimit).max(self.sorting.least_room)
     }
 
     fn unlist(&self, mailbox: &Rc<Mailbox>) {
@@ -346,13 +444,19 @@ impl Driver for Hub {
         self.follow_membership();
         self.socket().errors(|remote, error| {
             let error = soft_error(remote, error);
-            let peers = self.peers.borrow();
-            peers.get(&remote).into_iter().flatten().for_each(|flow| flow.report(error.clone()));
+            for hub in self.siblings().chain([self.clone()]) {
+                hub.peers
+                    .borrow()
+                    .get(&remote)
+                    .into_iter()
+                    .flatten()
+                    .for_each(|flow| flow.report(error.clone()));
+            }
         });
         let count = Cell::new(0);
         let take = |datagram: &mut [u8], arrival: &Arrival| {
             count.update(|count| count + 1);
-            if self.deliver(datagram, arrival).is_none() {
+            if self.deliver(datagram, arrival, true).is_none() {
                 self.dropped.update(|dropped| dropped + 1);
             }
         };

@@ -5,33 +5,23 @@ use std::os::fd::RawFd;
 use std::rc::Rc;
 use std::time::Duration;
 
-use socket2::{Protocol, Socket};
+use socket2::Socket;
 
-use super::hub::{Hub, ReadHeader};
+use super::hub::Hub;
 use super::peer::Peer;
 use crate::error::Result;
 use crate::properties::PropertySet;
-use crate::transport::{Acceptor, Channel, Setup};
+use crate::transport::{Acceptor, Channel};
 
-pub struct Listener(Rc<Hub>);
+pub struct Listener(pub(super) Rc<Hub>);
 
 impl Listener {
-    pub fn new(
-        protocol: Protocol,
-        local: SocketAddr,
-        setup: &Setup<'_>,
-        read_header: ReadHeader,
-        least_room: usize,
-    ) -> Result<Self> {
-        Hub::new(protocol, local, setup, read_header, least_room).map(Self)
-    }
-
     pub fn socket(&self) -> &Socket {
         self.0.socket().as_socket()
     }
 
     pub fn next_peer(&mut self) -> Option<Peer> {
-        Some(Peer::new(self.0.clone(), self.0.next_peer()?, &self.0.properties.borrow()))
+        Some(Peer::accepted(self.0.clone(), self.0.next_peer()?, &self.0.properties.borrow()))
     }
 }
 
@@ -50,7 +40,7 @@ impl Acceptor for Listener {
     }
 
     fn dropped(&self) -> u64 {
-        self.0.dropped.get()
+        self.0.dropped.get() + crate::sys::socket::drops(self.socket())
     }
 
     fn export(&self) -> Option<RawFd> {

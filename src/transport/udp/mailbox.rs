@@ -14,7 +14,12 @@ pub struct Mailbox {
     /// Set if a datagram from another port of the peer can move the flow there.
     pub tag: Cell<Option<u32>>,
     pub local: Option<IpAddr>,
+    /// The one to send on, where the addresses do not settle that; otherwise 0.
+    pub interface: u32,
+    /// The port that the peer contacted, if the firewall diverted it from there; otherwise 0.
+    pub original_port: u16,
     pub ports: [u16; 2],
+    pub dropped: Cell<u64>,
     /// Who its listener was when it came.
     pub member: Member,
     pub inbox: RefCell<Inbox>,
@@ -43,6 +48,9 @@ impl Mailbox {
             remote: Cell::new(remote),
             tag: Cell::new(None),
             local,
+            interface: 0,
+            original_port: 0,
+            dropped: Cell::new(0),
             ports,
             member,
             inbox: RefCell::default(),
@@ -60,6 +68,7 @@ impl Mailbox {
     pub fn push(&self, datagram: &[u8], traffic_class: Option<u8>) -> Option<()> {
         let mut inbox = self.inbox.borrow_mut();
         if !inbox.is_empty() && inbox.size() + Inbox::cost(datagram) > self.limit.get() {
+            self.dropped.update(|dropped| dropped + 1);
             return None;
         }
         inbox.push(datagram, Received::datagram(traffic_class));

@@ -1,4 +1,5 @@
-//! UDP and UDP-Lite: a connected socket for each client, and one shared socket for a listener's flows.
+//! UDP and UDP-Lite: a connected socket for a client, and one shared socket for a listener's flows and for
+//! further flows from the same port.
 
 mod batch;
 mod client;
@@ -7,8 +8,10 @@ mod listener;
 mod mailbox;
 mod path;
 mod peer;
+mod ports;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::rc::Rc;
 
 use socket2::{Protocol, Socket, Type};
 
@@ -24,6 +27,7 @@ pub use listener::Listener;
 pub use path::longest_unfragmented;
 use path::{fact, max_message, soft_error};
 pub use peer::Follower;
+use ports::Ports;
 
 const PLAIN: Capabilities = Capabilities {
     name: "UDP",
@@ -49,38 +53,49 @@ const LITE: Capabilities = Capabilities {
     ..PLAIN
 };
 
-pub enum Udp {
-    Plain,
-    Lite(Probe),
+#[derive(Default)]
+pub struct Udp {
+    /// Set for UDP-Lite.
+    lite: Option<Probe>,
+    ports: Rc<Ports>,
 }
 
 impl Udp {
-    fn connected(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<DatagramSocket> {
-        let socket = setup.connected_socket(remote, self.protocol())?;
-        let socket = DatagramSocket::new(socket, setup.owner)?;
-        socket.require_coverage(setup.properties)?;
-        Ok(socket)
+    pub fn lite() -> Self {
+        Self { lite: Some(Probe::default()), ports: Rc::default() }
     }
 
     fn protocol(&self) -> Protocol {
-        if let Self::Plain = self { Protocol::UDP } else { Protocol::UDPLITE }
+        if self.lite.is_some() { Protocol::UDPLITE } else { Protocol::UDP }
     }
+}
+
+fn connect(protocol: Protocol, remote: SocketAddr, setup: &Setup<'_>) -> Result<DatagramSocket> {
+    Ok(DatagramSocket::new(setup.connected_socket(remote, protocol)?, setup.owner)?)
+}
+
+/// Whether a connected socket sends to a multicast or broadcast address.
+fn is_group(socket: &Socket, remote: SocketAddr) -> bool {
+    remote.ip().is_multicast() || remote.is_ipv4() && socket.broadcast().unwrap_or(false)
 }
 
 impl Transport for Udp {
     fn capabilities(&self) -> &Capabilities {
-        if let Self::Plain = self { &PLAIN } else { &LITE }
+        if self.lite.is_some() { &LITE } else { &PLAIN }
     }
 
     fn status(&self) -> Result<()> {
-        let Self::Lite(probe) = self else { return Ok(()) };
+        let Some(probe) = &self.lite else { return Ok(()) };
         let any = (Ipv4Addr::UNSPECIFIED, 0).into();
         probe.check(|| sys::socket::open(any, Type::DGRAM, Some(Protocol::UDPLITE)))
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
-        let socket = self.connected(remote, setup)?;
-        Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
+        if let Some(source) = setup.source.filter(|&source| self.ports.is_in_use(source)) {
+            return Ok(Box::new(self.ports.open(self.protocol(), source, remote, setup)?));
+        }
+        let socket = connect(self.protocol(), remote, setup)?;
+        Ok(Box::new(client::Client::new(socket, remote, setup.properties)?.listed_in(&self.ports)))
     }
 
     fn meet(&self, path: Box<dyn Channel>, _: bool, _: &Setup<'_>) -> Result<Box<dyn Channel>> {
@@ -92,7 +107,7 @@ impl Transport for Udp {
     }
 
     fn listen(&self, local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {
-        let listener = Listener::new(self.protocol(), local, setup, |_| InnerHeader::default(), 0)?;
+        let listener = Listener(self.ports.bind(self.protocol(), local, setup)?);
         if local.ip().is_multicast() && setup.adopted.is_none() {
             join(listener.socket(), local, setup)
                 .map_err(|error| error.during("cannot join the group"))?;
@@ -110,9 +125,8 @@ pub fn adopt_roomy(
     let Some(remote) = adopted.remote else { fail!(BadArgument, "{adopted}, which has no peer") };
     let socket = DatagramSocket::new(setup.take_over(adopted)?, setup.owner)?;
     socket.source().share();
-    socket.require_coverage(setup.properties)?;
     size.map_or(Ok(()), |size| socket.enlarge(size))?;
-    Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
+    Ok(Box::new(client::Client::new(socket, remote, setup.properties)?))
 }
 
 /// With socket buffers of `size` bytes.
@@ -121,9 +135,9 @@ pub fn connect_roomy(
     setup: &Setup<'_>,
     size: usize,
 ) -> Result<Box<dyn Channel>> {
-    let socket = Udp::Plain.connected(remote, setup)?;
+    let socket = connect(Protocol::UDP, remote, setup)?;
     socket.enlarge(size)?;
-    Ok(Box::new(client::Client::new(socket, remote, setup.properties)))
+    Ok(Box::new(client::Client::new(socket, remote, setup.properties)?))
 }
 
 /// For a protocol inside UDP, which has a flow for each pair of its own ports, and lets the peer
@@ -134,7 +148,8 @@ pub fn listen_sorted(
     read_header: hub::ReadHeader,
     window: usize,
 ) -> Result<Listener> {
-    Listener::new(Protocol::UDP, local, setup, read_header, window)
+    let sorting = hub::Sorting { read_header, least_room: window };
+    hub::Hub::new(Protocol::UDP, local, setup, sorting, None, false).map(Listener)
 }
 
 fn join(socket: &Socket, group: SocketAddr, setup: &Setup<'_>) -> Result<()> {

@@ -24,7 +24,7 @@ pub fn soft_error(remote: SocketAddr, error: io::Error) -> Error {
 pub fn longest_unfragmented(remote: SocketAddr) -> Option<usize> {
     // Only a connected socket knows its path's MTU, and a listener's is not connected.
     let probe = sys::socket::open(remote, Type::DGRAM, None).ok()?;
-    probe.connect(&remote.into()).ok()?;
+    sys::socket::connect_to_any(&probe, remote).ok()?;
     let mtu = sys::socket::path_mtu(&probe, remote.is_ipv6()).ok()?;
     let headers = if remote.is_ipv6() { 48 } else { 28 };
     Some(mtu.saturating_sub(headers).min(max_message(remote)))

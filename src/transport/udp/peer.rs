@@ -1,4 +1,4 @@
-//! A UDP flow on its listener's socket.
+//! A UDP flow on a socket that it shares with a listener or with other flows.
 
 use std::io::IoSlice;
 use std::net::SocketAddr;
@@ -6,15 +6,18 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use serde_json::Value as Json;
+use socket2::Type;
 
 use super::batch::Batch;
+use super::client::Client;
 use super::hub::Hub;
 use super::mailbox::Mailbox;
 use super::soft_error;
 use crate::error::{Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
-use crate::sys::datagram::Departure;
+use crate::sys::{self, datagram::Departure};
+use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::{
     Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
 };
@@ -24,11 +27,51 @@ pub struct Peer {
     mailbox: Rc<Mailbox>,
     batch: Batch,
     traffic_class: u8,
+    hop_limit: u8,
+    /// Only a socket of its own can answer from a port that the firewall has diverted.
+    diverted: Option<Box<Client>>,
 }
 
 impl Peer {
-    pub fn new(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
-        Self { hub, mailbox, batch: Batch::default(), traffic_class: properties.datagram_class() }
+    pub fn accepted(hub: Rc<Hub>, mailbox: Rc<Mailbox>, properties: &PropertySet) -> Self {
+        let (batch, traffic_class) = (Batch::default(), properties.datagram_class());
+        let mut peer = Self { hub, mailbox, batch, traffic_class, hop_limit: 0, diverted: None };
+        if peer.mailbox.original_port != 0 {
+            match peer.bind_original(properties) {
+                Ok(client) => peer.diverted = Some(Box::new(client)),
+                Err(error) => peer
+                    .mailbox
+                    .report(error.during(format_args!("cannot answer from {}", peer.local()))),
+            }
+        }
+        peer
+    }
+
+    pub fn opened(
+        hub: Rc<Hub>,
+        mailbox: Rc<Mailbox>,
+        properties: &PropertySet,
+        is_for_group: bool,
+    ) -> Self {
+        Self {
+            hub,
+            mailbox,
+            batch: Batch::new(is_for_group),
+            traffic_class: properties.datagram_class(),
+            hop_limit: properties.number(Id::HopLimit).unwrap_or(0) as u8,
+            diverted: None,
+        }
+    }
+
+    fn bind_original(&self, properties: &PropertySet) -> Result<Client> {
+        let (local, remote) = (self.local(), self.mailbox.remote.get());
+        let socket =
+            sys::socket::open(local, Type::DGRAM, self.hub.socket().as_socket().protocol()?)?;
+        sys::socket::make_transparent(&socket, local.is_ipv6())?;
+        socket.set_reuse_address(true)?;
+        socket.bind(&local.into())?;
+        socket.connect(&remote.into())?;
+        Client::new(DatagramSocket::new(socket, &self.mailbox.owner.borrow())?, remote, properties)
     }
 
     fn local(&self) -> SocketAddr {
@@ -36,6 +79,14 @@ impl Peer {
         local.set_ip(
             self.mailbox.local.filter(|_| !local.ip().is_multicast()).unwrap_or(local.ip()),
         );
+        if self.mailbox.original_port != 0 {
+            local.set_port(self.mailbox.original_port);
+        }
+        if let SocketAddr::V6(local) = &mut local
+            && local.ip().is_unicast_link_local()
+        {
+            local.set_scope_id(self.mailbox.interface);
+        }
         local
     }
 
@@ -60,6 +111,7 @@ impl Follower {
 impl Channel for Peer {
     fn set_owner(&mut self, owner: &Waker) {
         self.mailbox.owner.replace(owner.clone());
+        self.diverted.iter_mut().for_each(|own| own.set_owner(owner));
     }
 
     fn drive(&mut self) -> Result<bool> {
@@ -67,7 +119,8 @@ impl Channel for Peer {
         if self.mailbox.is_replaced.get() {
             fail!(Remote, "the peer has begun a new connection from the same port");
         }
-        self.commit().map(|()| true)
+        self.commit()?;
+        self.diverted.as_mut().map_or(Ok(true), |own| own.drive())
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -75,15 +128,23 @@ impl Channel for Peer {
     }
 
     fn notice(&mut self) -> Option<Notice> {
-        self.mailbox.soft_error.take().map(Notice::SoftError)
+        self.mailbox
+            .soft_error
+            .take()
+            .map(Notice::SoftError)
+            .or_else(|| self.diverted.as_mut()?.notice())
     }
 
     fn readable(&mut self) -> bool {
         !self.mailbox.inbox.borrow().is_empty()
+            || self.diverted.as_mut().is_some_and(|own| own.readable())
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let mut inbox = self.mailbox.inbox.borrow_mut();
+        if let Some(own) = self.diverted.as_mut().filter(|_| inbox.is_empty()) {
+            return own.read(buffer, in_parts);
+        }
         let others = self.hub.queued.get() - inbox.size();
         let received = inbox.read(buffer, in_parts);
         self.hub.queued.set(others + inbox.size());
@@ -91,6 +152,9 @@ impl Channel for Peer {
     }
 
     fn writable(&self) -> bool {
+        if let Some(own) = &self.diverted {
+            return own.writable();
+        }
         let writable = self.hub.socket().writable();
         if !writable {
             self.hub.wake_when_writable(&self.mailbox);
@@ -100,10 +164,15 @@ impl Channel for Peer {
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         self.hub.check_custody(&self.mailbox)?;
+        if let Some(own) = &mut self.diverted {
+            return own.write(parts, how);
+        }
         let (remote, local) = (self.mailbox.remote.get(), self.mailbox.local);
         let how = Departure {
             peer: Some(remote),
             local,
+            interface: self.mailbox.interface,
+            hop_limit: self.hop_limit,
             traffic_class: how.traffic_class.unwrap_or(self.traffic_class),
             segment: 0,
             coverage: how.coverage,
@@ -122,7 +191,7 @@ impl Channel for Peer {
         if let Some(error) = self.batch.failure.take() {
             self.mailbox.report(soft_error(self.mailbox.remote.get(), error));
         }
-        Ok(())
+        self.diverted.as_mut().map_or(Ok(()), |own| own.commit())
     }
 
     fn keep_short(&mut self, _: bool) {}
@@ -132,7 +201,9 @@ impl Channel for Peer {
     }
 
     fn delivery(&self) -> Delivery<'_> {
-        Delivery::best_effort(self.batch.is_empty())
+        self.diverted
+            .as_ref()
+            .map_or(Delivery::best_effort(self.batch.is_empty()), |own| own.delivery())
     }
 
     fn shutdown(&mut self, _: Half) -> Result<()> {
@@ -152,7 +223,7 @@ impl Channel for Peer {
         }
         self.traffic_class = new.datagram_class();
         self.mailbox.limit.set(self.hub.room(new));
-        Ok(())
+        self.diverted.as_mut().map_or(Ok(()), |own| own.configure(old, new))
     }
 
     fn address(&self, side: Side) -> Option<SocketAddr> {
@@ -164,9 +235,7 @@ impl Channel for Peer {
 
     fn fact(&self, id: Id) -> Option<Json> {
         match id {
-            Id::Direction if self.hub.socket().local.ip().is_multicast() => {
-                Some("unidirectional receive".into())
-            }
+            Id::DatagramsDropped => Some(self.mailbox.dropped.get().into()),
             _ => super::fact(id, self.hub.socket(), self.mailbox.remote.get()),
         }
     }

@@ -1,12 +1,13 @@
 //! Unix domain sockets: addresses, connecting and accepting.
 
 pub mod credentials;
+mod datagrams;
 mod packets;
 
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -17,7 +18,7 @@ use socket2::{SockAddr, Socket, Type};
 use super::tcp::Stream;
 use super::{Acceptor, Adopted, Capabilities, Channel, Setup, SocketKind, Transport};
 use crate::error::{Code, Error, Result, fail};
-use crate::properties::{Id, PropertySet};
+use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
 use packets::Packets;
@@ -26,6 +27,7 @@ use packets::Packets;
 pub enum Unix {
     Stream,
     Packets,
+    Datagrams,
 }
 
 const STREAM: Capabilities = Capabilities {
@@ -43,11 +45,48 @@ const PACKETS: Capabilities = Capabilities {
     ..STREAM
 };
 
+const DATAGRAMS: Capabilities = Capabilities {
+    provides: &[
+        Id::PreserveMsgBoundaries,
+        Id::PreserveOrder,
+        Id::FullChecksumSend,
+        Id::FullChecksumRecv,
+    ],
+    offers: &[Id::SoftErrorNotify],
+    connectionless: true,
+    socket_kind: Some(SocketKind::UnixDatagrams),
+    ..PACKETS
+};
+
 impl Unix {
+    fn dial(self, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
+        let (socket, address) = self.open(false, setup)?;
+        if self == Self::Datagrams {
+            sys::unix::bind_any(&socket)?;
+        }
+        let refused = |cause| Error::new(Code::Refused, cause);
+        socket.connect(&address).map_err(|error| match error.raw_os_error() {
+            Some(libc::ENOENT) => refused("there is no such socket"),
+            Some(libc::EAGAIN) => {
+                Error { is_busy: true, ..refused("the listener's backlog is full") }
+            }
+            Some(libc::EPROTOTYPE) if self == Self::Datagrams => {
+                refused("the listener is not for datagrams, so reliability cannot be prohibited")
+            }
+            Some(libc::EPROTOTYPE) => refused("the listener differs in preserveMsgBoundaries"),
+            _ => error.into(),
+        })?;
+        self.channel(socket, setup.owner)
+    }
+
     fn open(self, is_listener: bool, setup: &Setup<'_>) -> Result<(Socket, SockAddr)> {
         let address = sys::unix::address(setup.address.unwrap_or_default())
             .map_err(|_| Error::new(Code::BadArgument, "the path is longer than 107 bytes"))?;
-        let kind = if self == Self::Stream { Type::STREAM } else { Type::SEQPACKET };
+        let kind = match self {
+            Self::Stream => Type::STREAM,
+            Self::Packets => Type::SEQPACKET,
+            Self::Datagrams => Type::DGRAM,
+        };
         let socket = sys::unix::open(kind)?;
         setup.offer(&socket, &address, is_listener)?;
         Ok((socket, address))
@@ -55,13 +94,9 @@ impl Unix {
 
     fn bind(self, setup: &Setup<'_>) -> Result<(Socket, Option<SocketFile>)> {
         let (socket, address) = self.open(true, setup)?;
-        let mode =
-            setup.properties.text(Id::UnixMode).and_then(|mode| u32::from_str_radix(mode, 8).ok());
-        if mode.is_some() && address.as_pathname().is_none() {
-            fail!(
-                BadArgument,
-                "unix.mode needs a path, as anyone may connect to a name that begins with @"
-            );
+        // The file gets the socket's mode less the umask, so it is never more open than was asked.
+        if let Some(mode) = mode_of(setup.properties) {
+            fs::File::from(OwnedFd::from(socket.try_clone()?)).set_permissions(mode)?;
         }
         socket.bind(&address).or_else(|error| match address.as_pathname() {
             Some(path) if error.kind() == ErrorKind::AddrInUse && is_abandoned(&address) => {
@@ -69,48 +104,52 @@ impl Unix {
             }
             _ => Err(error),
         })?;
-        let file = address.as_pathname().and_then(SocketFile::new);
-        // Nobody can connect yet, so the umask's mode does no harm meanwhile.
-        if let Some((path, mode)) = address.as_pathname().zip(mode) {
-            fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
-        }
-        Ok((socket, file))
+        Ok((socket, address.as_pathname().and_then(SocketFile::new)))
     }
 
     fn channel(self, socket: Socket, owner: &Waker) -> Result<Box<dyn Channel>> {
         Ok(match self {
             Self::Stream => Box::new(Stream::unix(socket, owner)?),
-            Self::Packets => Box::new(Packets::new(socket, owner)?),
+            Self::Packets | Self::Datagrams => Box::new(Packets::new(socket, owner)?),
         })
     }
 }
 
 impl Transport for Unix {
     fn capabilities(&self) -> &Capabilities {
-        if *self == Self::Stream { &STREAM } else { &PACKETS }
+        match self {
+            Self::Stream => &STREAM,
+            Self::Packets => &PACKETS,
+            Self::Datagrams => &DATAGRAMS,
+        }
     }
 
     fn objection(&self, properties: &PropertySet) -> Option<String> {
+        if *self == Self::Datagrams
+            && properties.preference(Id::Reliability) != Preference::Prohibit
+        {
+            return Some("has datagrams only if reliability is prohibited".into());
+        }
         (!properties.is_set(Id::TransportAddress))
             .then(|| "needs a path in transportAddress".into())
     }
 
     fn connect(&self, _: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
-        let (socket, address) = self.open(false, setup)?;
-        let refused = |cause| Error::new(Code::Refused, cause);
-        socket.connect(&address).map_err(|error| match error.raw_os_error() {
-            Some(libc::ENOENT) => refused("there is no such socket"),
-            Some(libc::EAGAIN) => refused("the listener's backlog is full"),
-            Some(libc::EPROTOTYPE) => refused("the listener differs in preserveMsgBoundaries"),
-            _ => error.into(),
-        })?;
-        self.channel(socket, setup.owner)
+        // A datagram socket keeps messages whole and in order too, and its sender waits rather than lose one.
+        self.dial(setup).or_else(|error| match self {
+            Self::Packets if error.code == Code::Refused && !error.is_busy => {
+                Self::Datagrams.dial(setup).or(Err(error))
+            }
+            _ => Err(error),
+        })
     }
 
     fn adopt(&self, adopted: &Adopted, _: bool, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         Ok(match self {
             Self::Stream => Box::new(Stream::adopted(adopted.take()?, None, setup.owner)?),
-            Self::Packets => Box::new(Packets::adopted(adopted.take()?, setup.owner)?),
+            Self::Packets | Self::Datagrams => {
+                Box::new(Packets::adopted(adopted.take()?, setup.owner)?)
+            }
         })
     }
 
@@ -120,6 +159,20 @@ impl Transport for Unix {
             Some(adopted) => (adopted.take()?, None),
             None => self.bind(setup)?,
         };
+        if let Some(mode) = mode_of(setup.properties) {
+            let address = socket.local_addr()?;
+            let Some(path) = address.as_pathname() else {
+                fail!(
+                    BadArgument,
+                    "unix.mode needs a path, as anyone may connect to a name that begins with @"
+                )
+            };
+            fs::set_permissions(path, mode)
+                .map_err(|error| Error::from(error).during("cannot set unix.mode"))?;
+        }
+        if *self == Self::Datagrams {
+            return Ok(Box::new(datagrams::Listener::new(socket, file, local, setup)?));
+        }
         socket.listen(i32::MAX)?;
         let (source, owner) = (Source::edge(&socket, setup.owner)?, setup.owner.clone());
         setup.note_origin(&source);
@@ -127,7 +180,11 @@ impl Transport for Unix {
     }
 }
 
-/// A socket file whose owner has gone. Asking as another type makes no connection to a live one.
+fn mode_of(properties: &PropertySet) -> Option<fs::Permissions> {
+    u32::from_str_radix(properties.text(Id::UnixMode)?, 8).ok().map(fs::Permissions::from_mode)
+}
+
+/// A socket file whose owner has gone. Asking with a datagram socket makes no connection to a live one.
 fn is_abandoned(address: &SockAddr) -> bool {
     let metadata = address.as_pathname().and_then(|path| fs::symlink_metadata(path).ok());
     let answer = sys::unix::open(Type::DGRAM).and_then(|socket| socket.connect(address));

@@ -27,6 +27,8 @@ pub struct Packets {
     owner: Waker,
     /// Holds the next message only.
     inbox: Inbox,
+    /// A datagram socket has no end of data, and no credentials of its peer.
+    is_datagram: bool,
     has_ended: bool,
     failure: Option<Error>,
 }
@@ -37,7 +39,8 @@ impl Packets {
         let source = Source::edge(&socket, owner)?;
         source.set(Ready::WRITE);
         let (owner, inbox) = (owner.clone(), Inbox::default());
-        Ok(Self { socket, source, owner, inbox, has_ended: false, failure: None })
+        let is_datagram = socket.r#type()? == socket2::Type::DGRAM;
+        Ok(Self { is_datagram, socket, source, owner, inbox, has_ended: false, failure: None })
     }
 
     pub fn adopted(socket: Socket, owner: &Waker) -> io::Result<Self> {
@@ -139,7 +142,7 @@ impl Channel for Packets {
     fn delivery(&self) -> Delivery<'_> {
         Delivery {
             is_flushed: true,
-            lingers: true,
+            lingers: !self.is_datagram,
             awaits_verdict: false,
             early_data: 0,
             yielded_at: None,
@@ -148,7 +151,7 @@ impl Channel for Packets {
     }
 
     fn shutdown(&mut self, half: Half) -> Result<()> {
-        if half == Half::Receiving {
+        if half == Half::Receiving || self.is_datagram {
             return Ok(());
         }
         self.socket.shutdown(Shutdown::Write).map_err(|error| self.note(error))
@@ -156,7 +159,7 @@ impl Channel for Packets {
 
     fn abort(&mut self) {
         // Closing tells the peer nothing while a child still has the socket. This cannot fail.
-        if self.source.is_shared() {
+        if self.source.is_shared() && !self.is_datagram {
             let _ = self.socket.shutdown(std::net::Shutdown::Both);
         }
     }
@@ -170,7 +173,7 @@ impl Channel for Packets {
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
-        super::credentials::peer_fact(&self.socket, id)
+        super::credentials::peer_fact(&self.socket, id).filter(|_| !self.is_datagram)
     }
 
     fn streams(&self) -> Option<&dyn Streams> {
