@@ -20,6 +20,7 @@ SETTING = """#include <ctaps.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <taps.h>
+#include <unistd.h>
 extern struct taps_ctx *ctx;
 extern struct taps_flow *flow, *listener;
 extern ct_security_parameters_t *security;

@@ -9,7 +9,7 @@ import stat
 import pytest
 
 from support import EXAMPLES
-from support.network import sh, socket_of, tcp_listener, udp, wait_for
+from support.network import sh, socket_of, tcp_listener, udp, unix_listener, wait_for
 from support.relay import Relay
 from support.secure import Stack
 from support.taps import P, T, TapsError
@@ -41,6 +41,7 @@ PAIRS = {
     "TCP": tcp_pair,
     "UDP": udp_pair,
     "Unix stream": socket.socketpair,
+    "Unix datagrams": lambda: socket.socketpair(type=socket.SOCK_DGRAM),
     "Unix packets": lambda: socket.socketpair(type=socket.SOCK_SEQPACKET),
 }
 
@@ -205,3 +206,14 @@ def test_a_unix_listener_sets_its_mode_and_its_flows_know_their_peers(
 def test_a_mode_that_is_not_octal_text_is_refused(ctx, mode):
     with pytest.raises(TapsError, match="unix.mode"):
         ctx.flow({"unix.mode": mode})
+
+
+def test_an_adopted_unix_listener_sets_its_mode_and_leaves_its_file(ctx, tmp_path):
+    adopt(ctx.flow({"unix.mode": "0600"}), unix_listener(path := tmp_path / "s")).close().ended()
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def test_a_renewal_with_more_names_replaces_the_old_identity(stack, ca):
+    renewed = ca.issue(["www.test", "localhost", "127.0.0.1"])
+    stack.server().identity(renewed.both)
+    assert stack.echoed({"pinnedCertificates": renewed.cert})

@@ -147,7 +147,7 @@ static taps_error_code answer_with_pid(struct taps_flow_operations *ops)
     return TAPS_OK;
 }
 
-TEST(workers_forked_from_one_listener_serve_every_client_to_the_end, "sockets")
+TEST(workers_forked_from_one_listener_serve_every_client_to_the_end, "sockets apart")
 {
     static struct end clients[40];
     pid_t workers[3];

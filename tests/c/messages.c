@@ -1,7 +1,7 @@
 /* Message boundaries. */
 #include "harness.h"
 
-static unsigned char buffer[70000];
+static unsigned char buffer[140000];
 static uint32_t length;
 
 static taps_error_code take(uint32_t room, struct taps_tlv *tags, unsigned tag_count)

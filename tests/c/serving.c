@@ -75,7 +75,7 @@ TEST(a_successor_with_reuse_port_gets_every_new_client, "ports")
     check_successor_gets_new_clients();
 }
 
-TEST(a_successor_takes_over_the_listeners_sockets, "sockets")
+TEST(a_successor_takes_over_the_listeners_sockets, "sockets apart")
 {
     int fds[8];
     size_t count = 0;
@@ -113,7 +113,7 @@ TEST(draining_fails_no_client_that_has_begun_to_connect, "sockets")
     }
 }
 
-TEST(input_that_came_during_a_stall_counts_before_the_idle_timeout, "any")
+TEST(input_that_came_during_a_stall_counts_before_the_idle_timeout, "apart")
 {
     start_listener("");
     join_many(0);

@@ -24,6 +24,7 @@ SANITIZED, PLAIN = sanitized("behaviour"), BUILD / "c-tests/behaviour-plain"
 #   empty      it carries empty messages
 #   sockets    it runs on the kernel's sockets, so it works between processes
 #   severs     it can reset a connection while another process has the socket
+#   apart      each peer has a queue of its own in the kernel, or is routed to its flow's process
 #   secure     it has keys
 RELIABLE = {"any", "ip", "reliable", "handshake", "halves", "resets"}
 STREAM = RELIABLE | {"stream"}
@@ -65,6 +66,7 @@ STACKS = {
     "unix": (UNIX, STREAM - LOCAL - {"resets"}),
     "unix-tls": (UNIX | SECURE, STREAM - LOCAL - {"resets"}),
     "unix-packets": (UNIX | {"preserveMsgBoundaries": True}, FRAMED - LOCAL - {"resets"}),
+    "unix-datagrams": (UNIX | {"reliability": "prohibit"}, DATAGRAMS - LOCAL | {"empty"}),
     "shared-memory": ({"transport": "shared-memory"}, STREAM - LOCAL),
     "shared-memory-tls": ({"transport": "shared-memory"} | SECURE, STREAM - LOCAL),
     "in-process-framed": ({"transport": "in-process", "framer": "varint"}, FRAMED - LOCAL),
@@ -82,6 +84,7 @@ for name, (properties, abilities) in STACKS.items():
         "ports": "ip" in abilities and "sctp-udp" not in name,
         "sockets": properties.get("transport") not in LIBRARIES,
         "severs": {"ip", "resets"} <= abilities and "sctp-kernel" not in name,
+        "apart": name != "unix-datagrams",
         "secure": is_secure(name),
     }
     STACKS[name] = (properties, abilities | {ability for ability, has in derived.items() if has})
