@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from support import EXAMPLES, IN_PROCESS
-from support.network import read_all, tcp_listener, wait_for_port
+from support.network import read_all, tcp_listener, udp, wait_for_port
 from support.taps import Context, T, lib
 
 
@@ -85,3 +85,38 @@ def test_the_rust_transport_joins_contexts_on_two_threads(ctx, background):
     flow = ctx.flow(wish).open("here", 1).write(data, final=1).ended()
     assert (flow.data, flow.status, served.result()) == (data, T.OK, T.OK)
     other.free()
+
+
+def test_discover_finds_services_by_multicast_and_by_broadcast(spawn, host, background):
+    def device(sock, name):
+        asker = sock.recvfrom(99)[1]
+        (own := udp("10.1.0.2")).sendto(b"here", asker)
+        assert own.recvfrom(99) == (b"name?", asker)
+        own.sendto(name, asker)
+
+    with host:
+        spawn(EXAMPLES / "discover", "eth1", 7000, "printer")
+        wait_for_port(7000)
+    found = spawn(EXAMPLES / "discover", "eth1", 7000).communicate()
+    assert found == (b"printer at 10.1.0.2\n", b"")
+
+    with host:
+        member, other = udp("239.255.77.77", 7001), udp("255.255.255.255", 7001)
+        request = socket.inet_aton("239.255.77.77") + socket.inet_aton("10.1.0.2")
+        member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+        devices = [background(device, member, b"lamp"), background(device, other, b"radio")]
+    found = spawn(EXAMPLES / "discover", "eth1", 7001).communicate()[0].splitlines()
+    assert sorted(found) == [b"lamp at 10.1.0.2", b"radio at 10.1.0.2"]
+    assert not any(each.result() for each in devices)
+
+
+@pytest.mark.parametrize("server", ["127.0.0.1", "::1", "localhost"])
+def test_tftp_fetches_what_curl_does_from_dnsmasq(spawn, dnsmasq, tmp_path, server):
+    (tmp_path / "file").write_bytes(body := os.urandom(200 * 512))
+    dnsmasq("--enable-tftp", f"--tftp-root={tmp_path}")
+    wait_for_port(69)
+    client = spawn(EXAMPLES / "tftp", server, 69, "file")
+    assert (client.communicate(), client.returncode) == ((body, b""), 0)
+    assert spawn("curl", "-s", "tftp://127.0.0.1/file").communicate()[0] == body
+    client = spawn(EXAMPLES / "tftp", server, 69, "missing")
+    assert (client.communicate(), client.returncode) == ((b"", b"the server gives error 1\n"), 1)
