@@ -204,3 +204,22 @@ def test_conn_timeout_is_a_timeout_whatever_icmpv6_said(ctx, error):
 def test_the_cause_says_that_ipv6_is_off(ctx, chosen):
     sh("echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6")
     assert "no IPv6 address to connect from" in ctx.flow(chosen).open("::1", 7000).ended().cause
+
+
+def test_a_unix_datagram_client_follows_a_receiver_that_restarts(ctx):
+    def receiver():
+        (sock := socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)).bind("\0log")
+        sock.settimeout(10)
+        return sock
+
+    with receiver():
+        flow = ctx.flow({"reliability": "prohibit"}).open("@log", 0).connected()
+    for lost in (0, 2):
+        for count in range(1, lost + 1):
+            flow.write(b"lost")
+            ctx.until(lambda count=count: len(flow.soft_errors) == count)
+        with receiver() as sock:
+            flow.write(b"kept")
+            ctx.once()
+            assert sock.recv(9) == b"kept"
+    assert [code for code, _ in flow.soft_errors] == [T.REFUSED] * 2

@@ -177,3 +177,25 @@ def test_a_flow_that_has_been_answered_stays(ctx, three_addresses):
     flow.write(b"lost")
     ctx.until(lambda: flow.soft_errors)
     assert flow["remoteAddress"] == "::1"
+
+
+def test_two_nodes_may_both_speak_first(ctx):
+    listener, peer = ctx.flow(UDP).listen(7000), udp(port=7001)
+    ctx.once()
+    peer.sendto(b"early", ("127.0.0.1", 7000))
+    flow = ctx.flow(UDP, {"localPort": 7000}).open("127.0.0.1", 7001).connected()
+    assert flow.receive(5) == b"early" and not listener.accepted
+    converse(flow, peer, 7000)
+
+
+def test_a_next_address_that_cannot_be_used_is_named(ctx, three_addresses):
+    for address in ("127.0.0.1", "127.0.0.2"):
+        ctx.flow(UDP, {"localPort": 7001}).open(address, 7000).connected()
+    flow = ctx.flow(UDP, {"localPort": 7001}).open("a.test", 7000).write(b"x")
+    ctx.until(lambda: flow.soft_errors)
+    assert "another flow goes from port 7001" in flow.soft_errors[0][1]
+
+
+def test_a_link_local_group_needs_a_zone(ctx):
+    with pytest.raises(TapsError, match="needs a zone, as in ff02::123%eth0"):
+        ctx.flow(UDP).open("ff02::123", 7000)

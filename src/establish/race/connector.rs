@@ -73,7 +73,8 @@ impl Connector {
             keep_for_multicast(&mut stacks)?;
         }
         if let Some(SocketAddr::V6(v6)) = destination.endpoint.literal()
-            && v6.ip().is_unicast_link_local()
+            && (v6.ip().is_unicast_link_local()
+                || matches!(v6.ip().segments()[0] & 0xff0f, 0xff01 | 0xff02))
             && v6.scope_id() == 0
             && !properties.is_set(Id::Interface)
         {

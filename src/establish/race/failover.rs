@@ -149,7 +149,14 @@ impl Failover {
                 means.passes_left = PASSES_FOR_REFUSAL;
                 self.notice = Some(Notice::PathChanged);
             }
-            Err(_) => {
+            Err(error) => {
+                let has_tried =
+                    connector.record().candidates.iter().any(|other| other.started.is_some());
+                let refusal = if has_tried {
+                    Error::new(refusal.code, format!("{refusal}; and then: {error}"))
+                } else {
+                    refusal
+                };
                 if let Some(first) = means.first.take() {
                     self.place = first;
                 }

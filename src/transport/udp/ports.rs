@@ -156,6 +156,17 @@ impl Ports {
             }
         };
         let Route { local, remote, interface, is_broadcast } = route;
+        // The program cannot know of a peer that has only just spoken first itself.
+        for hub in hubs
+            .iter()
+            .filter(|hub| setup.agent.is_none() && hub.has_flow(remote, Some(local.ip())))
+        {
+            if let Some(mailbox) = hub.take_waiting(remote, local.ip()) {
+                mailbox.owner.replace(setup.owner.clone());
+                mailbox.limit.set(hub.room(setup.properties));
+                return Ok(Peer::opened(hub.clone(), mailbox, setup.properties, false));
+            }
+        }
         let is_same = |(socket, peer): &(Rc<DatagramSocket>, SocketAddr)| {
             (socket.local.ip(), *peer) == (local.ip(), remote)
         };

@@ -76,7 +76,12 @@ impl Unix {
             Some(libc::EPROTOTYPE) => refused("the listener differs in preserveMsgBoundaries"),
             _ => error.into(),
         })?;
-        self.channel(socket, setup.owner)
+        if self != Self::Datagrams {
+            return self.channel(socket, setup.owner);
+        }
+        let mut packets = Packets::new(socket, setup.owner)?;
+        packets.receiver = Some(Box::new(address));
+        Ok(Box::new(packets))
     }
 
     fn open(self, is_listener: bool, setup: &Setup<'_>) -> Result<(Socket, SockAddr)> {

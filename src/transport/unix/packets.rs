@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use serde_json::Value as Json;
-use socket2::Socket;
+use socket2::{SockAddr, Socket};
 
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
@@ -29,6 +29,9 @@ pub struct Packets {
     inbox: Inbox,
     /// A datagram socket has no end of data, and no credentials of its peer.
     is_datagram: bool,
+    /// Where a datagram socket connects again once its receiver has gone.
+    pub receiver: Option<Box<SockAddr>>,
+    soft_error: Option<Error>,
     has_ended: bool,
     failure: Option<Error>,
 }
@@ -40,7 +43,17 @@ impl Packets {
         source.set(Ready::WRITE);
         let (owner, inbox) = (owner.clone(), Inbox::default());
         let is_datagram = socket.r#type()? == socket2::Type::DGRAM;
-        Ok(Self { is_datagram, socket, source, owner, inbox, has_ended: false, failure: None })
+        Ok(Self {
+            is_datagram,
+            receiver: None,
+            soft_error: None,
+            socket,
+            source,
+            owner,
+            inbox,
+            has_ended: false,
+            failure: None,
+        })
     }
 
     pub fn adopted(socket: Socket, owner: &Waker) -> io::Result<Self> {
@@ -90,7 +103,7 @@ impl Channel for Packets {
     }
 
     fn notice(&mut self) -> Option<Notice> {
-        None
+        self.soft_error.take().map(Notice::SoftError)
     }
 
     fn readable(&mut self) -> bool {
@@ -119,11 +132,26 @@ impl Channel for Packets {
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
-        match sys::socket::send(&self.socket, &parts[..1]) {
+        let send = || sys::socket::send(&self.socket, &parts[..1]);
+        let sent = send().or_else(|error| match (&self.receiver, error.kind()) {
+            // Like syslog(3), it follows a receiver that has restarted.
+            (Some(receiver), ErrorKind::ConnectionRefused | ErrorKind::NotConnected) => self
+                .socket
+                .connect(receiver)
+                .map_err(|_| io::Error::from_raw_os_error(libc::ECONNREFUSED))
+                .and_then(|()| send()),
+            _ => Err(error),
+        });
+        match sent {
             Ok(length) => Ok(Some(length)),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 self.source.clear(Ready::WRITE);
                 Ok(None)
+            }
+            Err(error) if self.is_datagram => {
+                self.soft_error = Some(Error::from(error).during("a datagram was not delivered"));
+                self.owner.wake();
+                Ok(Some(parts[0].len()))
             }
             Err(error) => Err(self.note(error)),
         }
