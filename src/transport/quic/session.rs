@@ -260,7 +260,8 @@ impl Session {
                 |pair| Transmit { pair, segment: 0, traffic_class: sender.traffic_class };
             inactive_paths
                 .tend(connection, probed, |packet, pair| _ = self.io.send(packet, transmit(pair)));
-            inactive_paths.renew_challenge(connection, repair_time, now);
+            let challenge_at = inactive_paths.renew_challenge(connection, repair_time, now);
+            deadline = deadline.into_iter().chain(challenge_at).min();
             if inactive_paths.has_moved
                 && sender.path.replace(inactive_paths.active) != Some(inactive_paths.active)
             {

@@ -107,8 +107,13 @@ impl InactivePaths {
     }
 
     /// quiche repeats a lost PATH_CHALLENGE only after a timeout, and there may be none. The server would
-    /// then go on sending no more than three times what it receives.
-    pub fn renew_challenge(&mut self, connection: &mut Connection, period: Duration, now: Instant) {
+    /// then go on sending no more than three times what it receives. Returns when to call it again.
+    pub fn renew_challenge(
+        &mut self,
+        connection: &mut Connection,
+        period: Duration,
+        now: Instant,
+    ) -> Option<Instant> {
         if !connection.is_server() || self.proven.contains(&self.active) {
             self.challenge_at = None;
         } else if *self.challenge_at.get_or_insert(now + period) <= now {
@@ -116,6 +121,7 @@ impl InactivePaths {
             // It fails only for a path without a connection ID.
             let _ = connection.probe_path(self.active.0, self.active.1);
         }
+        self.challenge_at
     }
 
     /// Sends all that is for other paths than the active one. `probed` is in use by a client.
