@@ -316,6 +316,16 @@ def test_packets_grow_to_what_the_path_carries(quic, mtu, least):
     assert flow["singularTransmissionMsgMaxLen"] < mtu - 28
 
 
+@pytest.mark.parametrize("mtu", [1228, 1280, 1350])
+def test_the_end_of_the_handshake_and_the_first_data_fit_any_path(quic, mtu):
+    sh("ip link set lo mtu 1500 gso_max_segs 1")
+    # The first bit after the UDP header is set in a datagram that begins with a handshake packet.
+    nft(f"meta length gt {mtu} udp dport 7000 @th,64,1 1 counter drop")
+    quic.server()
+    flow = quic.client().write(bytes(100_000))
+    assert len(flow.receive(100_000)) == 100_000 and counted() == 0
+
+
 def test_packets_leave_in_batches(quic):
     sh("ip link set lo mtu 1500")
     nft("udp dport 7000 meta length gt 10000 counter", "output")

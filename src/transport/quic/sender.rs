@@ -50,11 +50,11 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(traffic_class: u8, now: Instant) -> Self {
+    pub fn new(traffic_class: u8, is_client: bool, now: Instant) -> Self {
         Self {
             traffic_class,
             path: None,
-            mtu: PathMtu::new(),
+            mtu: PathMtu::new(is_client),
             datagram_packet: 0,
             was_too_big: false,
             is_muted: false,

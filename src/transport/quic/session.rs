@@ -162,6 +162,9 @@ impl Session {
         let before = std::mem::replace(&mut state.totals, totals);
         if totals != before {
             state.note_acknowledged(totals.acked);
+            if totals.acked > before.acked && matches!(state.phase, Phase::Up) {
+                state.sender.mtu.is_in_handshake = false;
+            }
             self.fit_packets(state, now, |state| {
                 let progress = Progress {
                     acked: (totals.acked - before.acked) as usize,

@@ -87,12 +87,12 @@ impl State {
         Self {
             mode: quic.mode,
             datagram: Inbox::default(),
+            sender: Sender::new(properties.traffic_class(), !connection.is_server(), now),
             connection,
             streams: Streams::new(properties, setup.owner, &quic.shared_growth),
             properties: properties.clone(),
             negotiation,
             phase: Phase::Handshake,
-            sender: Sender::new(properties.traffic_class(), now),
             stage_limit: 0,
             early_data_sent: 0,
             algorithm,

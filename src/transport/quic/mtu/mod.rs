@@ -25,12 +25,15 @@ pub struct PathMtu {
     search: Option<Box<Search>>,
     detector: BlackHoleDetector,
     has_timed_out: bool,
+    /// Until a client's handshake is acknowledged, quiche would join its last packets and a full one of
+    /// data in a datagram as long as its first probe.
+    pub is_in_handshake: bool,
 }
 
 impl PathMtu {
-    pub fn new() -> Self {
+    pub fn new(is_in_handshake: bool) -> Self {
         let detector = BlackHoleDetector::default();
-        Self { largest: BASE, search: None, detector, has_timed_out: false }
+        Self { largest: BASE, search: None, detector, has_timed_out: false, is_in_handshake }
     }
 
     /// The length of a full packet.
@@ -50,7 +53,7 @@ impl PathMtu {
         if self.has_timed_out {
             return Some(LEAST);
         }
-        let search = self.search.as_mut()?;
+        let Some(search) = &mut self.search else { return self.is_in_handshake.then_some(BASE) };
         Some(search.wanted(self.largest, now).unwrap_or(search.length))
     }
 
@@ -124,7 +127,7 @@ mod tests {
 
     impl Path {
         fn new() -> Self {
-            let mtu = PathMtu { largest: 1472, ..PathMtu::new() };
+            let mtu = PathMtu { largest: 1472, ..PathMtu::new(false) };
             Self { mtu, now: Instant::now(), chance: fastrand::Rng::with_seed(1) }
         }
 
