@@ -406,7 +406,8 @@ struct taps_flow_operations {
     taps_cb_message_t on_expired;
     /**
      * A datagram was not delivered or could not be parsed, or a rate has fallen below its minimum
-     * (TAPS_ERROR_UNABLE). The flow goes on.
+     * (TAPS_ERROR_UNABLE), or the peer has stopped reading an explicit QUIC stream (TAPS_ERROR_REMOTE).
+     * The flow goes on.
      */
     taps_flow_operations_fx on_soft_error;
     /**
@@ -1007,6 +1008,8 @@ struct taps_flow *taps_copy_flow(struct taps_ctx *ctx, struct taps_flow *flow);
  * domain socket. on_connected or a failure follows, and writes are taken from now on. Properties that
  * no transport meets give TAPS_ERROR_UNABLE here, before any packet is sent.
  *
+ * A host such as "example.org/TCP" is tried with that transport only, while "remoteEndpoints" serve others.
+ *
  * Tags: LOCAL_NAME, SERVICE_NAME, CC_ALGORITHM, PRIORITY, FLOW_GROUP, STREAM_COUNT.
  */
 taps_error_code taps_open(struct taps_ctx *ctx,
@@ -1033,6 +1036,14 @@ taps_error_code taps_accept(struct taps_ctx *ctx,
  * Ends sending, after what is queued. Reading goes on.
  */
 taps_error_code taps_shutdown(struct taps_ctx *ctx, struct taps_flow *flow);
+
+/**
+ * Ends reading on a connected flow: input is discarded from now on, and sending goes on. A QUIC peer is
+ * asked to stop, with "quic.errorCode". The flow closes itself once sending has ended too, unless
+ * "allowHalfClose" is set.
+ */
+taps_error_code taps_stop_reading(struct taps_ctx *ctx,
+                                  struct taps_flow *flow);
 
 /**
  * Closes gracefully: delivers all that was written, discards input, then calls on_close. A peer that
@@ -1090,6 +1101,9 @@ taps_error_code taps_framer_fail(struct taps_framing *framing, const char *reaso
  *
  * `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
  * and "direction".
+ *
+ * With a "quic.streamMode" of "explicit", a clone of a QUIC flow is always the next stream of its kind. If
+ * `flow` is still connecting, the clone waits for it.
  */
 struct taps_flow *taps_clone(struct taps_ctx *ctx,
                              struct taps_flow *flow,

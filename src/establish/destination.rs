@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use super::select::Stack;
 use crate::error::{Code, Error, Result, fail};
-use crate::properties::endpoint::{Endpoint, Host};
+use crate::properties::endpoint::{Endpoint, Host, untie};
 use crate::sys;
-use crate::text::quoted;
+use crate::text::{quoted, same_name};
 
 #[derive(Clone)]
 pub struct Destination {
@@ -18,6 +18,8 @@ pub struct Destination {
     pub endpoint: Endpoint,
     /// The name of an SRV or SVCB record set that gives the real endpoints.
     pub service: Option<String>,
+    /// The transport that the endpoint is tied to.
+    pub tie: Option<&'static str>,
     /// For a clone: the stack and address that its group already uses.
     pub pinned: Option<(Stack, SocketAddr)>,
 }
@@ -31,7 +33,19 @@ impl Destination {
                 (Endpoint { host: Host::Name("localhost".into()), port }, None, Some(error.into()))
             }
         };
-        Self { text: host.into(), objection, endpoint, service, pinned: None }
+        Self { text: host.into(), objection, endpoint, service, tie: None, pinned: None }
+    }
+
+    /// The same for a `host` that may end in the name of one of `transports`.
+    pub fn tied(host: &str, port: u16, service: Option<&str>, transports: &[&'static str]) -> Self {
+        let (place, name) = untie(host);
+        let tie = name.and_then(|name| transports.iter().find(|known| same_name(known, name)));
+        match tie.filter(|_| Endpoint::parse(place).is_ok()) {
+            Some(tie) => {
+                Self { text: host.into(), tie: Some(tie), ..Self::new(place, port, service) }
+            }
+            None => Self::new(host, port, service),
+        }
     }
 
     /// Whether it is written as that of a Unix domain socket.
@@ -69,7 +83,7 @@ impl Destination {
     }
 
     pub fn is_same_place(&self, other: &Self) -> bool {
-        (&self.endpoint, &self.service) == (&other.endpoint, &other.service)
+        (&self.endpoint, &self.service, self.tie) == (&other.endpoint, &other.service, other.tie)
             && (self.objection.is_none() && other.objection.is_none() || self.text == other.text)
     }
 }

@@ -17,6 +17,7 @@ mod select;
 use std::rc::Rc;
 
 use crate::error::{Error, Result};
+use crate::properties::endpoint::{Endpoint, untie};
 use crate::properties::{Id, PropertySet, Value};
 use crate::security::Credentials;
 use crate::transport;
@@ -64,6 +65,22 @@ impl Config {
                 format!("{}; policy {} {}", error.message, note.rule, note.effect).into();
         }
         error
+    }
+
+    /// A second connection between the same addresses needs a local port of its own.
+    pub fn with_any_port(&self) -> Self {
+        let mut properties = PropertySet::clone(&self.properties);
+        let portless = |text: &String| {
+            let (place, tie) = untie(text);
+            let suffix = tie.map(|name| format!("/{name}")).unwrap_or_default();
+            Endpoint::parse(place).map_or(text.clone(), |local| format!("{}{suffix}", local.host))
+        };
+        let hosts: Vec<_> = properties.list(Id::LocalIps).iter().map(portless).collect();
+        properties.copy_from(&PropertySet::default(), Id::LocalPort);
+        if !hosts.is_empty() {
+            properties.set(Id::LocalIps, Value::List(hosts));
+        }
+        Self { properties: Rc::new(properties), ..self.clone() }
     }
 
     /// An address that is not IP, with no transport named, is that of a Unix domain socket.

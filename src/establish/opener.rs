@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::{Config, Record, Stack};
 use crate::error::Result;
 use crate::properties::PropertySet;
+use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::transport::Channel;
 
@@ -26,6 +27,16 @@ pub trait Opener {
     /// Lets the channel that has come up move to another address, if there are others.
     fn with_failover(&self, channel: Box<dyn Channel>, _: &Stack, _: &Config) -> Box<dyn Channel> {
         channel
+    }
+
+    /// What brings up a clone as a stream of the connection that this is about to make, if clones wait for it.
+    fn add_clone(&self, _: &Rc<PropertySet>, _owner: &Waker) -> Option<Box<dyn Opener>> {
+        None
+    }
+
+    /// Another that takes over from here. It is asked for before each `poll`.
+    fn successor(&mut self, _: &Config, _now: Instant) -> Result<Option<Box<dyn Opener>>> {
+        Ok(None)
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant>;

@@ -11,6 +11,7 @@ use super::resolve::Resolver;
 use super::select::Selection;
 use super::{Config, Destination, Environment, Stack};
 use crate::error::{Code, Error, Result, fail};
+use crate::properties::endpoint::untie;
 use crate::properties::endpoint::{Endpoint, Host};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -118,6 +119,9 @@ impl Rendezvous {
     ) -> Result<Self> {
         let properties = &config.properties;
         let relays = properties.list(Id::TurnServers);
+        if properties.list(Id::LocalIps).iter().any(|text| untie(text).1.is_some()) {
+            fail!(Unable, "a rendezvous has one transport, so its endpoints cannot be tied");
+        }
         if !properties.list(Id::RemoteEndpoints).is_empty() {
             fail!(
                 Unable,

@@ -7,7 +7,6 @@ use super::guard::{attempt, call, call_harmlessly, string};
 use super::handles::{taps_ctx, taps_flow};
 use super::operations::Callbacks;
 use super::tags::{StartTags, taps_tlv};
-use crate::establish::Destination;
 
 /// Makes a flow with the default properties and no callbacks. Returns NULL on failure.
 #[unsafe(no_mangle)]
@@ -30,6 +29,8 @@ pub unsafe extern "C" fn taps_copy_flow(
 /// domain socket. on_connected or a failure follows, and writes are taken from now on. Properties that
 /// no transport meets give TAPS_ERROR_UNABLE here, before any packet is sent.
 ///
+/// A host such as "example.org/TCP" is tried with that transport only, while "remoteEndpoints" serve others.
+///
 /// Tags: LOCAL_NAME, SERVICE_NAME, CC_ALGORITHM, PRIORITY, FLOW_GROUP, STREAM_COUNT.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_open(
@@ -45,7 +46,7 @@ pub unsafe extern "C" fn taps_open(
             let tags = StartTags::parse(optional, opt_count, "taps_open")?;
             context.open(
                 flow as u64,
-                Destination::new(string(host, "host")?, port, tags.service),
+                context.destination(string(host, "host")?, port, tags.service),
                 &tags.change,
                 tags.group,
             )
@@ -81,6 +82,17 @@ pub unsafe extern "C" fn taps_shutdown(
     flow: *mut taps_flow,
 ) -> taps_error_code {
     unsafe { call_harmlessly(ctx, |context| context.shutdown(flow as u64)) }
+}
+
+/// Ends reading on a connected flow: input is discarded from now on, and sending goes on. A QUIC peer is
+/// asked to stop, with "quic.errorCode". The flow closes itself once sending has ended too, unless
+/// "allowHalfClose" is set.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_stop_reading(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+) -> taps_error_code {
+    unsafe { call_harmlessly(ctx, |context| context.stop_reading(flow as u64)) }
 }
 
 /// Closes gracefully: delivers all that was written, discards input, then calls on_close. A peer that

@@ -14,6 +14,9 @@ use crate::runtime::Context;
 ///
 /// `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
 /// and "direction".
+///
+/// With a "quic.streamMode" of "explicit", a clone of a QUIC flow is always the next stream of its kind. If
+/// `flow` is still connecting, the clone waits for it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_clone(
     ctx: *mut taps_ctx,

@@ -103,7 +103,8 @@ pub struct taps_flow_operations {
     /// A write's lifetime ended before it began to leave. Set it before the write.
     pub on_expired: taps_cb_message_t,
     /// A datagram was not delivered or could not be parsed, or a rate has fallen below its minimum
-    /// (TAPS_ERROR_UNABLE). The flow goes on.
+    /// (TAPS_ERROR_UNABLE), or the peer has stopped reading an explicit QUIC stream (TAPS_ERROR_REMOTE).
+    /// The flow goes on.
     pub on_soft_error: taps_flow_operations_fx,
     /// A rendezvous has a line of text for the peer's taps_add_endpoint. The last is "end-of-candidates",
     /// unless the host gains an address later. It may fire before and after on_connected.

@@ -9,21 +9,7 @@ use super::group::{Group, Membership};
 use super::{Flow, Handler};
 use crate::error::{Result, fail};
 use crate::establish::{Config, Connector, Destination, Environment};
-use crate::properties::endpoint::Endpoint;
 use crate::properties::{Change, Id, PropertySet, Value};
-
-/// A second connection between the same addresses needs a local port of its own.
-fn with_any_port(config: &Config) -> Config {
-    let mut properties = PropertySet::clone(&config.properties);
-    let host =
-        |text: &String| Endpoint::parse(text).map_or(text.clone(), |local| local.host.to_string());
-    let hosts: Vec<_> = properties.list(Id::LocalIps).iter().map(host).collect();
-    properties.copy_from(&PropertySet::default(), Id::LocalPort);
-    if !hosts.is_empty() {
-        properties.set(Id::LocalIps, Value::List(hosts));
-    }
-    Config { properties: Rc::new(properties), ..config.clone() }
-}
 
 impl Flow {
     pub fn join(&mut self, group: Rc<Group>) {
@@ -116,10 +102,10 @@ impl Flow {
         let mut properties = properties.merged(change, false)?;
         properties.set(Id::StreamCount, Value::Int(1));
         let config = Config { properties: Rc::new(properties), ..self.config.clone() };
-        let link = if let Some(stream) = original.beside(&config, &self.task, now) {
+        let link = if let Some(stream) = original.beside(&config, &self.task, now)? {
             stream
         } else if let Some(destination) = original.destination() {
-            let config = with_any_port(&config);
+            let config = config.with_any_port();
             Link::racing(Box::new(Connector::new(
                 environment,
                 &config,

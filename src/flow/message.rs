@@ -177,6 +177,12 @@ impl Label {
             self.meet_demands(length, stack, channel, properties, clock)?;
         }
         match channel.longest(&self.how) {
+            Some(0) if properties.has_explicit_streams() && !self.how.is_unreliable => {
+                fail!(
+                    Unable,
+                    "this flow stands for the connection, and has no stream; write on a clone"
+                )
+            }
             Some(limit) if length > limit => Err(too_big(length, limit)),
             Some(_) if length == 0 && stack.drops_empty_messages() => {
                 fail!(Unable, "{stack} cannot carry an empty message")

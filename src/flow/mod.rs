@@ -313,6 +313,10 @@ impl Flow {
         Ok(())
     }
 
+    pub fn stop_reading(&mut self) -> Result<()> {
+        self.connection()?.0.stop_reading()
+    }
+
     /// In a child of `fork`, ends a flow that it has not used, with no word to the peer. Returns whether it did.
     fn leave_to_parent(&mut self, now: Instant) -> bool {
         let is_parents =

@@ -7,7 +7,7 @@ use super::connection::Link;
 use super::{Flow, Role};
 use crate::error::{Error, Result, fail};
 use crate::establish::{Record, Roaming, places};
-use crate::properties::endpoint::Endpoint;
+use crate::properties::endpoint::{Endpoint, untie};
 use crate::properties::{Change, Id};
 use crate::text::quoted;
 use crate::transport::{Channel, Edit, Migrating, Paths};
@@ -162,10 +162,13 @@ impl Flow {
         if text.contains("candidate:") || text.contains("ice-ufrag:") || text.contains("ice-pwd:") {
             fail!(BadArgument, "call taps_rendezvous before adding the peer's candidates");
         }
-        let (id, endpoint) =
-            (if is_local { Id::LocalIps } else { Id::RemoteEndpoints }, Endpoint::parse(text)?);
-        let is_other =
-            |known: &&String| Endpoint::parse(known).is_ok_and(|known| known != endpoint);
+        let id = if is_local { Id::LocalIps } else { Id::RemoteEndpoints };
+        let parse = |text: &str| {
+            let (place, tie) = untie(text);
+            Endpoint::parse(place).map(|endpoint| (endpoint, tie.map(str::to_ascii_lowercase)))
+        };
+        let endpoint = parse(text)?;
+        let is_other = |known: &&String| parse(known).is_ok_and(|known| known != endpoint);
         let list = self.config.properties.list(id);
         let mut edited: Vec<_> = list.iter().filter(is_other).map(String::as_str).collect();
         match (is_added, edited.len() < list.len()) {

@@ -48,6 +48,9 @@ pub fn closed_to_policy(id: Id) -> Option<&'static str> {
         | NewConnectionLimit
         | SendQueueLimit
         | RecvMsgMaxLen
+        | QuicStreamMode
+        | QuicErrorCode
+        | QuicErrorReason
         | SctpCloneStreams
         | IceRole => Some("the program's own logic depends on it"),
         _ => None,

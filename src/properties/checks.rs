@@ -32,6 +32,11 @@ pub fn protocol_name(text: &str) -> Result<()> {
     at_most(text, 255)
 }
 
+/// It has to fit the shortest packet.
+pub fn reason_phrase(text: &str) -> Result<()> {
+    at_most(text, 400)
+}
+
 pub fn key_name(text: &str) -> Result<()> {
     at_most(text, 127)
 }

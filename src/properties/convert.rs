@@ -2,6 +2,7 @@
 
 use serde_json::Value as Json;
 
+use super::endpoint::{Endpoint, untie};
 use super::table::{Definition, Kind};
 use super::value::{Preference, Value};
 use crate::error::{Code, Error, Result, fail};
@@ -131,6 +132,10 @@ pub fn convert(definition: &Definition, json: &Json, names: &Names<'_>) -> Resul
                 |item: &Given<'_>| item.text().and_then(|t| check(t).map(|()| t.to_owned()));
             Value::List(items.iter().map(checked).collect::<Result<_>>()?)
         }
+        Kind::Endpoints => {
+            let checked = |item: &Given<'_>| endpoint_text(item.text()?, names);
+            Value::List(items.iter().map(checked).collect::<Result<_>>()?)
+        }
         Kind::Transports | Kind::Choices(_) => {
             let (what, valid) = match definition.kind {
                 Kind::Choices(valid) => ("value", valid),
@@ -158,6 +163,16 @@ pub fn convert(definition: &Definition, json: &Json, names: &Names<'_>) -> Resul
         }
     };
     Ok((value, items.iter().map(|item| item.precedence).max().unwrap_or(given.precedence)))
+}
+
+/// Where no transports are given, the name of one is checked when the flow starts.
+fn endpoint_text(text: &str, names: &Names<'_>) -> Result<String> {
+    let (place, transport) = untie(text);
+    Endpoint::parse(place)?;
+    if let Some(name) = transport.filter(|_| !names.transports.is_empty()) {
+        position("transport", name, names.transports)?;
+    }
+    Ok(text.into())
 }
 
 fn ranked(items: &[Given<'_>]) -> Result<Vec<(String, Preference)>> {

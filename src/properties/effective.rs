@@ -39,6 +39,11 @@ impl PropertySet {
         self.is(Id::Multipath, "active")
     }
 
+    /// Whether the first flow of a multiplexed connection stands for the connection, and has no stream.
+    pub fn has_explicit_streams(&self) -> bool {
+        self.is(Id::QuicStreamMode, "explicit")
+    }
+
     #[inline]
     pub fn can_send(&self) -> bool {
         !self.is_set(Id::Direction) || !self.has_direction("unidirectional receive")

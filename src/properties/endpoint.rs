@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use crate::error::{Result, fail};
 use crate::sys::interfaces;
-use crate::text::quoted;
+use crate::text::{quoted, same_name};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Host {
@@ -88,6 +88,21 @@ impl Host {
         }
         Ok(Self::Name(text.to_ascii_lowercase()))
     }
+}
+
+/// Splits "host:port/QUIC" into the endpoint and the transport that it is tied to (RFC 9622 section 6.1.3).
+pub fn untie(text: &str) -> (&str, Option<&str>) {
+    match text.split_once('/') {
+        Some((place, name)) if name.starts_with(|first: char| first.is_ascii_alphabetic()) => {
+            (place, Some(name.trim_end()))
+        }
+        _ => (text, None),
+    }
+}
+
+/// Whether an endpoint with this tie, if any, may be used for `transport`.
+pub fn serves(tie: Option<&str>, transport: &str) -> bool {
+    tie.is_none_or(|name| same_name(name, transport))
 }
 
 /// An address without its port, with its zone if it has one.

@@ -13,7 +13,7 @@ fn type_of(kind: Kind) -> String {
         Kind::Time(_, _, word) => format!("time{}", or(word)),
         Kind::Choice(words) => format!("\"{}\"", words.join("\", \"")),
         Kind::Text(_) => "string".into(),
-        Kind::List(_) | Kind::Transports => "strings".into(),
+        Kind::List(_) | Kind::Endpoints | Kind::Transports => "strings".into(),
         Kind::Choices(words) => format!("any of \"{}\"", words.join("\", \"")),
         Kind::Secrets(_) => "strings, which read as \"secret\"".into(),
         Kind::Framer => {

@@ -2,6 +2,7 @@
 
 use super::checks::{
     address, any, file_mode, folder, key, key_name, passphrase, password, protocol_name,
+    reason_phrase,
 };
 use super::endpoint;
 use super::value::Preference::{Ignore, Prefer, Require};
@@ -23,6 +24,8 @@ pub enum Kind {
     Choice(&'static [&'static str]),
     Text(Check),
     List(Check),
+    /// Each may be tied to a transport.
+    Endpoints,
     /// Any of these.
     Choices(&'static [&'static str]),
     /// Like `List`, but never read back.
@@ -112,6 +115,8 @@ impl Id {
                     | AllowHalfClose
                     | SendQueueLimit
                     | StreamCount
+                    | QuicErrorCode
+                    | QuicErrorReason
             )
     }
 
@@ -144,7 +149,8 @@ impl Id {
 }
 
 use Kind::{
-    Choice, Choices, Fact, Flag, Integer, List, Preference, Ranked, Secrets, Text, Time, Transports,
+    Choice, Choices, Endpoints, Fact, Flag, Integer, List, Preference, Ranked, Secrets, Text, Time,
+    Transports,
 };
 
 const KIB: i64 = 1024;
@@ -254,10 +260,10 @@ table! {
         "The streams within the first flow of a QUIC or SCTP connection, chosen with the `STREAM_ID` tag. Both ends must agree.";
 
     ["Endpoints and paths"]
-    RemoteEndpoints "remoteEndpoints", List(endpoint::check), EMPTY, Before,
-        "More endpoints for the same service, as \"host\" or \"host:port\". They race after the one given to `taps_open`.";
-    LocalIps "local_ips" | "localEndpoints", List(endpoint::check), EMPTY, Before,
-        "The local endpoints to connect from or listen on, as \"address\" or \"address:port\". A listener also takes names.";
+    RemoteEndpoints "remoteEndpoints", Endpoints, EMPTY, Before,
+        "More endpoints for the same service, as \"host\" or \"host:port\". They race after the one given to `taps_open`. A suffix such as \"/QUIC\" [ties one to a transport](racing.md#an-endpoint-for-one-transport).";
+    LocalIps "local_ips" | "localEndpoints", Endpoints, EMPTY, Before,
+        "The local endpoints to connect from or listen on, as \"address\" or \"address:port\", with or without such a suffix. A listener also takes names.";
     TransportAddress "transportAddress", Text(address), Unset, Before,
         "The address for a transport that does not use IP, in place of the host. For UNIX it is a path, or \"@name\"; with no `transport`, it means UNIX.";
     MulticastSources "multicastSources", List(endpoint::check_literal), EMPTY, Before,
@@ -395,6 +401,8 @@ table! {
         "Whether a listener asks for client certificates. With `trustAnchors`, pins or a trust callback, the default is \"required\".";
     Alpn "alpn", List(protocol_name), EMPTY, Before,
         "Application protocols, best first. Once connected, it reads as the one agreed, or \"\".";
+    QuicAlpn "quic.alpn", List(protocol_name), EMPTY, Before,
+        "Those for QUIC, where they differ: \"h3\" beside an `alpn` of \"http/1.1\". Read `alpn` for the one agreed.";
     AllowedSecurityProtocols "allowedSecurityProtocols", Choices(&["TLS 1.2", "TLS 1.3", "DTLS 1.2", "DTLS 1.3"]), EMPTY, Before,
         "By default, all.";
     SupportedGroup "supportedGroup" | "supportedGroups", Choices(&["X25519MLKEM768", "x25519", "secp256r1", "secp384r1", "secp521r1"]), EMPTY, Before,
@@ -433,6 +441,12 @@ table! {
         "Whether the peer would be allowed to change the timeout; Linux never lets it. It is false once `connTimeout` is set.";
 
     ["QUIC"]
+    QuicStreamMode "quic.streamMode", Choice(&["implicit", "explicit"]), Word("implicit"), Before,
+        "With \"explicit\", the first flow stands for the connection, and each stream is another flow. [Protocols such as HTTP/3](quic-protocols.md) need that.";
+    QuicErrorCode "quic.errorCode", Integer(0, (1 << 62) - 1, None), Unset, Always,
+        "The application error code that the peer gets when this flow is aborted or stops reading. On the first flow it is also the code that the connection closes with. Unset, it is 1 for an abort and otherwise 0.";
+    QuicErrorReason "quic.errorReason", Text(reason_phrase), Unset, Always,
+        "On the first flow, up to 400 bytes of text that the connection closes with.";
     QuicIdleTimeout "quic.idleTimeout", TIMEOUT, Int(60_000), Before,
         "The connection ends after this long without a packet from the peer, or with all its data lost. A quiet connection pings after a third of it, unless `keepAlive` is \"avoid\" or \"prohibit\".";
     QuicMaxStreams "quic.maxStreams", Integer(1, 1 << 20, None), Int(256), Before,
@@ -517,6 +531,10 @@ table! {
     GroupSize "groupSize", Fact("integer"), Unset, ReadOnly, "The members of its group that have not closed.";
     GroupTotal "groupTotal", Fact("integer"), Unset, ReadOnly, "All that its group has had.";
     QuicStreamId "quic.streamId", Fact("integer"), Unset, ReadOnly, "The ID of the flow's stream, once it has one.";
+    QuicPeerErrorCode "quic.peerErrorCode", Fact("integer"), Unset, ReadOnly,
+        "The application error code with which the peer reset or stopped the flow's stream, or else closed the connection. It has no value before that.";
+    QuicPeerErrorReason "quic.peerErrorReason", Fact("string"), Unset, ReadOnly,
+        "The text that the peer closed the connection with. It may hold any character but NUL.";
     SentEarlyData "sentEarlyData", Fact("boolean"), Unset, ReadOnly, "Whether a client sent data with its handshake.";
     BytesSent "bytesSent", Fact("integer"), Unset, ReadOnly, "The bytes handed to the transport.";
     BytesReceived "bytesReceived", Fact("integer"), Unset, ReadOnly, "The bytes that reads returned.";

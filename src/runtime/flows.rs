@@ -111,6 +111,10 @@ impl Context {
         })
     }
 
+    pub fn destination(&self, host: &str, port: u16, service: Option<&str>) -> Destination {
+        Destination::tied(host, port, service, &self.environment.transport_names())
+    }
+
     pub fn open(
         &self,
         handle: u64,
@@ -220,6 +224,10 @@ impl Context {
 
     pub fn shutdown(&self, handle: u64) -> Result<()> {
         self.with_core(|core| core.change(handle, |flow, _, _| flow.shutdown()))
+    }
+
+    pub fn stop_reading(&self, handle: u64) -> Result<()> {
+        self.with_core(|core| core.change(handle, |flow, _, _| flow.stop_reading()))
     }
 
     pub fn close(&self, handle: u64) -> Result<()> {

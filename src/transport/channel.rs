@@ -59,6 +59,12 @@ pub enum Notice {
     Stalled(bool),
     /// The peer has chosen a stream on which only it can send.
     ReceiveOnly,
+    /// The peer reads no more, but may go on sending. `has_lost` says that it lacks some of what was written.
+    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
+    Stopped {
+        cause: Error,
+        has_lost: bool,
+    },
     /// The peer has added a flow to the group.
     Stream(Box<dyn Channel>),
 }
@@ -211,8 +217,11 @@ pub trait Streams {
     /// The one that the next read takes from.
     fn next_to_read(&self) -> u16;
 
-    /// Another flow on the same connection, if there can be one with these properties.
-    fn open(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>>;
+    /// Another flow on the same connection. `None` if, with these properties, it needs a connection of its own.
+    fn open(&self, properties: &PropertySet, owner: &Waker) -> Result<Option<Box<dyn Channel>>>;
+
+    /// Tells the peer, if the protocol can, that this flow reads no more. What still comes is discarded.
+    fn stop_reading(&self);
 
     /// As the last flow of a connection ends: a stream from the peer that still waits for a flow.
     fn successor(&self) -> Option<Box<dyn Channel>>;

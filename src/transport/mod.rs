@@ -40,7 +40,7 @@ pub use channel::{
 use channel::{DRAINING_GRACE, NO_MORE_STREAMS};
 pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
 pub use route::{Edit, Migrating, Multihomed, Paths, Route};
-pub use setup::{Setup, no_source};
+pub use setup::{EarlyStream, Setup, no_source};
 use setup::{accept, connect_failure, local_address, reaches_itself};
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.

@@ -16,6 +16,13 @@ use crate::sys;
 
 const NO_PORT: &str = "no local port or address is free to connect from";
 
+/// The early data of a clone, which is to be a stream of the connection.
+pub struct EarlyStream {
+    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
+    pub properties: Rc<PropertySet>,
+    pub data: Vec<u8>,
+}
+
 /// What a transport needs to make a socket.
 pub struct Setup<'a> {
     pub owner: &'a Waker,
@@ -31,6 +38,8 @@ pub struct Setup<'a> {
     pub agent: Option<&'a Rc<Agent>>,
     /// Writes that a client may send with its handshake.
     pub early_data: &'a [u8],
+    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
+    pub early_streams: &'a [EarlyStream],
     /// A listener's socket, in place of a new one.
     pub adopted: Option<&'a Adopted>,
 }
@@ -46,6 +55,7 @@ impl<'a> Setup<'a> {
             device: None,
             agent: None,
             early_data: &[],
+            early_streams: &[],
             adopted: None,
         }
     }

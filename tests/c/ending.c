@@ -45,6 +45,33 @@ TEST(closing_while_connecting_cancels_or_delivers, "any")
     EQUAL(accepted_count, 1);
 }
 
+TEST(a_flow_that_stops_reading_goes_on_sending_and_closes_after_that, "any")
+{
+    unsigned char byte;
+    uint32_t length;
+
+    prepare(&client, client_ctx, client_properties);
+    EQUAL(taps_stop_reading(client_ctx, client.flow), TAPS_ERROR_BAD_ARGUMENT);
+    OK(taps_close(client_ctx, client.flow));
+    connect_pair("", "");
+    start_reading(&client);
+    start_reading(&server);
+    OK(say(&client, "unwanted"));
+    UNTIL(server.received == 8 && !number(&client, "bytesUnacknowledged"));
+    OK(taps_stop_reading(server_ctx, server.flow));
+    /* An implicit QUIC stream fails if the peer's stop costs it data. */
+    if (strcmp(text(&client, "transport"), "QUIC"))
+        OK(say(&client, "more"));
+    run_for(30);
+    EQUAL(taps_read(server_ctx, server.flow, &byte, 1, &length, NULL, 0), TAPS_ERROR_CLOSED);
+    CHECK(!number(&server, "canReceive") && number(&server, "canSend"));
+    OK(say(&server, "answer"));
+    OK(taps_shutdown(server_ctx, server.flow));
+    UNTIL(client.received == 6 && server.closed);
+    EQUAL(server.received, 8);
+    OK(server.status);
+}
+
 TEST(close_delivers_everything_although_input_is_unread, "reliable")
 {
     connect_pair("", "{allowHalfClose: true}");

@@ -74,6 +74,7 @@ class Flow:
         self.status = self.cause = self.explanation = None
         self.started = self.elapsed = None
         self.final = self.echo = False
+        self.last = {}
         self.questions, self.tags, self.advice, self.signals = [], [], [], []
         context.flows[handle] = self
 
@@ -174,6 +175,23 @@ class Flow:
         return "\n".join(f"{note['rule']} {note['effect']}" for note in explanation["policy"])
 
     @property
+    def stream_id(self):
+        return self.last.get("quic.streamId")
+
+    @property
+    def peer_code(self):
+        return self.last.get("quic.peerErrorCode")
+
+    def note_facts(self):
+        """Keeps those that a test may want after the flow has gone."""
+        buffer = c.create_string_buffer(2048)
+        for name in ("quic.streamId", "quic.peerErrorCode", "quic.peerErrorReason"):
+            arguments = name.encode(), T.TYPE_STRING, buffer, c.byref(c.c_size_t(len(buffer)))
+            if not lib.taps_get_property_as(self.context.ctx, self.handle, *arguments):
+                text = buffer.value.decode()
+                self.last[name] = text if name.endswith("Reason") else int(text)
+
+    @property
     def closed(self):
         return "close" in self.events
 
@@ -199,6 +217,8 @@ class Flow:
 
     def on(self, name, ops, argument, second):
         cause = lib.taps_last_error(self.context.ctx).decode() if ops.status else None
+        if name in ("connected", "soft_error", "close"):
+            self.note_facts()
         if name == "readable":
             data, tags = self.read(final=0, stream_id=0, early_data=0, **self.context.read_tags)
             assert tags["stream_id"] == ops.stream_id

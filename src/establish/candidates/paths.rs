@@ -7,7 +7,7 @@ use crate::error::{Result, fail};
 use crate::establish::Environment;
 use crate::establish::select::Stack;
 use crate::policy::Link;
-use crate::properties::endpoint::Endpoint;
+use crate::properties::endpoint::{Endpoint, serves, untie};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::sys::{interfaces, route};
 use crate::text::quoted;
@@ -37,6 +37,8 @@ impl Path {
 #[derive(Clone)]
 pub struct Paths {
     pub sources: Vec<SocketAddr>,
+    /// Those that are tied to a transport, with its name.
+    ties: Vec<(SocketAddr, String)>,
     port: u16,
     /// The interfaces that may be used, with their ranks; `None` leaves it to routing.
     links: Option<Vec<(Rc<Link>, usize)>>,
@@ -100,12 +102,18 @@ impl Paths {
         let is_sought = properties.seeks_paths()
             || [Id::Interface, Id::Pvd].iter().any(|&id| !properties.ranked(id).is_empty());
         let port = properties.number(Id::LocalPort).unwrap_or(0) as u16;
-        let literal = |text: &String| match Endpoint::parse(text)?.or_port(port).literal() {
-            Some(address) => Ok(address),
-            None => fail!(BadArgument, "the local endpoint {} must be an IP address", quoted(text)),
-        };
+        let (mut sources, mut ties) = (Vec::new(), Vec::new());
+        for text in properties.list(Id::LocalIps) {
+            let (place, tie) = untie(text);
+            let Some(address) = Endpoint::parse(place)?.or_port(port).literal() else {
+                fail!(BadArgument, "the local endpoint {} must be an IP address", quoted(text));
+            };
+            sources.extend((!sources.contains(&address)).then_some(address));
+            ties.extend(tie.map(|name| (address, name.to_owned())));
+        }
         Ok(Self {
-            sources: properties.list(Id::LocalIps).iter().map(literal).collect::<Result<_>>()?,
+            sources,
+            ties,
             port,
             links: (is_sought || surveys)
                 .then(|| allowed_links(environment, properties))
@@ -115,6 +123,17 @@ impl Paths {
             temporary: properties.preference(Id::UseTemporaryLocalAddress),
             has_socket_hook: properties.socket_hook.is_some(),
         })
+    }
+
+    /// Whether `source` may be used for `transport`.
+    pub fn serves(&self, source: SocketAddr, transport: &str) -> bool {
+        let mut ties = self.ties.iter().filter(|(address, _)| *address == source).peekable();
+        ties.peek().is_none() || ties.any(|(_, name)| serves(Some(name), transport))
+    }
+
+    /// The local endpoints that may be used for `transport`.
+    pub fn sources_for(&self, transport: &str) -> Vec<SocketAddr> {
+        self.sources.iter().copied().filter(|&source| self.serves(source, transport)).collect()
     }
 
     /// The same, from other local endpoints.

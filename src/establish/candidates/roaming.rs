@@ -11,7 +11,7 @@ use crate::establish::ranking::advisers::Advisers;
 use crate::establish::select::policy::Request;
 use crate::establish::{Config, Destination, Environment, Stack};
 use crate::properties::Id;
-use crate::properties::endpoint::Endpoint;
+use crate::properties::endpoint::{Endpoint, serves, untie};
 use crate::transport::{Edit, Route};
 
 const MAX_EDITS: usize = 64;
@@ -33,8 +33,12 @@ pub struct Roaming {
 impl Roaming {
     pub fn new(config: &Config, record: &Record) -> Option<Self> {
         let winner = record.winner()?;
-        let literal =
-            |text: &String| Endpoint::parse(text).ok()?.or_port(winner.remote.port()).literal();
+        let literal = |text: &String| {
+            let (place, tie) = untie(text);
+            let endpoint =
+                Endpoint::parse(place).ok().filter(|_| serves(tie, winner.stack.name()))?;
+            endpoint.or_port(winner.remote.port()).literal()
+        };
         let others = config.properties.list(Id::RemoteEndpoints).iter().filter_map(literal);
         let name = |candidate: &Candidate| candidate.link().map(|link| link.name.clone());
         let is_barred = |link: &String| {
@@ -98,6 +102,9 @@ impl Roaming {
             .flat_map(|remote| [&usual].into_iter().chain(&extra).map(move |paths| (remote, paths)))
         {
             let mut found = paths.to(remote).unwrap_or_default();
+            found.retain(|path| {
+                path.source.is_none_or(|source| paths.serves(source, self.stack.name()))
+            });
             found.sort_by_key(|path| path.rank);
             for path in found.into_iter().filter(|path| {
                 path.link.as_ref().is_none_or(|link| !self.barred.contains(&link.name))

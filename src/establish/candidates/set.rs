@@ -1,5 +1,6 @@
 //! The candidates of one race: each path, by each stack, by each address (RFC 9623 section 4.1.2).
 
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -15,6 +16,7 @@ use crate::establish::ranking::advisers::Advisers;
 use crate::establish::resolve::Found;
 use crate::establish::select::policy::Request;
 use crate::establish::select::{Stack, stages};
+use crate::properties::endpoint::serves;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 
@@ -134,14 +136,14 @@ impl CandidateSet {
     /// Adds the candidates for one address.
     fn add(&mut self, found: Found, is_only: bool, now: Instant) {
         let remote = found.address;
-        let is_same = |known: &Candidate| {
+        let is_same = |known: &&Candidate| {
             known.remote == remote
                 && known.address.is_none()
                 && !matches!(known.fate, Fate::Excluded(_))
         };
-        if self.record.candidates.iter().any(is_same) {
-            return;
-        }
+        // An address may come twice, each time for other transports.
+        let known: Vec<_> =
+            self.record.candidates.iter().filter(is_same).map(|known| known.stack.name()).collect();
         let paths: Vec<Result<Path>> = match self.paths.to(remote) {
             Ok(paths) => paths.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error)],
@@ -166,12 +168,15 @@ impl CandidateSet {
                     .get(place)
                     .unwrap_or_else(|| &self.spares[place - self.stacks.len()]);
                 let index = self.record.candidates.len();
-                if index == MAX_CANDIDATES || stack.capabilities().has_own_addresses {
+                if index == MAX_CANDIDATES
+                    || stack.capabilities().has_own_addresses
+                    || known.contains(&stack.name())
+                {
                     continue;
                 }
-                let is_offered = found
-                    .multiplexed
-                    .is_none_or(|wanted| wanted == stack.capabilities().has_own_security());
+                let source = path.as_ref().and_then(|path| path.source);
+                let objection =
+                    network.clone().err().or_else(|| self.misfit(&found, source, stack));
                 self.record.candidates.push(Candidate {
                     path: path.clone().map(Box::new),
                     network: network.clone().ok().flatten(),
@@ -198,16 +203,26 @@ impl CandidateSet {
                         .unwrap_or_default(),
                     ipv6: remote.is_ipv6(),
                 });
-                if let Err(error) = &network {
-                    self.exclude(index, error.clone());
-                } else if !is_offered {
-                    self.exclude(
-                        index,
-                        Error::new(Code::Unable, "the service's DNS record does not offer it"),
-                    );
+                if let Some(error) = objection {
+                    self.exclude(index, error);
                 }
             }
         }
+    }
+
+    /// Why these two endpoints are not for `stack`, if they are not.
+    fn misfit(&self, found: &Found, source: Option<SocketAddr>, stack: &Stack) -> Option<Error> {
+        let is_multiplexed = stack.capabilities().has_own_security();
+        let reason = if found.multiplexed.is_some_and(|wanted| wanted != is_multiplexed) {
+            "the service's DNS record does not offer it"
+        } else if !serves(found.tie.as_deref(), stack.name()) {
+            "the endpoint is tied to another transport"
+        } else if source.is_some_and(|source| !self.paths.serves(source, stack.name())) {
+            "the local endpoint is tied to another transport"
+        } else {
+            return None;
+        };
+        Some(Error::new(Code::Unable, reason))
     }
 
     pub fn exclude(&mut self, index: usize, why: Error) {

@@ -10,7 +10,7 @@ use crate::establish::destination::service_port;
 use crate::establish::resolve::Resolver;
 use crate::establish::select::{Stack, keep_for_multicast};
 use crate::establish::{Config, Environment};
-use crate::properties::endpoint::Endpoint;
+use crate::properties::endpoint::{Endpoint, serves, untie};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{Agent, Credentials};
@@ -35,6 +35,8 @@ pub struct Binder {
     pub agent: Option<Rc<Agent>>,
     resolver: Resolver,
     addresses: Vec<SocketAddr>,
+    /// What each address from `local_ips` is tied to, once for each time that it came.
+    ties: Vec<(SocketAddr, Option<Rc<str>>)>,
     devices: Vec<Option<String>>,
     is_wildcard: bool,
     /// The addresses that were spelled out. That the host lacks any other is no error.
@@ -107,7 +109,7 @@ impl Binder {
         let mut all = environment.stacks(properties)?;
         keep_servable(&mut all, credentials, properties);
         let is_group = |text: &String| {
-            Endpoint::parse(text)
+            Endpoint::parse(untie(text).0)
                 .ok()
                 .and_then(|e| e.literal())
                 .is_some_and(|a| a.ip().is_multicast())
@@ -124,14 +126,23 @@ impl Binder {
             stacks,
             resolver: Resolver::new(environment, properties, owner),
             addresses: Vec::new(),
+            ties: Vec::new(),
             devices,
             literals: Vec::new(),
             is_wildcard: properties.list(Id::LocalIps).is_empty(),
         };
         for text in properties.list(Id::LocalIps) {
-            let endpoint = Endpoint::parse(text)?.or_port(port);
+            let (place, tie) = untie(text);
+            if !binder.stacks.iter().any(|(stack, _)| serves(tie, stack.name())) {
+                fail!(
+                    Unable,
+                    "the local endpoint {} is tied to a transport that the properties do not choose",
+                    quoted(text)
+                );
+            }
+            let endpoint = Endpoint::parse(place)?.or_port(port);
             binder.literals.extend(endpoint.literal().map(|address| address.ip()));
-            binder.resolver.resolve(&endpoint, now);
+            binder.resolver.tied(tie, |resolver| resolver.resolve(&endpoint, now));
         }
         if binder.is_wildcard {
             binder.addresses = [false, true].map(|ipv6| (unspecified(ipv6), port).into()).into();
@@ -154,6 +165,7 @@ impl Binder {
             if !self.addresses.contains(&found.address) {
                 self.addresses.push(found.address);
             }
+            self.ties.push((found.address, found.tie));
         }
         if !self.resolver.is_done() {
             return Ok(None);
@@ -211,6 +223,14 @@ impl Binder {
         Ok(())
     }
 
+    fn addresses_for(&self, stack: &Stack) -> Vec<SocketAddr> {
+        let is_served = |address: &SocketAddr| {
+            let mut ties = self.ties.iter().filter(|(tied, _)| tied == address);
+            self.is_wildcard || ties.any(|(_, tie)| serves(tie.as_deref(), stack.name()))
+        };
+        self.addresses.iter().copied().filter(is_served).collect()
+    }
+
     fn bind(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<Vec<ListeningSocket>> {
         let (mut sockets, mut chosen) = (Vec::new(), 0);
         let mut skipped = Error::new(Code::Io, "cannot listen: there is no local address");
@@ -219,10 +239,10 @@ impl Binder {
             // One socket of such a transport takes all the addresses of its family.
             let binds_all =
                 stack.capabilities().has_reliable_messages() && stack.can_have(Id::Multihoming);
-            let is_first = |a: &&SocketAddr| {
-                self.addresses.iter().find(|b| b.is_ipv6() == a.is_ipv6()) == Some(a)
-            };
-            let addresses = self.addresses.iter().filter(|address| !binds_all || is_first(address));
+            let all = self.addresses_for(stack);
+            let is_first =
+                |a: &&SocketAddr| all.iter().find(|b| b.is_ipv6() == a.is_ipv6()) == Some(a);
+            let addresses = all.iter().filter(|address| !binds_all || is_first(address));
             let places = addresses.flat_map(|&a| self.devices.iter().map(move |d| (a, d)));
             let places = places.filter(|&(address, device)| is_on(address, device));
             for (mut local, device) in places.take(if has_own_addresses { 1 } else { usize::MAX }) {
@@ -230,7 +250,7 @@ impl Binder {
                 local.set_port(if any_port { chosen } else { local.port() });
                 let setup = Setup {
                     device: device.as_deref(),
-                    others: if self.is_wildcard { &[] } else { &self.addresses },
+                    others: if self.is_wildcard { &[] } else { &all },
                     address: properties.text(Id::TransportAddress),
                     agent: self.agent.as_ref().filter(|_| stack.secure),
                     ..Setup::new(owner, properties)

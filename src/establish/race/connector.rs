@@ -8,6 +8,7 @@ use super::explanation::no_answer;
 use super::failover::Failover;
 use super::record::{Candidate, Fate, Record};
 use super::schedule::Step;
+use super::waiting_clones::WaitingClones;
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::candidates::set::CandidateSet;
 use crate::establish::destination::Destination;
@@ -16,12 +17,12 @@ use crate::establish::ranking::measurements::Gauge;
 use crate::establish::resolve::Resolver;
 use crate::establish::select::{Stack, keep_for_multicast};
 use crate::establish::{Config, Environment};
-use crate::properties::endpoint::Endpoint;
+use crate::properties::endpoint::{Endpoint, serves, untie};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::text::quoted;
-use crate::transport::{Channel, Setup};
+use crate::transport::{Channel, EarlyStream, Setup};
 
 /// Once a certificate has failed, the server is there and will hardly show another. So each other
 /// candidate gets only this long, and twice the time that the failure took.
@@ -33,7 +34,8 @@ const WHILE_BUSY: Duration = Duration::from_millis(10);
 pub struct Connector {
     properties: Rc<PropertySet>,
     owner: Waker,
-    others: Vec<Endpoint>,
+    /// Each with the transport that it is tied to.
+    others: Vec<(Endpoint, Option<String>)>,
     agent: Option<Rc<Agent>>,
     resolver: Resolver,
     set: CandidateSet,
@@ -46,6 +48,9 @@ pub struct Connector {
     refused: Vec<SocketAddr>,
     /// Writes that each candidate may send with its handshake.
     early_data: Vec<u8>,
+    /// Set if clones wait for this race; and the early data of their streams.
+    clones: Option<Rc<WaitingClones>>,
+    early_streams: Vec<EarlyStream>,
     begun: bool,
     /// When a certificate last failed, and the time that each candidate has from then on.
     bad_certificate: Option<(Instant, Duration)>,
@@ -90,21 +95,37 @@ impl Connector {
             )
         };
         let agent = stacks.iter().any(|stack| stack.secure).then(agent).transpose()?;
-        let other = |text: &String| match Endpoint::parse(text)?.or_port(destination.endpoint.port)
-        {
-            Endpoint { port: 0, .. } => {
-                fail!(BadArgument, "the remote endpoint {} needs a port", quoted(text))
+        let other = |text: &String| {
+            let (place, tie) = untie(text);
+            match Endpoint::parse(place)?.or_port(destination.endpoint.port) {
+                Endpoint { port: 0, .. } => {
+                    fail!(BadArgument, "the remote endpoint {} needs a port", quoted(text))
+                }
+                endpoint => Ok((endpoint, tie.map(str::to_owned))),
             }
-            endpoint => Ok(endpoint),
         };
+        let others: Vec<_> =
+            properties.list(Id::RemoteEndpoints).iter().map(other).collect::<Result<_>>()?;
+        let can_use = |stack: &Stack| {
+            stack.capabilities().has_own_addresses || serves(destination.tie, stack.name())
+        };
+        if let Some(name) = destination.tie
+            && others.is_empty()
+            && !stacks.iter().any(can_use)
+        {
+            fail!(
+                Unable,
+                "the endpoint is tied to {name}, which the properties do not choose; name it in \"transport\""
+            );
+        }
+        let has_streams = |stack: &Stack| stack.must_have(Id::Multistreaming);
+        let keeps_clones = properties.has_explicit_streams() && stacks.iter().any(has_streams);
         Ok(Self {
+            clones: keeps_clones.then(Rc::default),
+            early_streams: Vec::new(),
             properties: properties.clone(),
             owner: owner.clone(),
-            others: properties
-                .list(Id::RemoteEndpoints)
-                .iter()
-                .map(other)
-                .collect::<Result<_>>()?,
+            others,
             agent,
             resolver: Resolver::new(environment, properties, owner),
             set: CandidateSet::new(
@@ -134,18 +155,22 @@ impl Connector {
     fn begin(&mut self, now: Instant) {
         self.set.record.began = now;
         self.set.add_own_addresses();
-        let Destination { endpoint, service, pinned, .. } = &self.set.record.destination;
-        match (pinned, service, self.properties.flag(Id::ServiceBinding)) {
-            _ if self.stacks().iter().all(|stack| stack.capabilities().has_own_addresses) => {}
-            (Some((_, address)), ..) => self.resolver.resolve(&Endpoint::from(*address), now),
-            (_, _, true) => self.resolver.resolve_binding(endpoint, service.as_deref(), now),
-            (_, Some(name), _) => self.resolver.resolve_service(name),
-            (_, None, _) => self.resolver.resolve(endpoint, now),
+        let Destination { endpoint, service, tie, pinned, .. } = &self.set.record.destination;
+        if let Some((_, address)) = pinned {
+            return self.resolver.resolve(&Endpoint::from(*address), now);
         }
-        self.others
-            .iter()
-            .filter(|_| pinned.is_none())
-            .for_each(|endpoint| self.resolver.resolve(endpoint, now));
+        let needs_ip = self.set.stacks.iter().any(|stack| !stack.capabilities().has_own_addresses);
+        self.resolver.tied(*tie, |resolver| match service {
+            _ if !needs_ip => {}
+            _ if self.properties.flag(Id::ServiceBinding) => {
+                resolver.resolve_binding(endpoint, service.as_deref(), now)
+            }
+            Some(name) => resolver.resolve_service(name),
+            None => resolver.resolve(endpoint, now),
+        });
+        for (endpoint, tie) in &self.others {
+            self.resolver.tied(tie.as_deref(), |resolver| resolver.resolve(endpoint, now));
+        }
     }
 
     fn started_at(&self, index: usize) -> Instant {
@@ -191,14 +216,14 @@ impl Connector {
     }
 
     fn attempt(&mut self, index: usize, now: Instant) {
-        match self.connect(index, &self.early_data) {
+        match self.connect(index, true) {
             Ok(channel) => self.attempts.push((index, channel)),
             Err(error) if error.is_busy => self.postponed.push((index, error, now + WHILE_BUSY)),
             Err(error) => self.fail(index, error, now),
         }
     }
 
-    fn connect(&self, index: usize, early_data: &[u8]) -> Result<Box<dyn Channel>> {
+    fn connect(&self, index: usize, sends_early: bool) -> Result<Box<dyn Channel>> {
         let candidate = &self.set.record.candidates[index];
         let (path, properties) =
             (candidate.path.as_deref(), candidate.properties(&self.properties));
@@ -206,11 +231,12 @@ impl Connector {
             owner: &self.owner,
             properties: &properties,
             source: path.and_then(|path| path.source),
-            others: &self.set.paths.sources,
+            others: &self.set.paths.sources_for(candidate.stack.name()),
             address: candidate.address.as_deref(),
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
-            early_data,
+            early_data: if sends_early { &self.early_data } else { &[] },
+            early_streams: if sends_early { &self.early_streams } else { &[] },
             adopted: None,
         };
         let secure = |channel| candidate.stack.secure_if_layered(channel, &setup);
@@ -223,7 +249,7 @@ impl Connector {
         if error.is_stale_session && !self.retried.contains(&index) {
             log::debug!("trying {} afresh: {error}", self.set.record.candidates[index].label());
             self.retried.push(index);
-            match self.connect(index, &[]) {
+            match self.connect(index, false) {
                 Ok(channel) => return self.attempts.insert(place, (index, channel)),
                 Err(cause) => error = cause,
             }
@@ -276,7 +302,11 @@ impl Connector {
             self.set.record.outcome_lifetime = self.properties.time(Id::OutcomeCacheLifetime);
         }
         self.set.record.sent_early_data = channel.delivery().early_data > 0;
-        (self.set.record.candidates[index].stack.clone(), channel)
+        let stack = self.set.record.candidates[index].stack.clone();
+        if let Some(clones) = &self.clones {
+            clones.serve(&stack, &*channel, &self.set.record, self.early_streams.len());
+        }
+        (stack, channel)
     }
 
     fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
@@ -291,7 +321,11 @@ impl Connector {
             );
         }
         let error = self.set.record.failure(self.resolver.failures(), timed_out);
-        error.during(format_args!("cannot connect to {}", self.set.record.destination))
+        let error = error.during(format_args!("cannot connect to {}", self.set.record.destination));
+        if let Some(clones) = &self.clones {
+            clones.fail(&error);
+        }
+        error
     }
 }
 
@@ -309,7 +343,15 @@ impl Opener for Connector {
     }
 
     fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
-        if !std::mem::replace(&mut self.begun, true) {
+        if !self.begun {
+            let early =
+                self.clones.as_ref().map_or(Some(Vec::new()), |clones| clones.early_streams());
+            // The clones have their first turns later in this pass.
+            let Some(streams) = early else {
+                self.owner.wake();
+                return Ok(None);
+            };
+            (self.early_streams, self.begun) = (streams, true);
             self.begin(now);
         }
         let due: Vec<_> = self.postponed.extract_if(.., |(.., time)| *time <= now).collect();
@@ -354,6 +396,10 @@ impl Opener for Connector {
         Failover::wrap(channel, stack, &self.set.record, config, &self.owner)
     }
 
+    fn add_clone(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Option<Box<dyn Opener>> {
+        Some(Box::new(self.clones.as_ref()?.add(self, properties, owner)))
+    }
+
     fn deadline(&self, now: Instant) -> Option<Instant> {
         let attempts = self
             .attempts
@@ -390,6 +436,9 @@ impl Opener for Connector {
         }
         for (index, ..) in std::mem::take(&mut self.postponed) {
             self.set.settle(index, Fate::Cancelled, now);
+        }
+        if let Some(clones) = &self.clones {
+            clones.fail(&Error::new(Code::Closed, "the first flow ended before it connected"));
         }
         self.set.record.candidates.shrink_to_fit();
         self.set.record

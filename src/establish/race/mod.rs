@@ -6,3 +6,4 @@ pub mod failover;
 pub mod outcome_cache;
 pub mod record;
 pub mod schedule;
+mod waiting_clones;

@@ -33,7 +33,6 @@ const PRIORITY_DELAY: Duration = Duration::from_secs(1);
 const WEIGHT_DELAY: Duration = Duration::from_millis(250);
 const MAX_ALIASES: u16 = 8;
 
-#[derive(Clone, Copy)]
 pub struct Found {
     pub address: SocketAddr,
     /// The place of its endpoint among those resolved.
@@ -42,6 +41,8 @@ pub struct Found {
     pub priority: u16,
     /// Set if DNS says that it is only for QUIC, or only for other transports.
     pub multiplexed: Option<bool>,
+    /// The transport that the program has tied its endpoint to.
+    pub tie: Option<Rc<str>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -65,6 +66,7 @@ struct Target {
     port: u16,
     priority: u16,
     multiplexed: Option<bool>,
+    tie: Option<Rc<str>>,
     /// `None` for a literal address.
     search: Option<Box<Search>>,
     /// One of its records has led to another target.
@@ -74,7 +76,16 @@ struct Target {
 impl Target {
     fn new(role: Role, name: &str, port: u16) -> Self {
         let name = name.to_owned();
-        Self { role, name, port, priority: 0, multiplexed: None, search: None, leads_on: false }
+        Self {
+            role,
+            name,
+            port,
+            priority: 0,
+            multiplexed: None,
+            tie: None,
+            search: None,
+            leads_on: false,
+        }
     }
 
     fn is_searching(&self) -> bool {
@@ -108,6 +119,14 @@ impl Resolver {
 
     pub fn resolve(&mut self, endpoint: &Endpoint, now: Instant) {
         self.add_host(Role::Endpoint, endpoint, &Service::default(), now);
+    }
+
+    /// Ties all that `resolve` adds to a transport.
+    pub fn tied<T>(&mut self, tie: Option<&str>, resolve: impl FnOnce(&mut Self) -> T) -> T {
+        let first = self.targets.len();
+        let result = resolve(self);
+        self.targets[first..].iter_mut().for_each(|target| target.tie = tie.map(Rc::from));
+        result
     }
 
     pub fn resolve_service(&mut self, name: &str) {
@@ -187,7 +206,8 @@ impl Resolver {
         if self.targets[target].role != Role::Srv && services[0].priority == 0 {
             services.truncate(1);
         }
-        let follow = |service| self.follow(target, service, now);
+        let tie = self.targets[target].tie.clone();
+        let follow = |service| self.tied(tie.as_deref(), |own| own.follow(target, service, now));
         let places: Vec<_> = services.iter().filter_map(follow).collect();
         self.targets[target].leads_on = !places.is_empty();
         self.sources.lookups[lookup].outcome = Some((now, Ok(places)));
@@ -226,9 +246,9 @@ impl Resolver {
                 waiting.push(held.target);
                 self.held.push(held);
             } else {
-                let Target { priority, multiplexed, .. } = self.targets[held.target];
+                let Target { priority, multiplexed, ref tie, .. } = self.targets[held.target];
                 let (address, endpoint) = (held.address, held.target);
-                released.push(Found { address, endpoint, priority, multiplexed });
+                released.push(Found { address, endpoint, priority, multiplexed, tie: tie.clone() });
             }
         }
         released

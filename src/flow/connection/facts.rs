@@ -14,9 +14,12 @@ impl Connection {
     pub fn fact(&self, id: Id, properties: &PropertySet, is_over: bool) -> Option<Json> {
         let link = &self.link;
         let can_send = self.sender.is_open() && !self.failure.is_set() && properties.can_send();
-        let can_receive = !(is_over || self.is_closing() || self.receiver.has_ended())
-            && properties.can_receive();
-        let longest = |limit: usize| link.max_message().unwrap_or(u32::MAX as usize).min(limit);
+        let can_receive = !is_over && self.receiver.is_open() && !self.discards_input(properties);
+        let longest = |limit: usize| {
+            let own = link.channel().and_then(|channel| channel.fact(id)?.as_u64());
+            let own = own.map(|length| length as usize).or_else(|| link.max_message());
+            own.unwrap_or(u32::MAX as usize).min(limit)
+        };
         let meeting = link.meeting();
         let destination =
             link.record().filter(|_| meeting.is_none()).map(|record| &record.destination);

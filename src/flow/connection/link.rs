@@ -8,7 +8,7 @@ use crate::establish::{Config, Destination, Opener, Record, Stack};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::ice::Meeting;
-use crate::transport::{Channel, framing};
+use crate::transport::{Channel, Streams, framing};
 
 /// A stream that waits for its connection to allow it, or for the handshakes of its framers.
 struct Joining {
@@ -56,14 +56,18 @@ impl Link {
         now: Instant,
     ) -> Self {
         let mut link = Self { phase: Phase::Down, record: None, is_accepted: true };
-        link.attach(stack, channel, config, owner, now);
+        link.attach(stack, channel, false, config, owner, now);
         link
     }
 
     /// Another stream of this link's connection, if there can be one.
-    pub fn beside(&self, config: &Config, owner: &Waker, now: Instant) -> Option<Self> {
-        let (stack, channel) = self.chosen()?;
-        let stream = channel.streams()?.open(&config.properties, owner)?;
+    pub fn beside(&self, config: &Config, owner: &Waker, now: Instant) -> Result<Option<Self>> {
+        if let Some(opener) = self.opener() {
+            return Ok(opener.add_clone(&config.properties, owner).map(Self::racing));
+        }
+        let Some((stack, channel)) = self.chosen() else { return Ok(None) };
+        let open = |streams: &dyn Streams| streams.open(&config.properties, owner);
+        let Some(stream) = channel.streams().map_or(Ok(None), open)? else { return Ok(None) };
         let joining = Joining {
             stack: stack.clone().framed(config.properties.has_framer()),
             channel: framing::wrap(stream, &config.properties, &config.framers, true, owner),
@@ -71,11 +75,11 @@ impl Link {
         };
         let record =
             self.record.as_deref().map(|own| Record { sent_early_data: false, ..own.clone() });
-        Some(Self {
+        Ok(Some(Self {
             phase: Phase::Joining(Box::new(joining)),
             record: record.map(Box::new),
             is_accepted: false,
-        })
+        }))
     }
 
     /// Whether the peer brought it about, and not a call of the application's.
@@ -185,6 +189,9 @@ impl Link {
     ) -> Result<Progress> {
         let properties = &config.properties;
         if let Phase::Racing(opener) = &mut self.phase {
+            if let Some(successor) = opener.successor(config, now)? {
+                *opener = successor;
+            }
             if let Some(place) = opener.early_data()
                 && !properties.preference(Id::ZeroRttMsg).avoids_or_prohibits()
                 && !properties.has_framer()
@@ -193,17 +200,20 @@ impl Link {
             }
             let Some((stack, channel)) = opener.poll(now)? else { return Ok(Progress::Waiting) };
             let channel = opener.with_failover(channel, &stack, config);
-            self.attach(stack, channel, config, owner, now);
+            // A clone that has waited for a race may have to wait for its stream too.
+            let must_join = properties.has_explicit_streams() && channel.group_slot().is_some();
+            self.attach(stack, channel, must_join, config, owner, now);
             if let Some(channel) = self.channel() {
                 return Ok(Progress::CameUp(channel.delivery().early_data));
             }
         }
         let Phase::Joining(joining) = &mut self.phase else { return Ok(Progress::Waiting) };
         if joining.channel.drive()? {
+            let early = joining.channel.delivery().early_data;
             if let Phase::Joining(joining) = std::mem::replace(&mut self.phase, Phase::Down) {
                 self.come_up(joining.stack, joining.channel, now);
             }
-            return Ok(Progress::CameUp(0));
+            return Ok(Progress::CameUp(early));
         }
         if self.deadline(properties, || now).is_some_and(|deadline| deadline <= now) {
             let cause = if properties.has_framer() {
@@ -221,11 +231,12 @@ impl Link {
         &mut self,
         stack: Stack,
         channel: Box<dyn Channel>,
+        must_join: bool,
         config: &Config,
         owner: &Waker,
         now: Instant,
     ) {
-        if !config.properties.has_framer() {
+        if !must_join && !config.properties.has_framer() {
             return self.come_up(stack, channel, now);
         }
         let is_client = self.meeting().map_or(self.is_client(), Meeting::is_controlling);

@@ -179,6 +179,9 @@ impl Connection {
         if !properties.can_receive() {
             fail!(Unable, "the flow cannot receive: its direction is \"unidirectional send\"");
         }
+        if self.receiver.is_stopped() {
+            fail!(Closed, "the flow has stopped reading, and discards its input");
+        }
         if self.receiver.has_ended() {
             fail!(Closed, "the peer's end of data has already been read");
         }
@@ -238,6 +241,20 @@ impl Connection {
         if self.link.channel().is_some_and(|channel| channel.group_slot().is_some()) {
             self.flush(clock);
         }
+    }
+
+    pub fn stop_reading(&mut self) -> Result<()> {
+        let Some(channel) = self.link.channel() else { fail!(Unable, "the flow is not connected") };
+        if let Some(streams) = channel.streams().filter(|_| self.receiver.is_open()) {
+            streams.stop_reading();
+        }
+        self.receiver.stop();
+        self.note_use();
+        Ok(())
+    }
+
+    fn discards_input(&self, properties: &PropertySet) -> bool {
+        self.is_closing() || self.receiver.is_stopped() || !properties.can_receive()
     }
 
     pub fn close(&mut self, properties: &PropertySet, clock: &Clock) {

@@ -16,6 +16,8 @@ enum State {
     AwaitingAnswer,
     /// The peer's end of data has been read.
     Ended,
+    /// The application reads no more, so input is discarded until the peer's end of data.
+    Stopped { has_ended: bool },
 }
 
 #[derive(Default)]
@@ -33,7 +35,21 @@ impl Receiver {
     }
 
     pub fn has_ended(&self) -> bool {
-        self.state == State::Ended
+        matches!(self.state, State::Ended | State::Stopped { has_ended: true })
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.state, State::Open | State::AwaitingAnswer)
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        matches!(self.state, State::Stopped { .. })
+    }
+
+    pub fn stop(&mut self) {
+        if self.is_open() {
+            self.state = State::Stopped { has_ended: false };
+        }
     }
 
     pub fn awaits_answer(&self) -> bool {
@@ -55,7 +71,9 @@ impl Receiver {
     }
 
     fn note_input(&mut self, received: &Received) {
-        if received.is_final {
+        if let State::Stopped { has_ended } = &mut self.state {
+            *has_ended |= received.is_final;
+        } else if received.is_final {
             self.state = State::Ended;
         } else if received.length > 0 {
             self.state = State::Open;

@@ -7,7 +7,7 @@ use super::link::Link;
 use super::meters::allowance;
 use super::queue::{Joint, SendQueue, Spare};
 use super::refusal;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::establish::Config;
 use crate::flow::event::Event;
 use crate::flow::message::{Label, WriteOptions};
@@ -32,6 +32,10 @@ enum State {
     /// The end of data follows what is queued.
     Ending,
     Ended,
+    /// The peer reads no more, and may lack some of what was written.
+    Stopped {
+        has_lost: bool,
+    },
 }
 
 /// One call of `taps_write`.
@@ -98,6 +102,11 @@ impl Sender {
 
     pub fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::InsideMessage)
+    }
+
+    /// Whether the peer stopped reading before it had all that was written.
+    pub fn has_lost(&self) -> bool {
+        self.state == State::Stopped { has_lost: true }
     }
 
     pub fn queued(&self) -> usize {
@@ -185,6 +194,14 @@ impl Sender {
         }
     }
 
+    #[inline]
+    fn check_state(&self, failure: &Failure, properties: &PropertySet) -> Result<()> {
+        if matches!(self.state, State::Stopped { .. }) && !failure.is_set() {
+            fail!(Remote, "cannot write: the peer has stopped reading");
+        }
+        refusal::check_state(self.is_open(), failure, properties)
+    }
+
     /// An error refuses the write, and leaves the flow as it was.
     #[inline(always)]
     pub fn write(
@@ -195,7 +212,7 @@ impl Sender {
         spare: &mut Spare,
     ) -> Result<()> {
         let properties = &*config.properties;
-        refusal::check_state(self.is_open(), outlet.failure, properties)?;
+        self.check_state(outlet.failure, properties)?;
         if let Some(wanted) = write.options.and_then(|options| options.destination) {
             refusal::check_destination(wanted, outlet.link)?;
         }
@@ -381,6 +398,14 @@ impl Sender {
         if let Some((queue, cause)) = self.queue.as_mut().zip(cause) {
             queue.fail_all(cause);
         }
+    }
+
+    /// The peer reads no more. `has_lost` says that the channel has dropped data for that.
+    pub fn stop(&mut self, cause: &Error, has_lost: bool) {
+        let has_lost = has_lost || self.load() > 0;
+        self.end(Some(cause));
+        self.state = State::Stopped { has_lost };
+        self.owes_all_written &= !has_lost;
     }
 
     /// Whether `flush` has anything to do.

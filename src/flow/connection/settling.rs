@@ -31,7 +31,7 @@ impl Connection {
     fn is_at_rest(&self, properties: &PropertySet, wants: Wants) -> bool {
         let owes_callback =
             wants.writable || wants.rates || wants.all_written && self.sender.owes_all_written();
-        let is_open = self.sender.is_open() && !self.receiver.has_ended() && !self.failure.is_set();
+        let is_open = self.sender.is_open() && self.receiver.is_open() && !self.failure.is_set();
         let is_watched = !self.meters.is_unused() || self.idle_timeout(properties).is_some();
         is_open
             && !self.sender.is_busy()
@@ -70,11 +70,16 @@ impl Connection {
         clock: &Clock,
     ) -> Settled {
         self.flush(clock);
-        let discards = self.is_closing() || !properties.can_receive();
+        let discards = self.discards_input(properties);
         let heard = discards && self.discard_input(reactor);
         // A handler that is still owed may write again, or set on_writable.
         let may_write = wants.writable && self.sender.is_open() && properties.can_send();
-        if self.receiver.has_ended()
+        // A flow that has stopped reading does not hear of the peer's end, and goes on until its own.
+        let has_finished = match self.receiver.is_stopped() {
+            true => !self.sender.is_open() || !properties.can_send(),
+            false => self.receiver.has_ended(),
+        };
+        if has_finished
             && self.sender.is_drained()
             && !may_write
             && !self.owes_callback(wants)
@@ -170,7 +175,10 @@ impl Connection {
             heard,
         };
         let timeout = properties.time(Id::CloseTimeout);
-        self.lifetime.watch_close(timeout, &channel.delivery(), &remainder, clock.now())
+        match self.lifetime.watch_close(timeout, &channel.delivery(), &remainder, clock.now()) {
+            Outlook::Over(Ok(())) if self.sender.has_lost() => Outlook::Over(Err(stopped_short())),
+            outlook => outlook,
+        }
     }
 
     /// A peer that has all our data, and has said all it will, may leave as abruptly as it likes.
@@ -183,6 +191,7 @@ impl Connection {
             || stack.secure && !self.receiver.awaits_answer();
         cause.code == Code::Remote
             && has_said_all
+            && !self.sender.has_lost()
             && self.sender.is_drained()
             && channel.delivery().backlog.unacknowledged() == 0
     }
@@ -222,9 +231,14 @@ impl Connection {
                 "the context was freed before all data was sent ({} bytes queued)",
                 self.sender.queued()
             ),
+            _ if self.sender.has_lost() => Err(stopped_short()),
             _ => Ok(()),
         }
     }
+}
+
+fn stopped_short() -> Error {
+    Error::new(Code::Remote, "the peer stopped reading before it had all that was written")
 }
 
 #[inline]

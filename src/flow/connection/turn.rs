@@ -105,7 +105,7 @@ impl Connection {
 
     #[inline(never)]
     fn follow_notice(
-        &self,
+        &mut self,
         notice: Notice,
         turn: &mut Turn,
         properties: &PropertySet,
@@ -118,6 +118,10 @@ impl Connection {
                     turn.go(Step::Reports);
                 }
                 soft_error(error, properties).map(Due::Call)
+            }
+            Notice::Stopped { cause, has_lost } => {
+                self.sender.stop(&cause, has_lost);
+                soft_error(cause, properties).map(Due::Call)
             }
             Notice::PathChanged => Some(Due::Call(Event::PathChanged)),
             Notice::Stalled(is_stalled) => {
@@ -197,7 +201,7 @@ impl Connection {
         if is_again && !(self.receiver.has_progressed() && self.link.max_message().is_some()) {
             return None;
         }
-        let is_wanted = !self.is_closing() && properties.can_receive();
+        let is_wanted = !self.discards_input(properties);
         if !(is_wanted
             && turn.has_share()
             && self.receive_allowance(clock) > 0
@@ -220,7 +224,7 @@ impl Connection {
             sent: self.sender.bytes(),
             queued: self.sender.queued() as u64,
             received: self.receiver.bytes(),
-            is_receiving: wants.readable && is_open && !self.receiver.has_ended(),
+            is_receiving: wants.readable && is_open && self.receiver.is_open(),
             wants_advice: wants.rates && is_open,
         };
         self.meters.next_event(&reading, clock.now())

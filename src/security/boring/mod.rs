@@ -129,7 +129,8 @@ fn context(profile: &Profile, protocol: Protocol) -> Result<SslContextBuilder> {
     if let Some(log) = profile.key_log.clone() {
         builder.set_keylog_callback(move |_, line| log.write(line));
     }
-    let alpn = match properties.list(Id::Alpn) {
+    let has_own = protocol == Protocol::Quic && !properties.list(Id::QuicAlpn).is_empty();
+    let alpn = match properties.list(if has_own { Id::QuicAlpn } else { Id::Alpn }) {
         // QUIC cannot do without one.
         [] if protocol == Protocol::Quic => alpn_list(&["taps".into()]),
         names => alpn_list(names),

@@ -17,7 +17,7 @@ use super::session::Session;
 use super::state::{Phase, State};
 use super::streams::{LARGEST_BUFFER, SHORT_QUEUE};
 use super::{Mode, config};
-use crate::error::{Code, Error, Result};
+use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::{Summary, boring};
@@ -62,6 +62,10 @@ impl QuicChannel {
             .peer_transport_params()
             .is_some_and(|peer| !peer.disable_active_migration);
         is_allowed && matches!(self.session.io, Io::Own(_))
+    }
+
+    fn is_connection(&self) -> bool {
+        self.state().streams.is_connection(self.key)
     }
 
     fn has_datagram(&self) -> bool {
@@ -129,7 +133,8 @@ impl Channel for QuicChannel {
     }
 
     fn notice(&mut self) -> Option<Notice> {
-        let notice = self.member().notices.pop_front();
+        let stop = self.state().streams.take_stop(self.key);
+        let notice = stop.or_else(|| self.member().notices.pop_front());
         if notice.is_some() || self.state().streams.unannounced.is_empty() {
             return notice;
         }
@@ -165,12 +170,10 @@ impl Channel for QuicChannel {
 
     fn writable(&self) -> bool {
         let (waiting, state) = (self.waiting(), self.state());
-        waiting
-            < if state.streams.members[self.key].is_kept_short {
-                SHORT_QUEUE
-            } else {
-                state.stage_limit
-            }
+        let member = &state.streams.members[self.key];
+        let is_shut = member.is_explicit && member.stopped.is_some()
+            || state.streams.is_connection(self.key) && state.longest_datagram().is_none();
+        !is_shut && waiting < if member.is_kept_short { SHORT_QUEUE } else { state.stage_limit }
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
@@ -180,7 +183,7 @@ impl Channel for QuicChannel {
         let state = &mut *self.state();
         let member = &state.streams.members[self.key];
         let is_one_way = || {
-            matches!(member.streams[0].fin, Fin::Done)
+            (matches!(member.streams[0].fin, Fin::Done) && !state.streams.is_connection(self.key))
                 .then(|| Error::new(Code::Unable, "the peer's stream is unidirectional"))
         };
         let is_closed = || {
@@ -230,34 +233,51 @@ impl Channel for QuicChannel {
 
     fn longest(&self, how: &SendOptions) -> Option<usize> {
         let state = self.state();
-        (how.is_unreliable || state.mode == Mode::Datagrams)
-            .then(|| state.longest_datagram().unwrap_or(0))
+        if how.is_unreliable || state.mode == Mode::Datagrams {
+            return Some(state.longest_datagram().unwrap_or(0));
+        }
+        state.streams.is_connection(self.key).then_some(0)
     }
 
     fn delivery(&self) -> Delivery<'_> {
         let is_flushed = self.waiting() == 0;
         let state = self.state();
+        let (streams, member) = (&state.streams, &state.streams.members[self.key]);
+        let is_connection = streams.is_connection(self.key);
+        let has_input = !(is_connection
+            || member.has_stopped_reading
+            || member.is_explicit && member.only_sends);
         Delivery {
             is_flushed,
-            lingers: !state.is_over(),
+            lingers: has_input && !state.is_over(),
             awaits_verdict: false,
-            early_data: state.early_data_sent,
-            yielded_at: state.streams.yielded_at(self.key),
+            early_data: member.early_data,
+            // The connection's flow is not idle while its streams are busy.
+            yielded_at: match is_connection {
+                true => (!member.is_closing).then_some(state.active_at),
+                false => streams.yielded_at(self.key),
+            },
             backlog: self,
         }
     }
 
     fn shutdown(&mut self, half: Half) -> Result<()> {
-        if half == Half::Receiving {
-            return Ok(());
+        match half {
+            Half::Receiving => self.member().is_closing = true,
+            Half::Sending => {
+                self.state().streams.end(self.key);
+                self.session.task.wake();
+            }
         }
-        self.state().streams.end(self.key);
-        self.session.task.wake();
         Ok(())
     }
 
     fn abort(&mut self) {
         self.member().is_aborted = true;
+        // At once, so that the streams that are aborted with it send no resets.
+        if self.is_connection() && !self.state().is_over() {
+            self.session.close(&mut self.state(), true);
+        }
     }
 
     fn configure(&mut self, old: &PropertySet, new: &Rc<PropertySet>) -> Result<()> {
@@ -272,12 +292,17 @@ impl Channel for QuicChannel {
                 "QUIC cannot change its congestion control once it has started",
             ));
         }
-        let member = &mut state.streams.members[self.key];
-        member.account.priority = new.limit(Id::ConnPriority) as u32;
+        state.streams.members[self.key].configure(new);
+        if state.streams.first == Some(self.key) {
+            state.first_properties = new.clone();
+        }
         (state.streams.scheduler.policy, state.sender.traffic_class) =
             (Policy::of(new), new.traffic_class());
         // What is not entangled, and fixed for the connection, stays that of its first flow.
-        state.properties = Rc::new(state.properties.entangled_with(new));
+        state.properties = match state.phase {
+            Phase::Handshake => new.clone(),
+            _ => Rc::new(state.properties.entangled_with(new)),
+        };
         let seeks_speed = seeks_speed(state);
         if let Some(migration) = state
             .migration
@@ -296,13 +321,29 @@ impl Channel for QuicChannel {
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
-        if id == Id::CanSend {
-            return Some((!self.state().is_over()).into());
-        }
-        let path = self.path()?;
         let state = &mut *self.state();
-        let stream = &state.streams.members[self.key].streams[0];
+        let member = &state.streams.members[self.key];
+        let stream = &member.streams[0];
+        let path = active_path(&state.connection);
         Some(match id {
+            Id::CanSend if state.streams.is_connection(self.key) => {
+                (!state.is_over() && state.longest_datagram().is_some()).into()
+            }
+            Id::CanSend => (!state.is_over()).into(),
+            Id::SendMsgMaxLen if state.streams.is_connection(self.key) => {
+                state.longest_datagram().unwrap_or(0).into()
+            }
+            Id::RecvMsgMaxLen if state.streams.is_connection(self.key) => {
+                state.longest_datagram().map_or(0, |_| u16::MAX).into()
+            }
+            Id::QuicPeerErrorCode => {
+                let close = state.connection.peer_error().filter(|error| error.is_app);
+                member.peer_code.or(close.map(|error| error.error_code))?.into()
+            }
+            Id::QuicPeerErrorReason => {
+                let reason = &state.connection.peer_error()?.reason;
+                String::from_utf8_lossy(reason).replace('\0', "\u{fffd}").into()
+            }
             _ if Summary::describes(id) => {
                 return boring::summary(state.connection.as_mut(), &state.negotiation)?.fact(id);
             }
@@ -338,12 +379,14 @@ impl Channel for QuicChannel {
             Id::SingularTransmissionMsgMaxLen => {
                 (state.sender.mtu.packet() - PACKET_OVERHEAD).into()
             }
-            Id::PathStats => json!({
-                "rttMs": path.rtt.as_secs_f64() * 1000.0,
-                "congestionWindow": path.cwnd,
-                "packetsSent": path.sent,
-                "retransmissions": path.retrans,
-            }),
+            Id::PathStats => path.map(|path| {
+                json!({
+                    "rttMs": path.rtt.as_secs_f64() * 1000.0,
+                    "congestionWindow": path.cwnd,
+                    "packetsSent": path.sent,
+                    "retransmissions": path.retrans,
+                })
+            })?,
             _ => return None,
         })
     }
@@ -365,9 +408,13 @@ impl Backlog for QuicChannel {
     fn unacknowledged(&self) -> u64 {
         let (waiting, state) = (self.waiting(), self.state());
         let member = &state.streams.members[self.key];
+        if state.streams.is_connection(self.key) {
+            return state.streams.outstanding() + waiting as u64;
+        }
         // Stopping drops the data, but the flow has then failed, and must not look delivered.
         let is_lost = member.stopped.is_some() && member.failure.is_some()
-            || member.failure.is_some() && !member.has_written;
+            || member.failure.is_some() && !member.has_written
+            || member.stop_report.is_some();
         member.unacked.held.get()
             + (waiting - member.staged) as u64
             + u64::from(is_lost || member.owes_fin() && !state.is_over())
@@ -392,6 +439,16 @@ impl Backlog for QuicChannel {
     }
 }
 
+/// The peer would not hear of an implicit stream on which it is to speak first, and a datagram names no stream.
+fn needs_own_connection(properties: &PropertySet, state: &State) -> bool {
+    config::wants_datagrams(properties, state.mode)
+        || properties.preference(Id::ActiveReadBeforeSend).wants()
+        || properties.preference(Id::Multistreaming).avoids_or_prohibits()
+        || !properties.can_send()
+        || state.is_over()
+        || state.streams.is_refused_more
+}
+
 impl Streams for QuicChannel {
     fn count(&self) -> usize {
         let state = self.state();
@@ -411,20 +468,30 @@ impl Streams for QuicChannel {
         member.readable_stream(connection).map_or(0, |place| member.streams[place].number)
     }
 
-    fn open(&self, properties: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
-        // The peer would not hear of a stream on which it is to speak first, and a datagram names no stream.
-        if config::wants_datagrams(properties, self.state().mode)
-            || properties.preference(Id::ActiveReadBeforeSend).wants()
-            || properties.preference(Id::Multistreaming).avoids_or_prohibits()
-            || !properties.can_send()
-            || self.state().is_over()
-            || self.state().streams.is_refused_more
-        {
-            return None;
+    fn open(&self, properties: &PropertySet, owner: &Waker) -> Result<Option<Box<dyn Channel>>> {
+        let state = &mut *self.state();
+        if state.streams.is_explicit() {
+            if !properties.can_send() {
+                fail!(
+                    BadArgument,
+                    "only the peer can open a stream that this end just receives on"
+                );
+            }
+            if state.is_over() {
+                fail!(Closed, "the connection has ended");
+            }
+        } else if needs_own_connection(properties, state) {
+            return Ok(None);
         }
-        let key = self.state().streams.open(properties, owner);
+        let key = state.streams.open(properties, owner);
         self.session.task.wake();
-        Some(Box::new(Self { session: self.session.clone(), key }))
+        Ok(Some(Box::new(Self { session: self.session.clone(), key })))
+    }
+
+    fn stop_reading(&self) {
+        let State { streams, connection, .. } = &mut *self.state();
+        streams.stop_reading(connection, self.key);
+        self.session.task.wake();
     }
 
     fn successor(&self) -> Option<Box<dyn Channel>> {
@@ -440,7 +507,8 @@ impl Streams for QuicChannel {
     }
 
     fn refuse_more(&self) {
-        self.state().streams.refuses_more = true;
+        let code = self.member().error_code;
+        self.state().streams.refuse_more(code);
     }
 
     fn send_now(&self) {
@@ -458,11 +526,15 @@ impl Drop for QuicChannel {
     fn drop(&mut self) {
         {
             let state = &mut *self.state();
+            let is_connection = state.streams.is_connection(self.key);
             let was_reset = state.streams.remove(&mut state.connection, self.key);
+            // A server leaves it to the client to close, unless it has something to say.
+            let may_close = !matches!(self.session.io, Io::Shared(_))
+                || state.first_properties.is_set(Id::QuicErrorCode);
             let is_last = state.streams.members.is_empty();
-            if is_last
-                && (was_reset && !matches!(self.session.io, Io::Shared(_))
-                    || matches!(state.phase, Phase::Handshake))
+            if is_connection {
+                self.session.close(state, was_reset);
+            } else if is_last && (was_reset && may_close || matches!(state.phase, Phase::Handshake))
             {
                 // An error would also fail the streams that the peer holds whole, but has yet to read.
                 let is_abort = !state.streams.is_shared;

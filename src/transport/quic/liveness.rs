@@ -123,16 +123,20 @@ impl State {
     pub fn flight(&self, now: Instant) -> Flight {
         let repair = self.repair_time();
         let acked_bytes = self.connection.stats().acked_bytes;
+        // A timer that only finds a loss counts as unanswered too, though nothing may be left in flight.
+        let unanswered = self.unanswered.filter(|past| past.acked_bytes == acked_bytes);
+        let backoff =
+            2u32.saturating_pow(unanswered.map_or(1, |past| u32::from(past.timeouts) + 2));
         // With nothing in flight, quiche's only timer is the idle one. That timer also hides a probe
         // that is due after it: one that has backed off, or that is for a packet sent just before it.
         let is_idle_timer =
-            |timer| self.idle_at().is_some_and(|at| timer >= at && now + 2 * repair < at);
+            |timer| self.idle_at().is_some_and(|at| timer >= at && now + backoff * repair < at);
         // A path that was probed in vain keeps a timer of its own.
-        let is_for_other_path = |timer| self.inactive_paths.is_some() && timer > now + 4 * repair;
-        let is_quiet = self.connection.timeout_instant().is_none_or(|timer| {
-            (is_idle_timer(timer) || is_for_other_path(timer))
-                && self.unanswered.is_none_or(|past| past.acked_bytes != acked_bytes)
-        });
+        let is_for_other_path = |timer| {
+            self.inactive_paths.is_some() && unanswered.is_none() && timer > now + 4 * repair
+        };
+        let timer = self.connection.timeout_instant();
+        let is_quiet = timer.is_none_or(|timer| is_idle_timer(timer) || is_for_other_path(timer));
         Flight {
             is_quiet,
             acked_bytes,

@@ -9,11 +9,12 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::Connection;
 use super::buffer::{UnackedBytes, Write};
 use super::streams::{UNIDIRECTIONAL, URGENCY, is_ours};
 use super::window::Growth;
+use super::{Connection, stop_error};
 use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::scheduler::{Account, Scheduler};
 use crate::transport::{Notice, Received};
@@ -120,7 +121,7 @@ impl Stream {
         }
     }
 
-    fn guards_fin(&self) -> bool {
+    pub fn guards_fin(&self) -> bool {
         matches!(self.fin, Fin::BesideData | Fin::Confirming(_)) && self.rx == self.tx
     }
 
@@ -190,25 +191,35 @@ pub struct Member {
     pub is_ending: bool,
     pub is_aborted: bool,
     pub is_kept_short: bool,
-    /// The peer has stopped reading, but lost nothing so far.
+    /// Its flow is closing; and it has told the peer that it reads no more.
+    pub is_closing: bool,
+    pub has_stopped_reading: bool,
+    /// The peer's STOP_SENDING leaves the receiving half as it is.
+    pub is_explicit: bool,
+    /// Set once the peer has stopped reading.
     pub stopped: Option<Error>,
+    /// Set until the flow hears of that, with whether data was lost by it.
+    pub stop_report: Option<bool>,
+    /// The application error codes: ours, and the peer's last.
+    pub error_code: Option<u64>,
+    pub peer_code: Option<u64>,
+    /// The bytes that it gave to the handshake.
+    pub early_data: usize,
     pub failure: Option<Error>,
     pub notices: VecDeque<Notice>,
 }
 
 impl Member {
-    pub fn new(owner: &Waker, unacked: UnackedBytes, priority: u32) -> Self {
-        let mut account = Account::default();
-        account.priority = priority;
-        Self {
+    pub fn new(owner: &Waker, unacked: UnackedBytes, properties: &PropertySet) -> Self {
+        let mut member = Self {
             owner: owner.clone(),
             streams: vec![Stream::default()],
             next_stream: 0,
             outbox: VecDeque::new(),
             staged: 0,
             unacked: Rc::new(unacked),
-            account,
-            only_sends: false,
+            account: Account::default(),
+            only_sends: !properties.can_receive(),
             is_from_peer: false,
             has_written: false,
             copies: None,
@@ -220,10 +231,24 @@ impl Member {
             is_ending: false,
             is_aborted: false,
             is_kept_short: false,
+            is_closing: false,
+            has_stopped_reading: false,
+            is_explicit: properties.has_explicit_streams(),
             stopped: None,
+            stop_report: None,
+            error_code: None,
+            peer_code: None,
+            early_data: 0,
             failure: None,
             notices: VecDeque::new(),
-        }
+        };
+        member.configure(properties);
+        member
+    }
+
+    pub fn configure(&mut self, properties: &PropertySet) {
+        self.account.priority = properties.limit(Id::ConnPriority) as u32;
+        self.error_code = properties.number(Id::QuicErrorCode);
     }
 
     /// The place in `streams` of the stream with this number.
@@ -274,29 +299,45 @@ impl Member {
         }
     }
 
-    fn find_stop(&self, connection: &mut Connection) -> Option<Error> {
-        let is_stop = |error: &_| matches!(error, quiche::Error::StreamStopped(_));
-        let stop = |id| connection.stream_capacity(id).err().filter(is_stop);
-        self.streams.iter().filter_map(|stream| stream.tx).find_map(stop).map(Error::from)
+    /// The code of the peer's STOP_SENDING.
+    fn find_stop(&self, connection: &mut Connection) -> Option<u64> {
+        let stop = |id| match connection.stream_capacity(id) {
+            Err(quiche::Error::StreamStopped(code)) => Some(code),
+            _ => None,
+        };
+        self.streams.iter().filter_map(|stream| stream.tx).find_map(stop)
     }
 
-    /// A stop fails a flow that loses data by it, but a reset is the better explanation.
-    fn take_ends(&mut self, connection: &mut Connection, stop: Option<Error>) {
+    /// A reset is a better explanation than a stop, so it is looked for first.
+    fn take_ends(&mut self, connection: &mut Connection, stop: Option<u64>) {
         for place in 0..self.streams.len() {
             if let Some(id) = self.streams[place].bare_end(connection) {
                 self.streams[place].has_ended = true;
                 if let Err(error) = connection.stream_recv(id, &mut [0]) {
+                    if let quiche::Error::StreamReset(code) = error {
+                        self.peer_code = Some(code);
+                    }
                     self.fail(error.into());
                 }
             }
         }
-        if let Some(error) = stop.filter(|_| self.stopped.is_none()) {
-            if self.unacked.has_released.get() || self.staged > 0 {
-                self.fail(error.clone());
-            }
-            self.stopped = Some(error);
-            self.owner.wake();
+        if stop.is_some() && self.stopped.is_none() {
+            self.note_stop(stop, self.unacked.has_released.get() || self.staged > 0);
         }
+    }
+
+    /// The peer reads no more. Its `code` is unknown if quiche has forgotten the stream.
+    pub fn note_stop(&mut self, code: Option<u64>, has_lost: bool) {
+        let is_new = self.stopped.is_none();
+        let error = self.stopped.get_or_insert_with(|| stop_error(code, self.is_explicit)).clone();
+        self.peer_code = self.peer_code.or(code);
+        if self.is_explicit && !self.only_sends {
+            self.stop_report =
+                self.stop_report.or(is_new.then_some(false)).map(|had| had || has_lost);
+        } else if has_lost || self.is_explicit && !self.is_ending {
+            self.fail(error);
+        }
+        self.owner.wake();
     }
 
     pub fn paused_until(&self) -> Option<Instant> {
@@ -333,6 +374,7 @@ impl Member {
 
     pub fn has_ended(&self) -> bool {
         self.failure.is_none()
+            && !self.has_stopped_reading
             && self.streams[0].has_ended
             && self.streams.iter().all(|stream| stream.has_ended || stream.rx.is_none())
     }

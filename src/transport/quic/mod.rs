@@ -28,6 +28,7 @@ use socket2::Protocol;
 
 use super::{Acceptor, Adopted, Capabilities, Channel, NO_MORE_STREAMS, Setup, Transport, udp};
 use crate::error::{Code, Error, Result};
+use crate::properties::{Id, PropertySet};
 use crate::security::Agent;
 use forms::Mode;
 pub use forms::Quic;
@@ -39,11 +40,22 @@ const SOCKET_BUFFER: usize = 4 * 1024 * 1024;
 const ABORTED: u64 = 1;
 /// That of a stream which came after `taps_drain`, and which no program has seen: "taps" in ASCII.
 const REFUSED: u64 = 0x7461_7073;
-const STOPPED: &str = "the peer reset the stream: it stopped reading";
 
 impl Transport for Quic {
     fn capabilities(&self) -> &Capabilities {
         self.abilities()
+    }
+
+    fn objection(&self, properties: &PropertySet) -> Option<String> {
+        let objection = match self.mode {
+            _ if !properties.has_explicit_streams() => return None,
+            Mode::Datagrams => "has explicit streams only where it is reliable",
+            Mode::Streams if properties.limit(Id::StreamCount) > 1 => {
+                "cannot have a streamCount with explicit streams"
+            }
+            Mode::Streams => return None,
+        };
+        Some(objection.into())
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
@@ -90,18 +102,27 @@ fn agent<'a>(setup: &Setup<'a>) -> Result<&'a Rc<Agent>> {
     setup.agent.ok_or(Error::new(Code::Internal, "QUIC was chosen without security"))
 }
 
+/// For the peer's STOP_SENDING, which on an implicit stream stands for a reset.
+fn stop_error(code: Option<u64>, is_explicit: bool) -> Error {
+    if code == Some(REFUSED) {
+        return Error::new(Code::Refused, NO_MORE_STREAMS);
+    }
+    let event = match is_explicit {
+        true => "the peer stopped reading the stream",
+        false => "the peer reset the stream: it stopped reading",
+    };
+    let code = code.map(|code| format!(" (code {code})")).unwrap_or_default();
+    Error::new(Code::Remote, format!("{event}{code}"))
+}
+
 impl From<quiche::Error> for Error {
     fn from(error: quiche::Error) -> Self {
         match error {
-            quiche::Error::StreamReset(REFUSED) | quiche::Error::StreamStopped(REFUSED) => {
-                Self::new(Code::Refused, NO_MORE_STREAMS)
-            }
+            quiche::Error::StreamReset(REFUSED) => Self::new(Code::Refused, NO_MORE_STREAMS),
             quiche::Error::StreamReset(code) => {
                 Self::new(Code::Remote, format!("the peer reset the stream (code {code})"))
             }
-            quiche::Error::StreamStopped(code) => {
-                Self::new(Code::Remote, format!("{STOPPED} (code {code})"))
-            }
+            quiche::Error::StreamStopped(code) => stop_error(Some(code), false),
             other => Self::new(Code::Io, format!("QUIC failed: {}", crate::text::words(&other))),
         }
     }

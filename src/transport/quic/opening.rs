@@ -75,13 +75,19 @@ impl Session {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.prepare_for_quic(SOCKET_BUFFER)?;
+        let is_explicit = setup.properties.has_explicit_streams();
+        let has_early_data = if is_explicit {
+            !setup.early_streams.is_empty()
+        } else {
+            !setup.early_data.is_empty()
+        };
         let negotiation = Negotiation::new(
             super::agent(setup)?,
             Protocol::Quic,
             setup.properties,
             remote.port(),
             &task,
-            !setup.early_data.is_empty() && quic.mode == Mode::Streams,
+            has_early_data && quic.mode == Mode::Streams,
         );
         let pair = (socket.local, remote);
         let mut connection =
@@ -106,9 +112,14 @@ impl Session {
         let state = &mut *session.state.borrow_mut();
         state.remembered = remembered.map(Box::new);
         session.flush(state, false)?;
-        if state.connection.is_in_early_data() && !setup.early_data.is_empty() {
-            state.streams.stage(stream.key, 0, setup.early_data.into());
-            state.early_data_sent = setup.early_data.len();
+        let State { connection, streams, .. } = state;
+        if has_early_data && connection.is_in_early_data() {
+            if is_explicit {
+                streams.open_early(connection, setup.early_streams, setup.owner);
+            } else {
+                streams.stage(stream.key, 0, setup.early_data.into());
+                streams.members[stream.key].early_data = setup.early_data.len();
+            }
         }
         Ok(stream)
     }

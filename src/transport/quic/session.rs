@@ -19,6 +19,7 @@ use super::state::{Phase, State};
 use super::streams::{LARGEST_BUFFER, SHORT_QUEUE, Streams};
 use super::{ABORTED, Connection, config};
 use crate::error::{Code, Error, Result};
+use crate::properties::Id;
 use crate::reactor::{Custody, Driver, Task, taken_over};
 use crate::sys;
 use crate::transport::sharing::Member;
@@ -148,6 +149,9 @@ impl Session {
         state.note_arrivals(now);
         self.take_census(state, now);
         state.update_phase();
+        if std::mem::take(&mut state.streams.has_traffic) {
+            state.active_at = now;
+        }
         if state.connection.dgram_recv_queue_len() > 0 {
             state.wake_first();
         }
@@ -327,8 +331,11 @@ impl Session {
         }
         self.flush_all(state);
         let is_abort = is_abort || state.streams.owes_first_reset();
+        let code = state.first_properties.number(Id::QuicErrorCode);
+        let code = code.unwrap_or(if is_abort { ABORTED } else { 0 });
+        let reason = state.first_properties.text(Id::QuicErrorReason).unwrap_or_default();
         // Neither can fail in a way that is left to report.
-        let _ = state.connection.close(true, if is_abort { ABORTED } else { 0 }, b"");
+        let _ = state.connection.close(true, code, reason.as_bytes());
         let _ = self.flush(state, false);
         // With a full congestion window, quiche sends even this only as its next probe.
         let probe_at = state
@@ -410,6 +417,9 @@ impl Session {
         }
         if self.io.has_input() {
             self.task.wake();
+        }
+        if state.streams.is_ready_to_close() {
+            state.wake_first();
         }
         let deadlines = [
             wake_at,

@@ -46,8 +46,11 @@ pub struct State {
     pub sender: Sender,
     /// How much a flow may have waiting for the scheduler.
     pub stage_limit: usize,
-    pub early_data_sent: usize,
     pub algorithm: &'static str,
+    /// The first flow's, for the code and the reason that the connection closes with.
+    pub first_properties: Rc<PropertySet>,
+    /// When a stream last brought or delivered data.
+    pub active_at: Instant,
     /// Under which the hub routes to this connection.
     pub ids: Vec<HubId>,
     /// Oldest first.
@@ -94,8 +97,9 @@ impl State {
             negotiation,
             phase: Phase::Handshake,
             stage_limit: 0,
-            early_data_sent: 0,
             algorithm,
+            first_properties: properties.clone(),
+            active_at: now,
             ids: Vec::new(),
             retired_ids: Vec::new(),
             heard_at: now,

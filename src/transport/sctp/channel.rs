@@ -314,19 +314,23 @@ impl Streams for Stream {
         self.member().inbox.next().map_or(0, |message| message.stream)
     }
 
-    fn open(&self, _: &PropertySet, owner: &Waker) -> Option<Box<dyn Channel>> {
+    fn open(&self, _: &PropertySet, owner: &Waker) -> Result<Option<Box<dyn Channel>>> {
         let key = {
             let state = &mut *self.state();
             let (key, is_open) = (state.next_stream, !state.has_ended && state.failure.is_none());
-            (state.is_shared() && is_open && !state.is_refused_more && key < state.streams)
-                .then_some(())?;
+            if !(state.is_shared() && is_open && !state.is_refused_more && key < state.streams) {
+                return Ok(None);
+            }
             state.next_stream = key.saturating_add(2);
             state.add(key, Member { owner: Some(owner.clone()), ..Member::default() });
             key
         };
         self.signal(key, Signal::Open);
-        Some(Box::new(Self::new(self.session.clone(), key, true)))
+        Ok(Some(Box::new(Self::new(self.session.clone(), key, true))))
     }
+
+    /// SCTP has no word for it.
+    fn stop_reading(&self) {}
 
     fn successor(&self) -> Option<Box<dyn Channel>> {
         self.is_last().then(|| self.announce(2))?

@@ -6,8 +6,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Streams;
 use super::census::Totals;
+use super::{Streams, is_kept};
 use crate::transport::quic::Connection;
 use crate::transport::quic::member::{Fin, Turns};
 
@@ -24,6 +24,7 @@ impl Streams {
         self.census.is_owed = true;
         while let Some(key) = { self.holdings.releases.borrow_mut().pop() } {
             self.deliveries = self.deliveries.wrapping_add(1);
+            self.has_traffic = true;
             if let Some(member) = self.members.get_mut(key)
                 && member.unacked.has_released.get()
             {
@@ -68,6 +69,7 @@ impl Streams {
             for (_, member) in &mut self.members {
                 member.find_silent_ends(connection, false);
             }
+            self.unforgotten.retain(|&id| is_kept(connection, id));
             self.orphans
                 .retain(|&id, orphan| orphan.stopping.is_some() || !connection.stream_finished(id));
         }

@@ -3,11 +3,14 @@
 //! A peer learns of a stream only from its data, and either end may speak first. So the first flow
 //! opens its stream when it first writes, and takes the peer's first stream if that brings data
 //! sooner than its own. With `streamCount` n, the same holds for each of the first n streams.
+//! With explicit streams n is 0: the first flow has none, and stands for the connection.
 
 mod census;
 mod ending;
+mod explicit;
 mod ids;
 mod interruptions;
+mod orphans;
 mod pending_reset;
 mod reading;
 mod resets;
@@ -21,7 +24,7 @@ use quiche::Shutdown;
 use slab::Slab;
 
 use super::buffer::{Holdings, UnackedBytes};
-use super::member::{Confirmation, Fin, Member, is_bare};
+use super::member::{Fin, Member, is_bare};
 use super::window::{SharedGrowth, Windows};
 use super::{ABORTED, Connection, REFUSED};
 use crate::error::{Code, Error};
@@ -33,18 +36,13 @@ use census::Census;
 pub use census::Totals;
 use ids::FIRST_URGENCY;
 pub use ids::{UNIDIRECTIONAL, URGENCY, is_ours};
+use orphans::Orphan;
 pub use sending::Round;
 
 /// The least that a flow may have waiting for the scheduler.
 pub const SHORT_QUEUE: usize = 16 * 1024;
 /// A buffer is freed only when all of it is acknowledged.
 pub const LARGEST_BUFFER: usize = 64 * 1024;
-/// A stream whose flow has gone, or a half of one that its flow does not use.
-#[derive(Default)]
-struct Orphan {
-    /// Set once the peer has been told to stop.
-    stopping: Option<Confirmation>,
-}
 
 pub struct Streams {
     pub members: Slab<Member>,
@@ -67,6 +65,9 @@ pub struct Streams {
     /// The member and the place of its stream; `None` while unannounced.
     routes: foldhash::HashMap<u64, Option<(usize, usize)>>,
     orphans: HashMap<u64, Orphan>,
+    /// The peer's streams whose flows have gone, until quiche forgets them. If the peer stops one, quiche
+    /// does that, and gives the credit back, only when it is asked about the stream.
+    unforgotten: Vec<u64>,
     /// Members that wait for stream credit, and those whose data or FIN is not yet confirmed.
     creditless: VecDeque<usize>,
     ending: Vec<usize>,
@@ -78,9 +79,16 @@ pub struct Streams {
     early: HashMap<u64, usize>,
     /// The first flow was reset before it heard the peer, whose first flow may yet speak.
     refuses_first: bool,
-    /// This end takes no more streams; and the peer has said the same.
-    pub refuses_more: bool,
+    /// Set once this end takes no more streams, with the code that it refuses them with.
+    refusal: Option<u64>,
+    /// The peer has said the same.
     pub is_refused_more: bool,
+    /// The members that were made for early data, until their flows take them.
+    unclaimed: VecDeque<usize>,
+    /// How many more of the peer's unidirectional streams may be told to stop.
+    unidirectional_stops: usize,
+    /// A stream has brought or delivered data since this was last taken.
+    pub has_traffic: bool,
     /// Whether there has ever been a second flow.
     pub is_shared: bool,
     /// How often quiche's timer has fired, each time perhaps with a second copy of some data.
@@ -91,6 +99,7 @@ pub struct Streams {
 
 impl Streams {
     pub fn new(properties: &PropertySet, owner: &Waker, shared_growth: &SharedGrowth) -> Self {
+        let is_explicit = properties.has_explicit_streams();
         let mut streams = Self {
             members: Slab::new(),
             first: None,
@@ -106,36 +115,61 @@ impl Streams {
             unannounced: VecDeque::new(),
             routes: HashMap::default(),
             orphans: HashMap::new(),
+            unforgotten: Vec::new(),
             creditless: VecDeque::new(),
             ending: Vec::new(),
-            streams_in_first_flow: properties.limit(Id::StreamCount) as u64,
+            streams_in_first_flow: if is_explicit {
+                0
+            } else {
+                properties.limit(Id::StreamCount) as u64
+            },
             next_index: [0; 2],
             census: Census::default(),
             early: HashMap::new(),
             refuses_first: false,
-            refuses_more: false,
+            refusal: None,
+            unclaimed: VecDeque::new(),
+            unidirectional_stops: if is_explicit {
+                properties.limit(Id::QuicMaxStreams) / 2
+            } else {
+                usize::MAX
+            },
+            has_traffic: false,
             is_refused_more: false,
             is_shared: false,
             timeouts: 0,
             deliveries: 0,
         };
-        streams.first = Some(streams.add(properties, owner));
+        let first = streams.add(properties, owner);
+        if is_explicit {
+            streams.members[first].streams[0].fin = Fin::Done;
+        }
+        streams.first = Some(first);
         streams
     }
 
     fn add(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
         let unacked = UnackedBytes::new(self.members.vacant_key(), &self.holdings);
-        let mut member = Member::new(owner, unacked, properties.limit(Id::ConnPriority) as u32);
-        member.only_sends = !properties.can_receive();
         self.is_shared |= !self.members.is_empty();
-        self.members.insert(member)
+        self.members.insert(Member::new(owner, unacked, properties))
     }
 
     /// Adds a flow of our own, which is up once it has a stream.
     pub fn open(&mut self, properties: &PropertySet, owner: &Waker) -> usize {
+        if let Some(key) = self.unclaimed.pop_front() {
+            self.members[key].owner = owner.clone();
+            self.members[key].configure(properties);
+            return key;
+        }
         let key = self.add(properties, owner);
         self.creditless.push_back(key);
         key
+    }
+
+    /// Explicit streams are refused with the flow's own `code`, and only if they are bidirectional:
+    /// a protocol needs the others to say that it is going away.
+    pub fn refuse_more(&mut self, code: Option<u64>) {
+        self.refusal = Some(code.filter(|_| self.is_explicit()).unwrap_or(REFUSED));
     }
 
     /// Makes a flow of the next stream from the peer, if fewer than `limit` of those are open.
@@ -159,6 +193,10 @@ impl Streams {
         stream.fin = if can_answer { Fin::Unsent } else { Fin::Done };
         stream.early = self.early.remove(&id).unwrap_or(0);
         member.is_from_peer = true;
+        if member.is_explicit {
+            member.only_sends = false;
+            member.check_stop(connection);
+        }
         member.probe(connection);
         self.routes.insert(id, Some((key, 0)));
         Some(key)
@@ -223,6 +261,7 @@ impl Streams {
     /// Finds the flow for each stream that has news.
     pub fn dispatch(&mut self, connection: &mut Connection) {
         while let Some(id) = connection.stream_readable_next() {
+            self.has_traffic = true;
             let route = match self.routes.get(&id) {
                 Some(route) => *route,
                 None if self.orphans.contains_key(&id) || is_ours(connection, id) => {
@@ -235,14 +274,12 @@ impl Streams {
                     self.drain_orphan(connection, id);
                     continue;
                 }
-                None if self.refuses_more
-                    && (self.first.is_none() || id >> 2 >= self.streams_in_first_flow) =>
-                {
+                None if self.refusal.is_some() && self.is_refusable(id) => {
+                    let code = self.refusal.unwrap_or(REFUSED);
                     // The first fails for a stream that we cannot send on, and the second for one that is whole.
-                    let _ = connection.stream_shutdown(id, Shutdown::Write, REFUSED);
-                    let is_told = connection.stream_shutdown(id, Shutdown::Read, REFUSED).is_ok();
-                    self.orphans
-                        .insert(id, Orphan { stopping: is_told.then(Confirmation::default) });
+                    let _ = connection.stream_shutdown(id, Shutdown::Write, code);
+                    let is_told = connection.stream_shutdown(id, Shutdown::Read, code).is_ok();
+                    self.orphans.insert(id, Orphan::new(code, is_told));
                     continue;
                 }
                 None => self.place(connection, id),
@@ -260,6 +297,13 @@ impl Streams {
                 self.routes.insert(id, None);
                 self.unannounced.push_back(id);
             }
+        }
+    }
+
+    fn is_refusable(&self, id: u64) -> bool {
+        match self.is_explicit() {
+            true => id & UNIDIRECTIONAL == 0,
+            false => self.first.is_none() || id >> 2 >= self.streams_in_first_flow,
         }
     }
 
@@ -303,24 +347,6 @@ impl Streams {
         self.early.extend(self.unannounced.iter().map(length));
     }
 
-    /// Tells the peer that an orphan is not read. Returns false if that is said, or cannot be.
-    fn stop(&mut self, connection: &mut Connection, id: u64) -> bool {
-        let is_told = connection.stream_shutdown(id, Shutdown::Read, 0).is_ok();
-        if is_told {
-            self.orphans.entry(id).or_default().stopping = Some(Confirmation::default());
-        }
-        is_told
-    }
-
-    fn drain_orphan(&mut self, connection: &mut Connection, id: u64) {
-        match connection.stream_discard(id, usize::MAX / 2) {
-            // Nobody will read this, which its writer must learn.
-            Ok((1.., false)) if self.stop(connection, id) => {}
-            Err(quiche::Error::Done) if !connection.stream_finished(id) => {}
-            _ => drop(self.orphans.remove(&id)),
-        }
-    }
-
     /// Returns whether the flow had to be reset.
     pub fn remove(&mut self, connection: &mut Connection, key: usize) -> bool {
         let member = &self.members[key];
@@ -341,15 +367,24 @@ impl Streams {
             self.refuses_first =
                 must_reset && member.streams.iter().all(|stream| stream.rx.is_none());
         }
+        let stop_code =
+            member.error_code.unwrap_or(if must_reset && member.is_explicit { ABORTED } else { 0 });
         for stream in &member.streams {
+            self.unforgotten.extend(
+                stream.tx.filter(|&id| !is_ours(connection, id) && is_kept(connection, id)),
+            );
             for id in
                 [stream.tx, stream.rx.filter(|&rx| Some(rx) != stream.tx)].into_iter().flatten()
             {
                 if Some(id) != stream.tx {
                     // This fails for a stream that is over, or that we cannot send on.
-                    let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
-                } else if must_reset {
-                    self.reset(connection, id, &member.unacked, member.timeouts_at_start);
+                    let _ = connection.stream_shutdown(
+                        id,
+                        Shutdown::Write,
+                        member.error_code.unwrap_or(ABORTED),
+                    );
+                } else if must_reset && !(member.is_explicit && member.stopped.is_some()) {
+                    self.reset(connection, id, &member);
                 }
                 if self
                     .routes
@@ -357,16 +392,13 @@ impl Streams {
                     .is_some_and(|route| route.is_some_and(|(owner, _)| owner == key))
                 {
                     self.routes.remove(&id);
-                    self.orphans.insert(id, Orphan::default());
+                    self.orphans.insert(id, Orphan::new(stop_code, member.has_stopped_reading));
                     self.drain_orphan(connection, id);
                     // An answer may come with its FIN, and it is then too late to refuse it.
                     let goes_on = connection.is_server() || !self.members.is_empty();
-                    if !must_reset
-                        && goes_on
-                        && is_ours(connection, id)
-                        && self.orphans.contains_key(&id)
-                    {
-                        self.stop(connection, id);
+                    let awaits_answer = !must_reset && goes_on && is_ours(connection, id);
+                    if (awaits_answer || member.is_explicit) && self.orphans.contains_key(&id) {
+                        self.stop_orphan(connection, id);
                     }
                 }
             }
@@ -399,4 +431,9 @@ impl Streams {
 /// From the paths, because the connection's own counts take a visit to every stream.
 pub fn retransmissions(connection: &Connection) -> usize {
     connection.path_stats().map(|path| path.retrans).sum()
+}
+
+/// Whether quiche has yet to forget a stream that we can send on.
+fn is_kept(connection: &mut Connection, id: u64) -> bool {
+    !matches!(connection.stream_capacity(id), Err(quiche::Error::InvalidStreamState(_)))
 }

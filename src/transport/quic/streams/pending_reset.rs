@@ -11,6 +11,7 @@ pub const PATIENCE: u8 = 64;
 
 pub struct PendingReset {
     pub id: u64,
+    pub code: u64,
     pub unacked: Rc<UnackedBytes>,
     /// The connection's count of timeouts when the stream first sent.
     pub timeouts_at_start: Option<u32>,

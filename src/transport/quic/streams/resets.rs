@@ -6,14 +6,12 @@
 //! So a stream that may be stuck in the queue gets one more byte, in a packet that is never sent. That takes
 //! it off the queue, and leaves a gap before the final size.
 
-use std::rc::Rc;
-
 use quiche::Shutdown;
 
 use super::pending_reset::{PATIENCE, PendingReset};
 use super::{FIRST_URGENCY, Streams};
-use crate::transport::quic::buffer::{UnackedBytes, Write};
-use crate::transport::quic::member::Confirmation;
+use crate::transport::quic::buffer::Write;
+use crate::transport::quic::member::{Confirmation, Member};
 use crate::transport::quic::{ABORTED, Connection};
 
 impl Streams {
@@ -23,23 +21,20 @@ impl Streams {
     }
 
     /// The reset waits until all that quiche has of the stream has been acknowledged.
-    pub(super) fn reset(
-        &mut self,
-        connection: &mut Connection,
-        id: u64,
-        unacked: &Rc<UnackedBytes>,
-        timeouts_at_start: Option<u32>,
-    ) {
+    pub(super) fn reset(&mut self, connection: &mut Connection, id: u64, member: &Member) {
+        let Member { unacked, timeouts_at_start, .. } = member;
+        let (code, timeouts_at_start) = (member.error_code.unwrap_or(ABORTED), *timeouts_at_start);
         // These fail for a stream that is over.
         if unacked.is_in_quiche() {
             let _ = connection.stream_priority(id, FIRST_URGENCY, true);
         } else if !self.may_be_stuck_in_queue(timeouts_at_start) {
-            let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+            let _ = connection.stream_shutdown(id, Shutdown::Write, code);
             return;
         }
         let unacked = unacked.clone();
         self.resets.push(PendingReset {
             id,
+            code,
             unacked,
             timeouts_at_start,
             flushes_waited: 0,
@@ -47,8 +42,12 @@ impl Streams {
         });
     }
 
-    fn send_reset(&mut self, connection: &mut Connection, id: u64) {
-        let _ = connection.stream_shutdown(id, Shutdown::Write, ABORTED);
+    fn send_reset(
+        &mut self,
+        connection: &mut Connection,
+        PendingReset { id, code, .. }: PendingReset,
+    ) {
+        let _ = connection.stream_shutdown(id, Shutdown::Write, code);
         if let Some(stop) = self.orphans.get_mut(&id).and_then(|it| it.stopping.as_mut()) {
             *stop = Confirmation::default();
         }
@@ -73,7 +72,7 @@ impl Streams {
             if must_wait {
                 self.resets.push(reset);
             } else {
-                self.send_reset(connection, reset.id);
+                self.send_reset(connection, reset);
             }
         }
     }
@@ -82,8 +81,8 @@ impl Streams {
     pub fn is_gap(&mut self, connection: &mut Connection) -> bool {
         let has_left = |reset: &PendingReset| reset.gap.as_ref().is_some_and(Write::has_begun);
         let Some(place) = self.resets.iter().position(has_left) else { return false };
-        let id = self.resets.swap_remove(place).id;
-        self.send_reset(connection, id);
+        let reset = self.resets.swap_remove(place);
+        self.send_reset(connection, reset);
         true
     }
 

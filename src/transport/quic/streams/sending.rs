@@ -3,10 +3,9 @@
 use std::cmp::Reverse;
 use std::time::Instant;
 
-use crate::error::{Code, Error};
+use crate::transport::quic::Connection;
 use crate::transport::quic::buffer::{Bytes, Write};
 use crate::transport::quic::member::{Confirmation, Fin, Staged, Turns};
-use crate::transport::quic::{Connection, STOPPED};
 use crate::transport::scheduler::{PACKET, Policy, Ticket};
 
 use super::{SHORT_QUEUE, Streams, retransmissions};
@@ -158,11 +157,11 @@ impl Streams {
             // quiche also says this of a stream that it has forgotten.
             Err(quiche::Error::Done) if connection.stream_capacity(id).is_ok() => return false,
             Err(error) => {
-                let error = match error {
-                    quiche::Error::Done => Error::new(Code::Remote, STOPPED),
-                    other => other.into(),
-                };
-                member.fail(member.stopped.clone().unwrap_or(error));
+                match error {
+                    quiche::Error::Done => member.note_stop(None, true),
+                    quiche::Error::StreamStopped(code) => member.note_stop(Some(code), true),
+                    other => member.fail(other.into()),
+                }
                 self.scheduler.remove(&mut member.account);
                 return false;
             }
