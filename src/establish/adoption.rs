@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::listen::bind::{ListeningSocket, keep_servable, one_for_each_socket};
+use super::listen::proxy_header::refuse_proxy_protocol;
 use super::{Config, Destination, Environment, Opener, Record, Stack};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::address_text;
@@ -20,6 +21,9 @@ fn stacks_for(
     environment: &Environment,
     properties: &PropertySet,
 ) -> Result<Vec<Stack>> {
+    if properties.is_asked(Id::Proxy) {
+        fail!(Unable, "an adopted socket cannot go through a proxy");
+    }
     let mut properties = properties.clone();
     if adopted.local.is_none() {
         properties.set(Id::TransportAddress, Value::Text(adopted.path.clone().unwrap_or_default()));
@@ -68,7 +72,8 @@ pub fn adopt_listener(
         stacks.extend(one_for_each_socket(&all).into_iter().take(1));
     }
     let agent = || Agent::new(&environment.security, properties, credentials, None, owner);
-    let agent = stacks.iter().any(|(stack, _)| stack.secure).then(agent).transpose()?;
+    let agent =
+        stacks.iter().any(|(stack, _)| stack.needs_agent(properties)).then(agent).transpose()?;
     let listen = |(adopted, (stack, is_optional)): (&Adopted, (Stack, bool))| {
         let setup = Setup {
             adopted: Some(adopted),
@@ -101,6 +106,7 @@ impl Takeover {
         owner: &Waker,
         now: Instant,
     ) -> Result<Self> {
+        refuse_proxy_protocol(properties)?;
         let mut stacks = stacks_for(adopted, environment, properties)?;
         let can_serve = credentials.can_serve() || properties.is_set(Id::PreSharedKey);
         let has_name = properties.is_set(Id::ServerName);
@@ -109,13 +115,13 @@ impl Takeover {
             stacks.retain(|stack| !stack.secure);
         }
         let stack = stacks.swap_remove(0);
-        let is_client = has_name || stack.secure && !can_serve;
+        let is_client = has_name || stack.needs_agent(properties) && !can_serve;
         let host = adopted.remote.map_or("localhost".into(), address_text);
         let destination =
             Destination::new(&host, adopted.remote.map_or(1, |remote| remote.port()), None);
         let peer = is_client.then_some(&destination.endpoint.host);
         let agent = || Agent::new(&environment.security, properties, credentials, peer, owner);
-        let agent = stack.secure.then(agent).transpose()?;
+        let agent = stack.needs_agent(properties).then(agent).transpose()?.filter(|_| stack.secure);
         let setup = Setup { agent: agent.as_ref(), ..Setup::new(owner, properties) };
         let channel =
             stack.secure_if_layered(stack.transport.adopt(adopted, is_client, &setup)?, &setup)?;

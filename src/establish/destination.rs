@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::select::Stack;
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::endpoint::{Endpoint, Host, untie};
+use crate::properties::proxy_url::ProxyUrl;
 use crate::sys;
 use crate::text::{quoted, same_name};
 
@@ -22,6 +23,9 @@ pub struct Destination {
     pub tie: Option<&'static str>,
     /// For a clone: the stack and address that its group already uses.
     pub pinned: Option<(Stack, SocketAddr)>,
+    /// Set once it is known to be behind a proxy; and for a clone, where its group's proxy connects to.
+    pub proxy: Option<Rc<ProxyUrl>>,
+    pub pinned_target: Option<Rc<Endpoint>>,
 }
 
 impl Destination {
@@ -33,7 +37,16 @@ impl Destination {
                 (Endpoint { host: Host::Name("localhost".into()), port }, None, Some(error.into()))
             }
         };
-        Self { text: host.into(), objection, endpoint, service, tie: None, pinned: None }
+        Self {
+            text: host.into(),
+            objection,
+            endpoint,
+            service,
+            tie: None,
+            pinned: None,
+            proxy: None,
+            pinned_target: None,
+        }
     }
 
     /// The same for a `host` that may end in the name of one of `transports`.

@@ -8,6 +8,7 @@ mod environment;
 mod listen;
 mod network;
 mod opener;
+mod proxy;
 mod race;
 mod ranking;
 mod rendezvous;

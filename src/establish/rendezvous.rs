@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::candidates::paths::{Paths, allowed_links};
 use super::opener::Opener;
+use super::proxy::Proxy;
 use super::race::record::Record;
 use super::resolve::Resolver;
 use super::select::Selection;
@@ -119,6 +120,9 @@ impl Rendezvous {
     ) -> Result<Self> {
         let properties = &config.properties;
         let relays = properties.list(Id::TurnServers);
+        if Proxy::choose(properties, None)?.is_some() {
+            fail!(Unable, "a rendezvous uses UDP, which cannot pass the proxy");
+        }
         if properties.list(Id::LocalIps).iter().any(|text| untie(text).1.is_some()) {
             fail!(Unable, "a rendezvous has one transport, so its endpoints cannot be tied");
         }

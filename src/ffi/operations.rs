@@ -109,8 +109,10 @@ pub struct taps_flow_operations {
     /// A rendezvous has a line of text for the peer's taps_add_endpoint. The last is "end-of-candidates",
     /// unless the host gains an address later. It may fire before and after on_connected.
     pub on_local_candidate: taps_cb_local_candidate_t,
+    /// The handshake that taps_start_tls began has succeeded. What is read from now on came over TLS.
+    pub on_secured: taps_flow_operations_fx,
     /// Room for later callbacks. It must be zero.
-    pub reserved: [*mut c_void; 8],
+    pub reserved: [*mut c_void; 7],
 }
 
 /// C writes to `ops` whenever it likes, so Rust holds no reference into it across a call.
@@ -197,6 +199,7 @@ impl Handler for Callbacks {
             (*ops).status = event.error().map_or(TAPS_OK, |error| status(error.code));
             let callback = match event {
                 Event::Connected => (*ops).on_connected,
+                Event::Secured => (*ops).on_secured,
                 Event::AllWritten => (*ops).on_all_written,
                 Event::Writable => (*ops).on_writable,
                 Event::Readable { stream } => {

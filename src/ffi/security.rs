@@ -104,3 +104,16 @@ pub unsafe extern "C" fn taps_answer_identity(
 ) -> taps_error_code {
     unsafe { call(ctx, |context| context.answer_identity(question, pem_text(pem).ok())) }
 }
+
+/// Starts TLS on a connected flow that has the property "startTls": as the client on a flow that was opened,
+/// and as the server on one that was accepted. on_secured or a failure follows.
+///
+/// Earlier writes leave in the clear, and later ones wait for the handshake. Input that has not been read goes
+/// to TLS, and never reaches on_readable as data.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_start_tls(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+) -> taps_error_code {
+    unsafe { call(ctx, |context| context.start_tls(flow as u64)) }
+}

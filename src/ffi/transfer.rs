@@ -4,7 +4,7 @@
 //! program and the call costs a mispredicted return. That is why the way from here to the channel is
 //! marked `inline(always)`, which makes a 64-byte echo 5% cheaper.
 
-use std::ffi::{c_uchar, c_uint};
+use std::ffi::{c_int, c_uchar, c_uint};
 
 use super::errors::taps_error_code;
 use super::guard::{call_harmlessly, call_on, present, slice, slice_mut};
@@ -91,4 +91,21 @@ pub unsafe extern "C" fn taps_write(
             },
         )
     }
+}
+
+/// Sends `length` bytes of the regular file `fd`, from `offset` on, in order with other writes. It needs a
+/// reliable byte stream with no framer. You may close `fd` at once, and its position does not move.
+///
+/// The file is read as the peer takes it, so it counts towards "bytesQueued" but not "sendQueueLimit". If it
+/// shrinks or cannot be read, the flow fails with TAPS_ERROR_IO. on_sent and on_send_failure report it as one
+/// write, with a context of 0 and no `unsent` bytes.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn taps_write_file(
+    ctx: *mut taps_ctx,
+    flow: *mut taps_flow,
+    fd: c_int,
+    offset: u64,
+    length: u64,
+) -> taps_error_code {
+    unsafe { call_on(ctx, flow, |context| context.write_file(flow as u64, fd, offset, length)) }
 }

@@ -9,6 +9,7 @@ use crate::security::Subject;
 
 pub enum Event {
     Connected,
+    Secured,
     AllWritten,
     Writable,
     Readable { stream: u16 },

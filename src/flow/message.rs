@@ -136,6 +136,14 @@ impl Label {
         }
     }
 
+    /// For what has no tags, and neither expires nor goes as early data.
+    pub fn lasting(properties: &PropertySet, is_tracked: bool, clock: &Clock) -> Self {
+        Self {
+            expires: None,
+            ..Self::new(&WriteOptions::default(), properties, is_tracked, true, clock)
+        }
+    }
+
     /// It is the last, whatever the priority of the others.
     pub fn is_final(&self) -> bool {
         self.priority == u32::MAX

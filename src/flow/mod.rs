@@ -18,12 +18,12 @@ use std::time::Instant;
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Binder, Config, Connector, Destination, Environment, Rendezvous, Request};
 use crate::properties::{Change, Id, PropertySet, SocketHook, Value};
-use crate::reactor::{Clock, Task};
+use crate::reactor::{Clock, Task, Waker};
 use crate::security::{Agent, Credentials};
 use crate::transport::Received;
 use crate::transport::framing::Factory;
 use connection::{Connection, Link, Write};
-pub use connection::{Spare, Turn};
+pub use connection::{FilePart, Spare, Turn};
 pub use event::{Event, Handler, Wants};
 pub use group::Group;
 use listener::Listener;
@@ -133,8 +133,8 @@ impl Flow {
 
     /// The local and the remote address.
     pub fn addresses(&self) -> Option<[std::net::SocketAddr; 2]> {
-        let channel = self.link()?.channel()?;
-        Some([channel.local()?, channel.remote()?])
+        let link = self.link()?;
+        Some([link.channel()?.local()?, link.remote()?])
     }
 
     fn link(&self) -> Option<&Link> {
@@ -200,7 +200,7 @@ impl Flow {
     fn agent(&self) -> Option<&Rc<Agent>> {
         match &self.role {
             Role::Listener(listener) => listener.agent.as_ref(),
-            Role::Connection(connection) => connection.link().opener()?.agent(),
+            Role::Connection(connection) => connection.link().agent(),
             Role::Preconnection => None,
         }
     }
@@ -211,12 +211,14 @@ impl Flow {
         properties: &Rc<PropertySet>,
         credentials: &Credentials,
     ) -> Result<()> {
+        let is_clear =
+            matches!(&self.role, Role::Connection(own) if own.may_start_tls(&self.config));
         match self.agent() {
-            _ if !self.is_started() => Ok(()),
+            _ if !self.is_started() || is_clear => Ok(()),
             Some(agent) if self.is_listener() => agent.update(properties, credentials),
             _ => fail!(
                 BadArgument,
-                "once a flow has started, security settings can change only on a secure listener"
+                "once a flow has started, security settings can change only on a secure listener, or before taps_start_tls"
             ),
         }
     }
@@ -297,6 +299,19 @@ impl Flow {
         let write = Write { data, options, is_tracked: self.handler.wants_reports(), may_batch };
         let (connection, config) = self.connection()?;
         connection.write(&write, config, spare, &Clock::default())
+    }
+
+    pub fn write_file(&mut self, file: FilePart, may_batch: bool, spare: &mut Spare) -> Result<()> {
+        let write =
+            Write { data: &[], options: None, is_tracked: self.handler.wants_reports(), may_batch };
+        let (connection, config) = self.connection()?;
+        connection.write_file(&write, file, config, spare, &Clock::default())
+    }
+
+    pub fn start_tls(&mut self, environment: &Environment, spare: &mut Spare) -> Result<()> {
+        let owner = Waker::clone(&self.task);
+        let (connection, config) = self.connection()?;
+        connection.start_tls(config, &environment.security, &owner, spare, &Clock::default())
     }
 
     pub fn end_batch(&mut self) {

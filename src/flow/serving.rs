@@ -54,15 +54,11 @@ impl Flow {
     }
 
     /// With no `origin`, the peer has added a stream to a connection.
-    pub fn accept(
-        &mut self,
-        Arrival { stack, mut channel }: Arrival,
-        origin: Option<Origin>,
-        now: Instant,
-    ) {
+    pub fn accept(&mut self, mut arrival: Arrival, origin: Option<Origin>, now: Instant) {
+        let channel = &mut arrival.channel;
         channel.set_owner(&self.task);
         let is_one_way = channel.group_slot().is_some() && channel.fact(Id::Direction).is_some();
-        let link = Link::accepted(stack, channel, &self.config, &self.task, now);
+        let link = Link::accepted(arrival, &self.config, &self.task, now);
         self.role = Role::Connection(Connection::new(link, &self.config.properties, now));
         self.bind_group();
         if let Some((origin, membership)) = origin.zip(self.membership.as_ref()) {

@@ -15,6 +15,7 @@ use crate::properties::Change;
 
 pub use folder::Folder;
 pub use links::Link;
+pub use pattern::{Pattern, Sort};
 pub use rule::{Key, Rule};
 
 /// All the files of a folder, read at one time.

@@ -21,7 +21,9 @@ pub fn closed_to_policy(id: Id) -> Option<&'static str> {
     match id {
         ZeroRttMsg | SafelyReplayable | Verification | ClientAuthentication | PreSharedKey
         | PreSharedKeyIdentity | TicketStore | TicketKeys | KeyLogFile | AllowTruncation
-        | QuicResetKey | QuicQlogDir | UnixMode => Some("it could weaken security"),
+        | QuicResetKey | QuicQlogDir | UnixMode | StartTls | ProxyProtocol => {
+            Some("it could weaken security")
+        }
         TransportType
         | Reliability
         | PreserveMsgBoundaries
@@ -97,7 +99,10 @@ impl PropertySet {
         }
         let is_secure =
             self.advice.as_ref().map_or(&*self, |advice| &advice.asked).security().wants();
-        if is_secure && Id::security_parameters().contains(&id) {
+        let starts_tls = self.flag(Id::StartTls);
+        if (is_secure || starts_tls) && Id::security_parameters().contains(&id)
+            || starts_tls && id == Id::Security
+        {
             return Err("the application secures the flow itself");
         }
         let can_fall_back = is_secure && self.security() == Preference::Prefer;
@@ -119,6 +124,11 @@ impl PropertySet {
         let is_new = *self.get(id) != value || !self.is_set(id);
         self.impose(id, value, precedence);
         Ok(is_new)
+    }
+
+    /// Whether the application has set it, and not policy.
+    pub fn is_asked(&self, id: Id) -> bool {
+        self.is_set(id) && self.advised & bit(id) == 0
     }
 
     /// The set without what policy has done to it.

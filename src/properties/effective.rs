@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::proxy_url::without_password;
 use super::table::Id;
 use super::value::{Preference, Value};
 
@@ -68,6 +69,9 @@ impl PropertySet {
             }
             _ if id.is_secret() && self.is_set(id) => {
                 Value::List(vec!["secret".into(); self.list(id).len()])
+            }
+            Id::Proxy if self.is_set(id) => {
+                Value::Text(without_password(self.text(id).unwrap_or_default()))
             }
             _ if self.is_set(id) => self.get(id).clone(),
             Id::Security => Value::Pref(self.security()),

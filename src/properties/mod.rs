@@ -6,6 +6,7 @@ mod convert;
 mod effective;
 pub mod endpoint;
 mod parse;
+pub mod proxy_url;
 #[cfg(test)]
 mod reference;
 mod set;

@@ -4,9 +4,9 @@ use super::checks::{
     address, any, file_mode, folder, key, key_name, passphrase, password, protocol_name,
     reason_phrase,
 };
-use super::endpoint;
 use super::value::Preference::{Ignore, Prefer, Require};
 use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
+use super::{endpoint, proxy_url};
 use crate::error::Result;
 use crate::text;
 
@@ -278,6 +278,8 @@ table! {
         "Provisioning domains, in the same form. The [policy](policy.md#interfaces) says which interface has which. Once connected, it reads as the first of the interface in use.";
     UseTemporaryLocalAddress "useTemporaryLocalAddress", Preference, Pref(Prefer), Before,
         "Use an IPv6 privacy address. Requiring one rules out IPv4. A listener binds every address unless this is required or prohibited.";
+    Proxy "proxy", Text(proxy_url::check), Unset, Before,
+        "The [proxy](proxies.md) to connect through: a URL that begins with http://, socks5:// or socks5h://, or \"environment\". Its password reads as \"secret\".";
     Resolver "resolver", Choice(&["auto", "builtin", "system"]), Word("auto"), Before,
         "Who [looks names up](names.md). \"builtin\" is the hosts file and DNS, with no thread. \"system\" is `getaddrinfo`, on a thread. \"auto\" is the first, and also the second if that finds no address within a second, unless `dnsServers` is set.";
     DnsServers "dnsServers", List(endpoint::check_literal), EMPTY, Before,
@@ -385,6 +387,8 @@ table! {
     ["Security"]
     Security "security", Preference, Pref(Ignore), Before,
         "Encrypt and authenticate; see [security](security.md). Unless you set it, an identity, a security callback, naming QUIC or any other property of this section requires it.";
+    StartTls "startTls", Flag, Bool(false), Before,
+        "The flow comes up in the clear on a byte stream, whatever `security` says, and keeps these settings for [`taps_start_tls`](starttls.md).";
     Verification "verification", Flag, Bool(true), Before,
         "False accepts any certificate, and so any impostor. Pins still apply.";
     TrustAnchors "trustAnchors", Text(any), Unset, Always,
@@ -477,6 +481,8 @@ table! {
         "Let [several listeners](servers.md#several-listeners-on-one-port) of one user share the port. The kernel spreads new peers among them.";
     TransparentProxy "transparentProxy", Flag, Bool(false), Before,
         "Also take connections that the firewall diverts from other addresses (TPROXY). It needs CAP_NET_ADMIN; without that, a warning is logged.";
+    ProxyProtocol "proxyProtocol", Flag, Bool(false), Before,
+        "Each peer must begin with a [PROXY header](proxies.md#behind-a-load-balancer), which gives `remoteAddress` and `remotePort`. The listener then serves byte streams only.";
     NewConnectionLimit "newConnectionLimit", COUNT, UNLIMITED, Always,
         "How many more flows to announce. It counts down; at 0, peers wait until it is raised.";
     MaxHandshakes "maxHandshakes", AMOUNT, Int(1024), Always,

@@ -311,7 +311,7 @@ impl Reactor {
 
     pub fn return_scratch(&self, buffer: Vec<u8>) {
         let mut spare = self.scratch.borrow_mut();
-        if spare.len() < SPARE_SCRATCH {
+        if spare.len() < SPARE_SCRATCH && buffer.len() == SCRATCH_SIZE {
             spare.push(buffer);
         }
     }

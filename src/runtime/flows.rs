@@ -10,7 +10,7 @@ use super::handles::Table;
 use super::{Context, Core};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Config, Destination};
-use crate::flow::{Flow, Handler, Spare, WriteOptions};
+use crate::flow::{FilePart, Flow, Handler, Spare, WriteOptions};
 use crate::properties::{self, Change, Names, SocketHook};
 use crate::reactor::{Job, Task};
 use crate::transport::{self, Adopted, Received};
@@ -220,6 +220,19 @@ impl Context {
                 Ok(())
             },
         )
+    }
+
+    pub fn write_file(&self, handle: u64, fd: RawFd, offset: u64, length: u64) -> Result<()> {
+        let file = FilePart::new(fd, offset, length)?;
+        self.with_core(|core| {
+            core.change(handle, |flow, is_current, spare| flow.write_file(file, is_current, spare))
+        })
+    }
+
+    pub fn start_tls(&self, handle: u64) -> Result<()> {
+        self.with_core(|core| {
+            core.change(handle, |flow, _, spare| flow.start_tls(&self.environment, spare))
+        })
     }
 
     pub fn shutdown(&self, handle: u64) -> Result<()> {

@@ -2,6 +2,7 @@
 
 pub mod datagram;
 pub mod events;
+pub mod file;
 pub mod fork;
 pub mod getaddrinfo;
 pub mod interfaces;

@@ -12,6 +12,7 @@ mod dtls;
 pub mod framing;
 pub mod ice;
 mod inbox;
+mod preamble;
 #[cfg_attr(not(feature = "boringssl"), path = "quic/absent.rs")]
 mod quic;
 mod route;
@@ -39,6 +40,7 @@ pub use channel::{
 };
 use channel::{DRAINING_GRACE, NO_MORE_STREAMS};
 pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
+pub use preamble::{Parser, Preamble};
 pub use route::{Edit, Migrating, Multihomed, Paths, Route};
 pub use setup::{EarlyStream, Setup, no_source};
 use setup::{accept, connect_failure, local_address, reaches_itself};
@@ -49,16 +51,10 @@ pub fn secure(
     agent: &Rc<Agent>,
     setup: &Setup<'_>,
 ) -> Result<Box<dyn Channel>> {
-    let port = inner.remote().map_or(0, |remote| remote.port());
+    let port = setup.service_port.or(inner.remote().map(|remote| remote.port())).unwrap_or(0);
+    let has_early_data = !setup.early_data.is_empty();
     let negotiation = |protocol| {
-        Negotiation::new(
-            agent,
-            protocol,
-            setup.properties,
-            port,
-            setup.owner,
-            !setup.early_data.is_empty(),
-        )
+        Negotiation::new(agent, protocol, setup.properties, port, setup.owner, has_early_data)
     };
     Ok(match inner.max_message() {
         None => Box::new(tls::Tls::new(inner, negotiation(security::Protocol::Tls), setup)?),
@@ -68,6 +64,27 @@ pub fn secure(
         }
         #[cfg(not(feature = "boringssl"))]
         Some(_) => fail!(Unable, "this build lacks DTLS"),
+    })
+}
+
+/// Puts TLS on a byte stream that has been in use, below its framers. What they hold of the input, and
+/// the application has not read, goes to TLS.
+pub fn start_tls(
+    channel: Box<dyn Channel>,
+    agent: &Rc<Agent>,
+    setup: &Setup<'_>,
+) -> Result<Box<dyn Channel>> {
+    framing::replace_stream(channel, |stream, unread| {
+        let port = setup.service_port.unwrap_or(0);
+        let negotiation = Negotiation::new(
+            agent,
+            security::Protocol::Tls,
+            setup.properties,
+            port,
+            setup.owner,
+            false,
+        );
+        Ok(Box::new(tls::Tls::new(stream, negotiation, setup)?.with_input(unread)))
     })
 }
 

@@ -36,6 +36,8 @@ pub struct Setup<'a> {
     pub device: Option<&'a str>,
     /// Set if the stack is secure.
     pub agent: Option<&'a Rc<Agent>>,
+    /// The server's port, where the socket's peer is a proxy.
+    pub service_port: Option<u16>,
     /// Writes that a client may send with its handshake.
     pub early_data: &'a [u8],
     #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
@@ -54,6 +56,7 @@ impl<'a> Setup<'a> {
             address: None,
             device: None,
             agent: None,
+            service_port: None,
             early_data: &[],
             early_streams: &[],
             adopted: None,

@@ -93,6 +93,13 @@ impl Tls {
         })
     }
 
+    /// `input` is the start of the stream, which has been read from it already.
+    pub fn with_input(mut self, input: Vec<u8>) -> Self {
+        let length = input.len();
+        self.incoming = (length > 0).then_some((input, 0..length));
+        self
+    }
+
     fn is_engine_idle(&self) -> bool {
         self.engine.pending_output() == 0 && self.engine.can_write()
     }
@@ -287,7 +294,7 @@ impl Channel for Tls {
     }
 
     fn readable(&mut self) -> bool {
-        self.decrypt()
+        self.negotiation.is_none() && self.decrypt()
     }
 
     fn read(&mut self, buffer: &mut [u8], _: bool) -> Result<Received> {
@@ -308,7 +315,7 @@ impl Channel for Tls {
     }
 
     fn writable(&self) -> bool {
-        self.is_engine_idle() && self.inner.writable()
+        self.negotiation.is_none() && self.is_engine_idle() && self.inner.writable()
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], options: &SendOptions) -> Result<Option<usize>> {

@@ -34,7 +34,7 @@ class Ops(c.Structure):
     _fields_ = [
         *[("userData", P), ("status", c.c_int), ("stream_id", c.c_int), ("ctx", P), ("flow", P)],
         *[(name, P) for name in CALLBACKS],
-        ("reserved", P * 8),
+        ("reserved", P * 7),
     ]
 
 
@@ -253,7 +253,7 @@ class Flow:
 
 class Context:
     USUAL = ["connected", "error", "readable", "aborted", "timeout", "close", "soft_error"]
-    USUAL += ["network_status_changed", "local_candidate"]
+    USUAL += ["network_status_changed", "local_candidate", "secured"]
 
     def __init__(self):
         self.ctx = lib.taps_init_ctx()

@@ -51,6 +51,7 @@ impl CandidateSet {
         };
         spares.retain(|spare| {
             stacks.iter().all(|stack| stack.name() != spare.name())
+                && (destination.proxy.is_none() || spare.can_pass_proxy())
                 && stacks.iter().any(|stack| stack.secure == spare.secure)
         });
         Ok(Self {
@@ -139,6 +140,7 @@ impl CandidateSet {
         let is_same = |known: &&Candidate| {
             known.remote == remote
                 && known.address.is_none()
+                && known.target == found.target
                 && !matches!(known.fate, Fate::Excluded(_))
         };
         // An address may come twice, each time for other transports.
@@ -178,6 +180,7 @@ impl CandidateSet {
                 let objection =
                     network.clone().err().or_else(|| self.misfit(&found, source, stack));
                 self.record.candidates.push(Candidate {
+                    target: found.target.clone(),
                     path: path.clone().map(Box::new),
                     network: network.clone().ok().flatten(),
                     is_spare_stack: place >= self.stacks.len(),

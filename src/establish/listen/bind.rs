@@ -98,6 +98,12 @@ impl Binder {
         if !properties.list(Id::RemoteEndpoints).is_empty() {
             fail!(Unable, "a listener cannot act on \"remoteEndpoints\"");
         }
+        if properties.is_asked(Id::Proxy) {
+            fail!(
+                Unable,
+                "a listener cannot act on \"proxy\"; for one behind a load balancer, set \"proxyProtocol\""
+            );
+        }
         let devices = match properties.restricts_links() {
             true => allowed_links(environment, properties)?
                 .into_iter()
@@ -122,7 +128,11 @@ impl Binder {
         let stacks = one_for_each_socket(&all);
         let agent = || Agent::new(&environment.security, properties, credentials, None, owner);
         let mut binder = Self {
-            agent: stacks.iter().any(|(stack, _)| stack.secure).then(agent).transpose()?,
+            agent: stacks
+                .iter()
+                .any(|(stack, _)| stack.needs_agent(properties))
+                .then(agent)
+                .transpose()?,
             stacks,
             resolver: Resolver::new(environment, properties, owner),
             addresses: Vec::new(),

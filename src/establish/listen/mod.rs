@@ -2,3 +2,4 @@
 
 pub mod bind;
 pub mod pending_handshakes;
+pub mod proxy_header;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value as Json, json};
 
 use super::bind::ListeningSocket;
+use super::proxy_header::AwaitedHeader;
 use crate::error::{Error, Result};
 use crate::establish::select::Stack;
 use crate::properties::endpoint::address_text;
@@ -29,11 +30,15 @@ const LAST_PEERS: usize = 4096;
 pub struct Arrival {
     pub stack: Stack,
     pub channel: Box<dyn Channel>,
+    /// The one that a PROXY header has named.
+    pub client: Option<SocketAddr>,
 }
 
 /// A peer that is not yet ready for use.
 struct PendingPeer {
     arrival: Arrival,
+    /// Set until its PROXY header has come.
+    header: Option<AwaitedHeader>,
     /// Set while the channel is bare and its security is still to be put on.
     security: Option<(Rc<Agent>, Rc<PropertySet>)>,
     /// Where security is optional: until when to wait for the peer to show what it speaks.
@@ -47,9 +52,25 @@ enum Progress {
 }
 
 impl PendingPeer {
+    fn deadline(&self) -> Option<Instant> {
+        match &self.header {
+            Some(header) => header.deadline(),
+            None => self.undecided_until.or(self.arrival.channel.deadline()),
+        }
+    }
+
     fn advance(mut self, queue: &HandshakeQueue, owner: &Waker, now: Instant) -> Progress {
-        let label = (self.arrival.stack.clone(), self.arrival.channel.remote());
+        let label =
+            (self.arrival.stack.clone(), self.arrival.client.or(self.arrival.channel.remote()));
         let fail = |error: Error| queue.refuse(&label.0, label.1, error);
+        if let Some(header) = &mut self.header {
+            match header.poll(&mut *self.arrival.channel, now) {
+                Ok(Some(client)) => (self.arrival.client, self.header) = (client, None),
+                Ok(None) => return Progress::Waiting(self),
+                Err(error) => return fail(error),
+            }
+            self.undecided_until = self.undecided_until.map(|_| now + FIRST_WORD);
+        }
         if let Some(until) = self.undecided_until {
             match transport::begins_securely(&mut *self.arrival.channel) {
                 None if now < until => return Progress::Waiting(self),
@@ -108,7 +129,7 @@ impl Driver for Handshake {
         let (Some(queue), Some(peer)) = (self.queue.upgrade(), self.peer.take()) else { return };
         match peer.advance(&queue, &self.task, now) {
             Progress::Waiting(peer) => {
-                self.task.wake_at(peer.undecided_until.or(peer.arrival.channel.deadline()));
+                self.task.wake_at(peer.deadline());
                 self.peer.replace(Some(peer));
                 return;
             }
@@ -203,7 +224,10 @@ impl PendingHandshakes {
                 Ok(Some(channel)) => {
                     self.is_short = false;
                     return Some(PendingPeer {
-                        arrival: Arrival { stack: stack.clone(), channel },
+                        arrival: Arrival { stack: stack.clone(), channel, client: None },
+                        header: properties
+                            .flag(Id::ProxyProtocol)
+                            .then(|| AwaitedHeader::new(properties, now)),
                         security: self
                             .agent
                             .clone()

@@ -12,7 +12,9 @@ use super::waiting_clones::WaitingClones;
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::candidates::set::CandidateSet;
 use crate::establish::destination::Destination;
+use crate::establish::listen::proxy_header::refuse_proxy_protocol;
 use crate::establish::opener::Opener;
+use crate::establish::proxy::{Proxy, Tunnel};
 use crate::establish::ranking::measurements::Gauge;
 use crate::establish::resolve::Resolver;
 use crate::establish::select::{Stack, keep_for_multicast};
@@ -40,6 +42,9 @@ pub struct Connector {
     resolver: Resolver,
     set: CandidateSet,
     attempts: Vec<(usize, Box<dyn Channel>)>,
+    proxy: Option<Proxy>,
+    /// Of the attempts that have yet to get through the proxy.
+    tunnels: Vec<(usize, Tunnel)>,
     /// The candidates that have been started a second time.
     retried: Vec<usize>,
     /// Those whose peer was busy, each with what it said and the time for another try.
@@ -62,17 +67,26 @@ impl Connector {
     pub fn new(
         environment: &Rc<Environment>,
         config @ Config { properties, credentials, .. }: &Config,
-        destination: Destination,
+        mut destination: Destination,
         owner: &Waker,
         now: Instant,
     ) -> Result<Self> {
         let mut stacks = match &destination.pinned {
-            Some((stack, _)) => vec![stack.clone()],
+            Some((stack, _)) => {
+                let mut stack = stack.clone();
+                stack.secure &= !properties.flag(Id::StartTls);
+                vec![stack]
+            }
             None => environment.stacks_of_shared(properties)?,
         };
+        refuse_proxy_protocol(properties)?;
         if let Some(objection) = &destination.objection {
             stacks.retain(|stack| stack.capabilities().has_own_addresses);
             stacks.first().ok_or_else(|| (**objection).clone())?;
+        }
+        if destination.pinned.is_none() {
+            destination.proxy =
+                Proxy::for_race(properties, &destination, &mut stacks)?.map(Rc::new);
         }
         if destination.endpoint.literal().is_some_and(|address| address.ip().is_multicast()) {
             keep_for_multicast(&mut stacks)?;
@@ -94,7 +108,8 @@ impl Connector {
                 owner,
             )
         };
-        let agent = stacks.iter().any(|stack| stack.secure).then(agent).transpose()?;
+        let agent =
+            stacks.iter().any(|stack| stack.needs_agent(properties)).then(agent).transpose()?;
         let other = |text: &String| {
             let (place, tie) = untie(text);
             match Endpoint::parse(place)?.or_port(destination.endpoint.port) {
@@ -123,6 +138,8 @@ impl Connector {
         Ok(Self {
             clones: keeps_clones.then(Rc::default),
             early_streams: Vec::new(),
+            proxy: destination.proxy.clone().map(Proxy::new),
+            tunnels: Vec::new(),
             properties: properties.clone(),
             owner: owner.clone(),
             others,
@@ -155,21 +172,33 @@ impl Connector {
     fn begin(&mut self, now: Instant) {
         self.set.record.began = now;
         self.set.add_own_addresses();
-        let Destination { endpoint, service, tie, pinned, .. } = &self.set.record.destination;
-        if let Some((_, address)) = pinned {
-            return self.resolver.resolve(&Endpoint::from(*address), now);
+        let Destination { endpoint, service, tie, pinned, pinned_target, .. } =
+            &self.set.record.destination;
+        let resolver = &mut self.resolver;
+        match (pinned, &self.proxy) {
+            (Some((_, address)), _) => resolver.resolve(&Endpoint::from(*address), now),
+            (None, Some(proxy)) => resolver.resolve(&proxy.url.endpoint, now),
+            (None, None) => {}
         }
-        let needs_ip = self.set.stacks.iter().any(|stack| !stack.capabilities().has_own_addresses);
-        self.resolver.tied(*tie, |resolver| match service {
-            _ if !needs_ip => {}
+        let mut add =
+            |resolver: &mut Resolver, endpoint: &Endpoint, tie: Option<&str>| match &mut self.proxy
+            {
+                Some(proxy) => proxy.add_target(endpoint, tie, resolver, now),
+                None => resolver.tied(tie, |resolver| resolver.resolve(endpoint, now)),
+            };
+        if pinned.is_some() {
+            return pinned_target.as_ref().map_or((), |target| add(resolver, target, None));
+        }
+        match service {
+            _ if self.set.stacks.iter().all(|stack| stack.capabilities().has_own_addresses) => {}
             _ if self.properties.flag(Id::ServiceBinding) => {
-                resolver.resolve_binding(endpoint, service.as_deref(), now)
+                resolver.tied(*tie, |own| own.resolve_binding(endpoint, service.as_deref(), now))
             }
-            Some(name) => resolver.resolve_service(name),
-            None => resolver.resolve(endpoint, now),
-        });
+            Some(name) => resolver.tied(*tie, |own| own.resolve_service(name)),
+            None => add(resolver, endpoint, *tie),
+        }
         for (endpoint, tie) in &self.others {
-            self.resolver.tied(tie.as_deref(), |resolver| resolver.resolve(endpoint, now));
+            add(resolver, endpoint, tie.as_deref());
         }
     }
 
@@ -223,29 +252,68 @@ impl Connector {
         }
     }
 
-    fn connect(&self, index: usize, sends_early: bool) -> Result<Box<dyn Channel>> {
+    fn connect(&mut self, index: usize, sends_early: bool) -> Result<Box<dyn Channel>> {
+        let Candidate { stack, remote, target, .. } = &self.set.record.candidates[index];
+        let Some((proxy, target)) = self.proxy.as_ref().zip(target.as_ref()) else {
+            return self.with_setup(index, sends_early, |setup| {
+                stack.secure_if_layered(stack.transport.connect(*remote, setup)?, setup)
+            });
+        };
+        let channel =
+            self.with_setup(index, false, |setup| stack.transport.connect(*remote, setup))?;
+        self.tunnels.push((index, Tunnel::new(&proxy.url, target)));
+        Ok(channel)
+    }
+
+    fn with_setup<T>(
+        &self,
+        index: usize,
+        sends_early: bool,
+        work: impl FnOnce(&Setup<'_>) -> T,
+    ) -> T {
         let candidate = &self.set.record.candidates[index];
-        let (path, properties) =
-            (candidate.path.as_deref(), candidate.properties(&self.properties));
-        let setup = Setup {
+        work(&Setup {
             owner: &self.owner,
-            properties: &properties,
-            source: path.and_then(|path| path.source),
+            properties: &candidate.properties(&self.properties),
+            source: candidate.path.as_ref().and_then(|path| path.source),
             others: &self.set.paths.sources_for(candidate.stack.name()),
             address: candidate.address.as_deref(),
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
+            service_port: candidate.target.as_ref().map(|target| target.port),
             early_data: if sends_early { &self.early_data } else { &[] },
             early_streams: if sends_early { &self.early_streams } else { &[] },
             adopted: None,
-        };
-        let secure = |channel| candidate.stack.secure_if_layered(channel, &setup);
-        candidate.stack.transport.connect(candidate.remote, &setup).and_then(secure)
+        })
     }
 
-    /// Ends the attempt at `place`. If a remembered session is to blame, its candidate gets one more.
-    fn retry_or_fail(&mut self, place: usize, mut error: Error, now: Instant) {
-        let index = self.attempts.remove(place).0;
+    /// Returns whether the attempt at `place` is up. One that fails is taken off the list.
+    fn drive(&mut self, place: usize) -> Result<bool> {
+        let (index, mut channel) = self.attempts.remove(place);
+        if let Some(own) = self.tunnels.iter().position(|(other, _)| *other == index) {
+            let (_, mut tunnel) = self.tunnels.swap_remove(own);
+            if !tunnel.drive(&mut *channel)? {
+                self.tunnels.push((index, tunnel));
+                self.attempts.insert(place, (index, channel));
+                return Ok(false);
+            }
+            let stack = &self.set.record.candidates[index].stack;
+            let sends_early = !self.retried.contains(&index);
+            channel = self
+                .with_setup(index, sends_early, |setup| stack.secure_if_layered(channel, setup))?;
+            // What came with the reply can be read, even if a reset has followed.
+            if !stack.secure {
+                self.attempts.insert(place, (index, channel));
+                return Ok(true);
+            }
+        }
+        let is_up = channel.drive()?;
+        self.attempts.insert(place, (index, channel));
+        Ok(is_up)
+    }
+
+    /// For an attempt that has failed at `place`. If a remembered session is to blame, its candidate gets one more.
+    fn retry_or_fail(&mut self, index: usize, place: usize, mut error: Error, now: Instant) {
         if error.is_stale_session && !self.retried.contains(&index) {
             log::debug!("trying {} afresh: {error}", self.set.record.candidates[index].label());
             self.retried.push(index);
@@ -357,18 +425,21 @@ impl Opener for Connector {
         let due: Vec<_> = self.postponed.extract_if(.., |(.., time)| *time <= now).collect();
         due.into_iter().for_each(|(index, ..)| self.attempt(index, now));
         let mut found = self.resolver.poll(now);
+        if let Some(proxy) = &mut self.proxy {
+            found = proxy.pair(found);
+        }
         found.retain(|found| !self.refused.contains(&found.address));
         self.set.record.lookups.clone_from(self.resolver.lookups());
         let is_ranked = self.set.admit(found, self.resolver.is_done(), now);
 
         let mut next = 0;
         loop {
-            while let Some((_, channel)) = self.attempts.get_mut(next) {
-                match channel.drive() {
+            while let Some(&(index, _)) = self.attempts.get(next) {
+                match self.drive(next) {
                     Ok(false) if self.cut_off(next, now) => {}
                     Ok(false) => next += 1,
                     Ok(true) => return Ok(Some(self.crown(next, now))),
-                    Err(error) => self.retry_or_fail(next, error, now),
+                    Err(error) => self.retry_or_fail(index, next, error, now),
                 }
             }
             if self.set.record.give_up_at(&self.properties).is_some_and(|deadline| deadline <= now)

@@ -27,6 +27,7 @@ impl Candidate {
             "stack": self.stack.to_string(),
             "secure": self.stack.secure,
             "remote": self.place(),
+            "target": self.target.as_ref().map(|target| target.to_string()),
             "local": path.and_then(|path| path.source).map(|source| source.to_string()),
             "interface": self.link().map(|link| &link.name),
             "score": self.score,
@@ -95,7 +96,11 @@ pub fn explain(
     properties: &PropertySet,
     record: Option<&Record>,
 ) -> Json {
-    let selection = Selection::new(&environment.transports.borrow(), properties);
+    let mut selection = Selection::new(&environment.transports.borrow(), properties);
+    let proxy = record.and_then(|record| record.destination.proxy.as_ref());
+    if proxy.is_some() {
+        selection.keep_for_proxy();
+    }
     let exclusion =
         |(name, reason): &(&str, Reason)| json!({"transport": name, "reason": reason.to_string()});
     let mut candidates: Vec<_> = record.iter().flat_map(|record| &record.candidates).collect();
@@ -109,6 +114,7 @@ pub fn explain(
     json!({
         "eligible": selection.stacks.iter().map(Stack::to_string).collect::<Json>(),
         "excluded": selection.excluded.iter().map(exclusion).collect::<Json>(),
+        "proxy": proxy.map(|url| &url.text),
         "policy": unread.into_iter().chain(notes.map(|note| json!({"rule": *note.rule, "effect": note.effect}))).collect::<Json>(),
         "ice": record.and_then(|record| record.meeting.as_ref()).map(|meeting| meeting.describe()),
         "lookups": record.iter().flat_map(|r| r.lookups.iter().map(|l| r.lookup_json(l))).collect::<Json>(),

@@ -13,7 +13,7 @@ use crate::establish::ranking::measurements::Gauge;
 use crate::establish::resolve::Kind;
 use crate::establish::select::Stack;
 use crate::policy::Link;
-use crate::properties::endpoint::address_text;
+use crate::properties::endpoint::{Endpoint, address_text};
 use crate::properties::{Force, Id, Note, PropertySet, Setting};
 use crate::transport::ice::Meeting;
 
@@ -44,6 +44,8 @@ pub struct Candidate {
     pub remote: SocketAddr,
     /// In place of that, for a transport with addresses of its own.
     pub address: Option<Rc<str>>,
+    /// Set if `remote` is a proxy: where that is to connect to.
+    pub target: Option<Rc<Endpoint>>,
     /// `None` where nothing constrains the local end.
     pub path: Option<Box<Path>>,
     /// Its source address, where there was a choice to make.
@@ -67,6 +69,7 @@ impl Candidate {
             stack,
             remote,
             address: None,
+            target: None,
             path: None,
             network: None,
             is_spare_stack: false,
@@ -128,7 +131,10 @@ impl Candidate {
 
     pub fn label(&self) -> String {
         let via = self.link().map(|link| format!(" via {}", link.name)).unwrap_or_default();
-        format!("{} {}{via}", self.stack, self.place())
+        match &self.target {
+            Some(target) => format!("{} {target} through {}{via}", self.stack, self.place()),
+            None => format!("{} {}{via}", self.stack, self.place()),
+        }
     }
 }
 
@@ -172,6 +178,15 @@ impl Record {
 
     pub fn winner(&self) -> Option<&Candidate> {
         self.candidates.iter().find(|candidate| matches!(candidate.fate, Fate::Won))
+    }
+
+    /// Where a clone connects to, once `stack` has connected to `remote`.
+    pub fn pinned_to(&self, stack: &Stack, remote: Option<SocketAddr>) -> Destination {
+        Destination {
+            pinned: remote.map(|remote| (stack.clone(), remote)),
+            pinned_target: self.winner().and_then(|winner| winner.target.clone()),
+            ..self.destination.clone()
+        }
     }
 
     /// A firewall that stops a transport does so for every address of the destination.

@@ -28,7 +28,7 @@ impl Share {
         let stream = winner.streams().map_or(Ok(None), open)?;
         let mut record = record.clone();
         record.sent_early_data = stream.as_ref().is_some_and(|own| own.delivery().early_data > 0);
-        record.destination.pinned = winner.remote().map(|remote| (stack.clone(), remote));
+        record.destination = record.pinned_to(stack, winner.remote());
         Ok(Self {
             stack: stack.clone().framed(ticket.properties.borrow().has_framer()),
             record,

@@ -43,6 +43,8 @@ pub struct Found {
     pub multiplexed: Option<bool>,
     /// The transport that the program has tied its endpoint to.
     pub tie: Option<Rc<str>>,
+    /// Set if the address is a proxy's: where that is to connect to.
+    pub target: Option<Rc<Endpoint>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -248,7 +250,14 @@ impl Resolver {
             } else {
                 let Target { priority, multiplexed, ref tie, .. } = self.targets[held.target];
                 let (address, endpoint) = (held.address, held.target);
-                released.push(Found { address, endpoint, priority, multiplexed, tie: tie.clone() });
+                released.push(Found {
+                    address,
+                    endpoint,
+                    priority,
+                    multiplexed,
+                    tie: tie.clone(),
+                    target: None,
+                });
             }
         }
         released

@@ -18,6 +18,7 @@ pub enum Reason {
     Unlisted,
     AlwaysSecure,
     NeverSecure,
+    CannotPassProxy,
     /// For each of `SELECTION`, its place in `CONFLICTS`.
     Conflicts {
         is_listed: bool,
@@ -29,6 +30,16 @@ pub enum Reason {
 impl Reason {
     pub fn against(stack: &Stack, properties: &PropertySet) -> Option<Self> {
         let capabilities = stack.capabilities();
+        let starts_tls = properties.flag(Id::StartTls);
+        if let Some(id) =
+            [Id::StartTls, Id::ProxyProtocol].into_iter().find(|&id| properties.flag(id))
+            && (capabilities.has_own_security() || capabilities.max_message.is_some())
+        {
+            return Some(Self::Other(format!("is no bare byte stream, which {} needs", id.name())));
+        }
+        if starts_tls && properties.security() == Preference::Prohibit {
+            return Some(Self::Other("cannot have startTls where security is prohibited".into()));
+        }
         if !stack.secure && capabilities.has_own_security() {
             return Some(Self::AlwaysSecure);
         }
@@ -36,7 +47,7 @@ impl Reason {
             return Some(Self::NeverSecure);
         }
         let insecure = || {
-            let protocol = stack.secure.then(|| capabilities.security())?;
+            let protocol = (stack.secure || starts_tls).then(|| capabilities.security())?;
             Some(format!("needs {}, which {}", protocol.name(), protocol.objection(properties)?))
         };
         let unavailable = || {
@@ -72,6 +83,7 @@ impl Display for Reason {
             Self::Unlisted => f.write_str("is not in the transport list"),
             Self::AlwaysSecure => f.write_str("is always secure, and security is off"),
             Self::NeverSecure => f.write_str("cannot be secured"),
+            Self::CannotPassProxy => f.write_str("cannot pass the proxy, which relays only TCP"),
             Self::Other(text) => f.write_str(text),
             Self::Conflicts { is_listed, kinds } => {
                 let clause = |(kind, (verb, why))| {

@@ -32,6 +32,7 @@ impl Selection {
             properties.is_set(Id::Multipath) && !properties.is(Id::Multipath, "disabled");
         // Fallbacks come last.
         let levels: &[bool] = match properties.security() {
+            _ if properties.flag(Id::StartTls) => &[false],
             Preference::Require => &[true],
             Preference::Prefer => &[true, false],
             Preference::Avoid => &[false, true],
@@ -99,6 +100,14 @@ impl Selection {
             |name: &str| stacks.iter().any(|s| s.name() == name && s.secure == levels[0]);
         excluded.retain(|(name, _)| !is_other_form(name));
         selection
+    }
+
+    pub fn keep_for_proxy(&mut self) {
+        for stack in self.stacks.extract_if(.., |stack| !stack.can_pass_proxy()) {
+            if self.excluded.iter().all(|(name, _)| *name != stack.name()) {
+                self.excluded.push((stack.name(), Reason::CannotPassProxy));
+            }
+        }
     }
 
     pub fn into_stacks(self) -> Result<Vec<Stack>> {

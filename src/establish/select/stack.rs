@@ -4,8 +4,8 @@ use std::fmt::{self, Display};
 use std::rc::Rc;
 
 use crate::error::Result;
-use crate::properties::Id;
-use crate::transport::{self, Capabilities, Channel, Setup, Transport};
+use crate::properties::{Id, PropertySet};
+use crate::transport::{self, Capabilities, Channel, Setup, SocketKind, Transport};
 
 /// The selection properties that describe a transport.
 pub const SELECTION: [Id; 13] = [
@@ -64,6 +64,16 @@ impl Stack {
             Some(agent) => transport::secure(channel, agent, setup),
             None => Ok(channel),
         }
+    }
+
+    /// Whether a flow on it has a security handshake, now or after `taps_start_tls`.
+    pub fn needs_agent(&self, properties: &PropertySet) -> bool {
+        self.secure || properties.flag(Id::StartTls)
+    }
+
+    /// A proxy relays TCP.
+    pub fn can_pass_proxy(&self) -> bool {
+        matches!(self.capabilities().socket_kind, Some(SocketKind::Tcp | SocketKind::Mptcp))
     }
 
     /// Whether connecting shows that someone is there.

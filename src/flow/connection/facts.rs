@@ -54,9 +54,15 @@ impl Connection {
                 (stack.can_have(id) && !properties.preference(id).avoids_or_prohibits()).into()
             }
             (Id::Port, None) if link.opener().is_some() => destination?.endpoint.port.into(),
-            (Id::Port, Some((_, channel))) => {
-                if link.is_client() { channel.remote() } else { channel.local() }?.port().into()
+            (Id::Port, Some(_)) if link.is_client() => link.service_port()?.into(),
+            (Id::Port, Some((_, channel))) => channel.local()?.port().into(),
+            (Id::RemoteAddress, Some(_)) if link.has_named_client() => {
+                address_text(link.remote()?).into()
             }
+            (Id::RemoteAddresses, Some(_)) if link.has_named_client() => {
+                json!([address_text(link.remote()?)])
+            }
+            (Id::RemotePort, Some(_)) if link.has_named_client() => link.remote()?.port().into(),
             (_, Some((stack, channel))) => return channel_fact(stack, channel, properties, id),
             (_, None) => return None,
         })

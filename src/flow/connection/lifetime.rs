@@ -25,7 +25,7 @@ pub struct Lifetime(State);
 
 /// What a close waits for, beyond what the channel holds.
 pub struct Remainder {
-    /// What counts towards the send queue's limit.
+    /// What is left in the send queue.
     pub queued: u64,
     /// The queue waits for our own cap on the rate, which is no stall.
     pub is_capped: bool,

@@ -1,14 +1,16 @@
 //! The establishing part of a connection: from a race to a channel.
 
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::{Result, fail};
-use crate::establish::{Config, Destination, Opener, Record, Stack};
+use crate::establish::{Arrival, Config, Destination, Opener, Record, Stack};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
+use crate::security::Agent;
 use crate::transport::ice::Meeting;
-use crate::transport::{Channel, Streams, framing};
+use crate::transport::{self, Channel, Setup, Streams, framing};
 
 /// A stream that waits for its connection to allow it, or for the handshakes of its framers.
 struct Joining {
@@ -24,6 +26,8 @@ enum Phase {
         stack: Stack,
         channel: Box<dyn Channel>,
         is_announced: bool,
+        /// Set from `taps_start_tls` until `on_secured`.
+        upgrade: Option<Box<Upgrade>>,
     },
     /// It ended before it came up.
     Down,
@@ -33,7 +37,16 @@ pub struct Link {
     phase: Phase,
     /// Set for a client whose race is over.
     record: Option<Box<Record>>,
+    /// The peer that a PROXY header has named.
+    client: Option<Box<SocketAddr>>,
     is_accepted: bool,
+}
+
+/// The start of TLS on a channel that is up.
+struct Upgrade {
+    agent: Rc<Agent>,
+    /// Before that, the earlier writes leave.
+    has_begun: bool,
 }
 
 /// What a step of establishing came to.
@@ -45,17 +58,17 @@ pub enum Progress {
 
 impl Link {
     pub fn racing(opener: Box<dyn Opener>) -> Self {
-        Self { phase: Phase::Racing(opener), record: None, is_accepted: false }
+        Self { phase: Phase::Racing(opener), record: None, client: None, is_accepted: false }
     }
 
     pub fn accepted(
-        stack: Stack,
-        channel: Box<dyn Channel>,
+        Arrival { stack, channel, client }: Arrival,
         config: &Config,
         owner: &Waker,
         now: Instant,
     ) -> Self {
-        let mut link = Self { phase: Phase::Down, record: None, is_accepted: true };
+        let client = client.map(Box::new);
+        let mut link = Self { phase: Phase::Down, record: None, client, is_accepted: true };
         link.attach(stack, channel, false, config, owner, now);
         link
     }
@@ -78,6 +91,7 @@ impl Link {
         Ok(Some(Self {
             phase: Phase::Joining(Box::new(joining)),
             record: record.map(Box::new),
+            client: None,
             is_accepted: false,
         }))
     }
@@ -127,6 +141,22 @@ impl Link {
         if let Phase::Up { channel, .. } = &mut self.phase { Some(&mut **channel) } else { None }
     }
 
+    /// The peer's address, as the application is to see it.
+    pub fn remote(&self) -> Option<SocketAddr> {
+        self.client.as_deref().copied().or_else(|| self.channel()?.remote())
+    }
+
+    pub fn has_named_client(&self) -> bool {
+        self.client.is_some()
+    }
+
+    /// The port that a client has asked for. Through a proxy, that is not the socket's.
+    pub fn service_port(&self) -> Option<u16> {
+        let target =
+            self.record().and_then(Record::winner).and_then(|winner| winner.target.as_ref());
+        target.map(|target| target.port).or_else(|| Some(self.channel()?.remote()?.port()))
+    }
+
     /// Set for a flow that was opened, or made by a rendezvous.
     pub fn record(&self) -> Option<&Record> {
         self.opener().map(Opener::record).or(self.record.as_deref())
@@ -142,11 +172,10 @@ impl Link {
         let record = self.record().filter(|record| {
             record.meeting.is_none() && record.adopted_as_client.is_none() && !self.is_down()
         })?;
-        let mut destination = record.destination.clone();
-        if let Some((stack, channel)) = self.chosen() {
-            destination.pinned = channel.remote().map(|remote| (stack.clone(), remote));
-        }
-        Some(destination)
+        Some(match self.chosen() {
+            Some((stack, channel)) => record.pinned_to(stack, channel.remote()),
+            None => record.destination.clone(),
+        })
     }
 
     pub fn max_message(&self) -> Option<usize> {
@@ -245,7 +274,7 @@ impl Link {
     }
 
     fn come_up(&mut self, stack: Stack, channel: Box<dyn Channel>, now: Instant) {
-        self.enter(Phase::Up { stack, channel, is_announced: false }, now);
+        self.enter(Phase::Up { stack, channel, is_announced: false, upgrade: None }, now);
     }
 
     fn enter(&mut self, phase: Phase, now: Instant) {
@@ -256,14 +285,70 @@ impl Link {
 
     /// Returns whether `on_connected` is due, which it is once.
     pub fn announce(&mut self) -> bool {
-        let Phase::Up { stack, channel, is_announced: is_announced @ false } = &mut self.phase
-        else {
+        let Phase::Up { is_announced: is_announced @ false, .. } = &mut self.phase else {
             return false;
         };
         *is_announced = true;
-        let remote = || channel.remote().map(|remote| remote.to_string()).unwrap_or_default();
-        log::info!("connected: {stack} with {}", remote());
+        if let Some((stack, _)) = self.up() {
+            let remote = || self.remote().map(|remote| remote.to_string()).unwrap_or_default();
+            log::info!("connected: {stack} with {}", remote());
+        }
         true
+    }
+
+    fn upgrade(&self) -> Option<&Upgrade> {
+        if let Phase::Up { upgrade, .. } = &self.phase { upgrade.as_deref() } else { None }
+    }
+
+    #[inline]
+    pub fn is_upgrading(&self) -> bool {
+        self.upgrade().is_some()
+    }
+
+    /// Whether TLS is to start, and its handshake has yet to begin.
+    pub fn awaits_handshake(&self) -> bool {
+        self.upgrade().is_some_and(|upgrade| !upgrade.has_begun)
+    }
+
+    /// Set while the flow can have handshakes.
+    pub fn agent(&self) -> Option<&Rc<Agent>> {
+        self.opener().and_then(Opener::agent).or(self.upgrade().map(|upgrade| &upgrade.agent))
+    }
+
+    /// The channel, unless its input is for a handshake.
+    #[inline]
+    pub fn input(&mut self) -> Option<&mut dyn Channel> {
+        if let Phase::Up { channel, upgrade: None, .. } = &mut self.phase {
+            Some(&mut **channel)
+        } else {
+            None
+        }
+    }
+
+    pub fn start_tls(&mut self, agent: Rc<Agent>) {
+        if let Phase::Up { upgrade, .. } = &mut self.phase {
+            *upgrade = Some(Box::new(Upgrade { agent, has_begun: false }));
+        }
+    }
+
+    /// Puts TLS on the channel. If that fails, the link is down.
+    pub fn begin_handshake(&mut self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<()> {
+        let setup = Setup { service_port: self.service_port(), ..Setup::new(owner, properties) };
+        if let Phase::Up { stack, channel, is_announced, upgrade: Some(mut upgrade) } =
+            std::mem::replace(&mut self.phase, Phase::Down)
+        {
+            let channel = transport::start_tls(channel, &upgrade.agent, &setup)?;
+            upgrade.has_begun = true;
+            self.phase = Phase::Up { stack, channel, is_announced, upgrade: Some(upgrade) };
+        }
+        Ok(())
+    }
+
+    /// The handshake that `begin_handshake` began has succeeded.
+    pub fn end_upgrade(&mut self) {
+        if let Phase::Up { stack, upgrade, .. } = &mut self.phase {
+            (stack.secure, *upgrade) = (true, None);
+        }
     }
 
     /// A peer that has heard of the flow must not see a clean end. A channel that is up stays, so that

@@ -4,6 +4,7 @@
 mod closer;
 mod facts;
 mod failure;
+mod file;
 mod lifetime;
 mod link;
 mod meters;
@@ -14,6 +15,7 @@ mod sender;
 mod settling;
 #[cfg(test)]
 mod simulation;
+mod start_tls;
 mod turn;
 
 use std::rc::Rc;
@@ -26,6 +28,7 @@ use crate::reactor::{Clock, Waker};
 use crate::sys::fork::Process;
 use crate::transport::Received;
 use failure::Failure;
+pub use file::FilePart;
 use lifetime::Lifetime;
 pub use link::Link;
 use link::Progress;
@@ -136,14 +139,18 @@ impl Connection {
         )
     }
 
-    /// Lets the race or the transport act on its events and timers.
-    fn drive(&mut self, config: &Config, owner: &Waker, clock: &Clock) {
+    /// Lets the race or the transport act on its events and timers. Returns whether TLS has started by that.
+    fn drive(&mut self, config: &Config, owner: &Waker, clock: &Clock) -> bool {
+        if self.link.is_upgrading() {
+            return self.drive_upgrade(config, owner);
+        }
         if self.link.channel().is_none() {
             self.establish(config, owner, clock);
         }
         if let Some(channel) = self.link.channel_mut() {
             self.failure.note(channel.drive());
         }
+        false
     }
 
     #[inline(never)]
@@ -192,8 +199,7 @@ impl Connection {
             fail!(Closed, "the flow has ended");
         }
         let allowance = self.receive_allowance(clock);
-        let channel =
-            self.link.channel_mut().filter(|_| allowance > 0).ok_or_else(Error::would_block)?;
+        let channel = self.link.input().filter(|_| allowance > 0).ok_or_else(Error::would_block)?;
         let received =
             self.receiver.read(channel, buffer, in_parts, allowance, &mut self.failure)?;
         if let Some(cap) = self.meters.receive_cap() {
@@ -213,6 +219,21 @@ impl Connection {
     ) -> Result<()> {
         let (sender, mut outlet) = self.sending(clock);
         sender.write(write, config, &mut outlet, spare)?;
+        self.receiver.note_write();
+        self.note_use();
+        Ok(())
+    }
+
+    pub fn write_file(
+        &mut self,
+        write: &Write<'_>,
+        file: FilePart,
+        config: &Config,
+        spare: &mut Spare,
+        clock: &Clock,
+    ) -> Result<()> {
+        let (sender, mut outlet) = self.sending(clock);
+        sender.write_file(write, file, &config.properties, &mut outlet, spare)?;
         self.receiver.note_write();
         self.note_use();
         Ok(())

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::time::Instant;
 
+use super::file::FilePart;
 use crate::error::{Error, Result, fail};
 use crate::flow::event::Event;
 use crate::flow::message::Label;
@@ -28,8 +29,16 @@ pub enum Joint {
     Rest,
 }
 
+/// What stands in the queue in place of bytes.
+enum Other {
+    File(FilePart),
+    /// Nothing passes it, or leaves after it, until it is lifted.
+    Barrier,
+}
+
 struct Chunk {
     data: Vec<u8>,
+    other: Option<Box<Other>>,
     label: Label,
     /// Nothing may come between it and what went before.
     is_glued: bool,
@@ -41,6 +50,8 @@ pub struct SendQueue {
     /// How much of the first chunk has been sent.
     offset: usize,
     bytes: usize,
+    /// Those that are still in their files.
+    file_bytes: u64,
     /// A message whose last part has not been written yet.
     partial: Option<(Vec<u8>, Label)>,
     /// No message expires before this.
@@ -59,13 +70,55 @@ impl SendQueue {
         self.is_empty() && self.reports.is_empty() && self.partial.is_none()
     }
 
-    pub fn bytes(&self) -> usize {
+    fn bytes_in_memory(&self) -> usize {
         self.bytes + self.partial_length().unwrap_or(0)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.file_bytes.saturating_add(self.bytes_in_memory() as u64)
     }
 
     /// What counts towards the limit, which empty messages must reach too.
     pub fn load(&self) -> usize {
-        self.bytes().max(self.chunks.len())
+        self.bytes_in_memory().max(self.chunks.len())
+    }
+
+    pub fn is_at_barrier(&self) -> bool {
+        matches!(self.chunks.front().and_then(|first| first.other.as_deref()), Some(Other::Barrier))
+    }
+
+    pub fn push_barrier(&mut self, label: Label) {
+        let other = Some(Box::new(Other::Barrier));
+        self.chunks.push_back(Chunk { data: Vec::new(), other, label, is_glued: true });
+    }
+
+    pub fn lift_barrier(&mut self) {
+        if self.is_at_barrier() {
+            self.chunks.pop_front();
+        }
+    }
+
+    pub fn push_file(&mut self, file: FilePart, label: Label, joint: Joint) {
+        self.file_bytes += file.left();
+        let (place, other) = (self.place_for(&label, joint), Some(Box::new(Other::File(file))));
+        self.chunks.insert(
+            place,
+            Chunk { data: Vec::new(), other, label, is_glued: joint == Joint::Rest },
+        );
+    }
+
+    /// Makes one write of the file at the front.
+    fn send_file(&mut self, channel: &mut dyn Channel, most: usize) -> Result<Option<usize>> {
+        let first = &mut self.chunks[0];
+        let Some(Other::File(file)) = first.other.as_deref_mut() else { return Ok(None) };
+        let taken = file.send(channel, &first.label.how, most, &mut self.recycled)?;
+        first.is_glued |= taken.is_some();
+        self.file_bytes -= taken.unwrap_or(0) as u64;
+        if file.left() == 0 {
+            self.reports.extend(first.label.context.map(|context| Event::Sent { context }));
+            self.chunks.pop_front();
+        }
+        Ok(taken)
     }
 
     pub fn has_reports(&self) -> bool {
@@ -90,18 +143,26 @@ impl SendQueue {
     }
 
     /// Where a message goes: after all that it may not overtake, and never inside another.
-    fn place_for(&self, label: &Label) -> usize {
-        let passed =
-            self.chunks.iter().rev().take_while(|chunk| label.overtakes(&chunk.label)).count();
+    fn place_for(&self, label: &Label, joint: Joint) -> usize {
+        if joint == Joint::Rest {
+            return self.chunks.len();
+        }
+        let may_pass = |chunk: &&Chunk| {
+            label.overtakes(&chunk.label) && !matches!(chunk.other.as_deref(), Some(Other::Barrier))
+        };
+        let passed = self.chunks.iter().rev().take_while(may_pass).count();
         let first = self.chunks.len() - passed;
         first + self.chunks.range(first..).take_while(|chunk| chunk.is_glued).count()
     }
 
     pub fn push(&mut self, data: &[u8], label: Label, joint: Joint) -> Result<()> {
-        let place = if joint == Joint::Rest { self.chunks.len() } else { self.place_for(&label) };
+        let place = self.place_for(&label, joint);
         let is_plain = joint == Joint::Bytes && label.context.is_none() && !label.is_scheduled();
         let fits = |last: &&mut Chunk| {
-            is_plain && label == last.label && last.data.len() + data.len() <= CHUNK
+            is_plain
+                && last.other.is_none()
+                && label == last.label
+                && last.data.len() + data.len() <= CHUNK
         };
         if let Some(last) = place.checked_sub(1).map(|last| &mut self.chunks[last]).filter(fits) {
             last.data.extend_from_slice(data);
@@ -112,7 +173,10 @@ impl SendQueue {
             }
             copy.extend_from_slice(data);
             self.next_expiry = self.next_expiry.into_iter().chain(label.expires).min();
-            self.chunks.insert(place, Chunk { data: copy, label, is_glued: joint == Joint::Rest });
+            self.chunks.insert(
+                place,
+                Chunk { data: copy, other: None, label, is_glued: joint == Joint::Rest },
+            );
         }
         self.bytes += data.len();
         Ok(())
@@ -126,9 +190,12 @@ impl SendQueue {
         most: usize,
         is_ending: bool,
     ) -> Result<Option<usize>> {
-        let Some(Chunk { data, label: Label { how, .. }, .. }) = self.chunks.front() else {
+        let Some(Chunk { data, other, label: Label { how, .. }, .. }) = self.chunks.front() else {
             return Ok(None);
         };
+        if other.is_some() {
+            return self.send_file(channel, most);
+        }
         let (first, is_message) = (&data[self.offset..], channel.longest(how).is_some());
         let taken = if is_message {
             channel.write(&[IoSlice::new(first)], how)?
@@ -140,7 +207,11 @@ impl SendQueue {
             channel.write(&[IoSlice::new(&first[..first.len().min(most)])], how)?
         } else {
             let mut parts = [IoSlice::new(first); PARTS_PER_CALL];
-            let others = self.chunks.iter().skip(1).take_while(|chunk| chunk.label.how == *how);
+            let others = self
+                .chunks
+                .iter()
+                .skip(1)
+                .take_while(|chunk| chunk.other.is_none() && chunk.label.how == *how);
             let count = 1 + parts[1..]
                 .iter_mut()
                 .zip(others)
@@ -174,7 +245,9 @@ impl SendQueue {
         self.offset += taken;
         // An empty datagram needs a write of its own.
         let is_sent = |chunk: &Chunk, offset| {
-            chunk.data.len() <= offset && (one_message || !chunk.label.how.is_unreliable)
+            chunk.data.len() <= offset
+                && chunk.other.is_none()
+                && (one_message || !chunk.label.how.is_unreliable)
         };
         while let Some(mut chunk) = self.chunks.pop_front_if(|chunk| is_sent(chunk, self.offset)) {
             self.offset -= chunk.data.len();
@@ -212,14 +285,19 @@ impl SendQueue {
 
     /// Checks the writes that were made before the transport was known. One that cannot go is
     /// reported on its own if it is tracked; otherwise the whole flow has to fail.
-    pub fn fit_all(&mut self, mut fit: impl FnMut(&mut Label, usize) -> Result<()>) -> Result<()> {
+    /// `fit` gets no length for a file.
+    pub fn fit_all(
+        &mut self,
+        mut fit: impl FnMut(&mut Label, Option<usize>) -> Result<()>,
+    ) -> Result<()> {
         let (mut outcome, mut has_begun) = (Ok(()), self.offset > 0);
-        self.chunks.retain_mut(|Chunk { data, label, .. }| {
+        self.chunks.retain_mut(|Chunk { data, other, label, .. }| {
             // One that has partly left as early data cannot be taken back.
             if std::mem::take(&mut has_begun) {
                 return true;
             }
-            match (fit(label, data.len()), label.context) {
+            let length = other.is_none().then_some(data.len());
+            match (fit(label, length), length.and(label.context)) {
                 (Err(cause), Some(context)) => {
                     self.bytes -= data.len();
                     self.reports.push_back(Event::SendFailure {
@@ -254,7 +332,7 @@ impl SendQueue {
                 cause: cause.clone(),
             }));
         }
-        self.bytes = 0;
+        (self.bytes, self.file_bytes) = (0, 0);
     }
 
     /// Gives back the room that a burst took.

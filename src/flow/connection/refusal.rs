@@ -101,3 +101,19 @@ pub fn fit(
         _ => Ok(()),
     }
 }
+
+/// The same for a file, which needs a byte stream.
+pub fn fit_file(
+    label: &mut Label,
+    link: &Link,
+    properties: &PropertySet,
+    clock: &Clock,
+) -> Result<()> {
+    if link.max_message().is_none() {
+        fit(label, 0, link, properties, clock)?;
+    }
+    if link.max_message().is_some() || properties.has_framer() || label.how.is_unreliable {
+        fail!(Unable, "a file needs a reliable byte stream, and this flow carries messages");
+    }
+    Ok(())
+}

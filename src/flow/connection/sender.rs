@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::failure::Failure;
+use super::file::FilePart;
 use super::link::Link;
 use super::meters::allowance;
 use super::queue::{Joint, SendQueue, Spare};
@@ -109,13 +110,37 @@ impl Sender {
         self.state == State::Stopped { has_lost: true }
     }
 
-    pub fn queued(&self) -> usize {
+    pub fn queued(&self) -> u64 {
         self.queue.as_ref().map_or(0, |queue| queue.bytes())
     }
 
-    /// What counts towards the queue's limit.
-    pub fn load(&self) -> usize {
-        self.queue.as_ref().map_or(0, |queue| queue.load())
+    /// The same, but an empty message counts too.
+    pub fn load(&self) -> u64 {
+        self.queue.as_ref().map_or(0, |queue| queue.bytes().max(queue.load() as u64))
+    }
+
+    pub fn is_at_barrier(&self) -> bool {
+        self.queue.as_ref().is_some_and(|queue| queue.is_at_barrier())
+    }
+
+    pub fn lift_barrier(&mut self) {
+        if let Some(queue) = &mut self.queue {
+            queue.lift_barrier();
+        }
+    }
+
+    /// Puts a barrier behind all that has been written, and sends that.
+    pub fn hold_later_writes(
+        &mut self,
+        properties: &PropertySet,
+        outlet: &mut Outlet<'_>,
+        spare: &mut Spare,
+    ) {
+        self.finish_partial(properties, outlet);
+        self.state = State::Open;
+        let label = Label::lasting(properties, false, outlet.clock);
+        self.queue(spare).push_barrier(label);
+        self.flush(outlet);
     }
 
     /// Whether no whole message waits.
@@ -179,7 +204,10 @@ impl Sender {
         let mut is_scheduled = false;
         outlet.failure.note(queue.fit_all(|label, length| {
             is_scheduled |= label.is_scheduled();
-            label.fit(length, stack, channel, properties, outlet.clock)
+            match length {
+                Some(length) => label.fit(length, stack, channel, properties, outlet.clock),
+                None => refusal::fit_file(label, outlet.link, properties, outlet.clock),
+            }
         }));
         if is_scheduled {
             self.keep_short(true, outlet.link);
@@ -319,6 +347,34 @@ impl Sender {
             self.shutdown(properties, outlet);
         }
         if !write.may_batch && !options.in_batch {
+            self.flush(outlet);
+        }
+        Ok(())
+    }
+
+    pub fn write_file(
+        &mut self,
+        write: &Write<'_>,
+        file: FilePart,
+        properties: &PropertySet,
+        outlet: &mut Outlet<'_>,
+        spare: &mut Spare,
+    ) -> Result<()> {
+        self.check_state(outlet.failure, properties)?;
+        refusal::check_room(0, self.queue.as_deref(), properties)?;
+        if self.queue.as_ref().is_some_and(|queue| queue.partial().is_some()) {
+            fail!(BadArgument, "a file cannot be part of a message that is being collected");
+        }
+        let mut label = Label::lasting(properties, write.is_tracked, outlet.clock);
+        refusal::fit_file(&mut label, outlet.link, properties, outlet.clock)?;
+        let is_final = label.is_final();
+        let joint = if self.state == State::InsideMessage { Joint::Rest } else { Joint::Bytes };
+        self.queue(spare).push_file(file, label, joint);
+        (self.state, self.owes_all_written) = (State::Open, true);
+        if is_final {
+            self.shutdown(properties, outlet);
+        }
+        if !write.may_batch {
             self.flush(outlet);
         }
         Ok(())

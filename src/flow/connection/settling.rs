@@ -98,7 +98,10 @@ impl Connection {
         if has_news && self.failure.is_set() || owes_callback && self.is_closing() {
             return Settled::GoesOn { has_work: true, deadline: None };
         }
-        let has_work = has_news || self.can_flush(clock) || may_write && self.is_writable();
+        let has_work = has_news
+            || self.can_flush(clock)
+            || may_write && self.is_writable()
+            || self.is_ready_for_handshake();
 
         match self.outlook(properties, heard, clock) {
             // What would prevent the timeout may still wait in a shared socket.
@@ -126,7 +129,10 @@ impl Connection {
     }
 
     fn can_flush(&mut self, clock: &Clock) -> bool {
-        !self.sender.is_drained() && allowance(self.meters.send_cap(), clock) > 0 && self.has_room()
+        !self.sender.is_drained()
+            && !self.sender.is_at_barrier()
+            && allowance(self.meters.send_cap(), clock) > 0
+            && self.has_room()
     }
 
     pub(super) fn is_writable(&self) -> bool {
@@ -134,11 +140,11 @@ impl Connection {
     }
 
     pub(super) fn is_readable(&mut self) -> bool {
-        self.receiver.is_readable(self.link.channel_mut())
+        self.receiver.is_readable(self.link.input())
     }
 
     fn discard_input(&mut self, reactor: &Reactor) -> bool {
-        let channel = self.link.channel_mut();
+        let channel = self.link.input();
         channel.is_some_and(|channel| self.receiver.discard(channel, reactor, &mut self.failure))
     }
 
@@ -169,7 +175,7 @@ impl Connection {
         let Some(channel) = self.link.channel() else { return Outlook::Wait(None) };
         let has_sent = self.sender.bytes() > 0 || properties.has_framer();
         let remainder = Remainder {
-            queued: self.sender.load() as u64,
+            queued: self.sender.load(),
             is_capped: !self.sender.is_drained() && allowance(self.meters.send_cap(), clock) == 0,
             peer_may_be_reading: has_sent && !self.receiver.has_ended(),
             heard,

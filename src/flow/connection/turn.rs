@@ -72,10 +72,12 @@ impl Connection {
     ) -> Option<Due> {
         let properties = &*config.properties;
         if turn.step == Step::Drive {
-            self.drive(config, owner, clock);
             self.sender.begin_turn();
             self.receiver.forget_progress();
             turn.go(Step::Connected);
+            if self.drive(config, owner, clock) {
+                return Some(Due::Call(Event::Secured));
+            }
         }
         if turn.step == Step::Connected {
             if let Some(line) = self.link.meeting().and_then(|meeting| meeting.next_signal()) {
@@ -134,7 +136,7 @@ impl Connection {
     }
 
     fn arrival(&self, channel: Box<dyn Channel>) -> Option<Arrival> {
-        Some(Arrival { stack: self.link.up()?.0.clone(), channel })
+        Some(Arrival { stack: self.link.up()?.0.clone(), channel, client: None })
     }
 
     /// The steps that concern data.
@@ -222,7 +224,7 @@ impl Connection {
         let reading = Reading {
             backlog: self.link.channel()?.delivery().backlog,
             sent: self.sender.bytes(),
-            queued: self.sender.queued() as u64,
+            queued: self.sender.queued(),
             received: self.receiver.bytes(),
             is_receiving: wants.readable && is_open && self.receiver.is_open(),
             wants_advice: wants.rates && is_open,

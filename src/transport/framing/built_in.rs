@@ -130,6 +130,16 @@ impl Framer for BuiltIn {
         }
     }
 
+    fn may_keep_input(&self) -> bool {
+        false
+    }
+
+    fn forget_input(&mut self) {
+        if let Self::Delimiter(_, searched) = self {
+            *searched = 0;
+        }
+    }
+
     fn longest(&self, below: usize) -> usize {
         match self {
             Self::Length(width) => below.saturating_sub(*width).min((1 << (8 * width)) - 1),

@@ -82,6 +82,14 @@ pub trait Framer {
         Ok(true)
     }
 
+    /// Whether it may keep bytes that it has used, for a later message.
+    fn may_keep_input(&self) -> bool {
+        true
+    }
+
+    /// The bytes that it has seen and not used will not come again.
+    fn forget_input(&mut self) {}
+
     /// The longest message, given the longest that the channel below takes.
     fn longest(&self, below: usize) -> usize {
         below

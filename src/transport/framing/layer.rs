@@ -1,5 +1,6 @@
 //! One framer on top of a channel, which makes a message channel of it.
 
+use std::any::Any;
 use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::net::SocketAddr;
@@ -8,6 +9,7 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
+use super::cleartext::Cleartext;
 use super::{Framer, Framing, Parsed};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
@@ -49,6 +51,10 @@ pub struct Framed {
     /// The start of a message, and how many bytes the framer wants before it looks again.
     input: Vec<u8>,
     needed: usize,
+    /// In place of `input`, on a byte stream that may yet start TLS.
+    cleartext: Option<Box<Cleartext>>,
+    /// It has taken input since the last of its messages was read.
+    is_ahead: bool,
     inner_ended: bool,
     /// What the channel below has not taken; of the first, from `offset` on.
     pending: VecDeque<(Vec<u8>, SendOptions)>,
@@ -78,7 +84,10 @@ impl Framed {
             limit: properties.limit(Id::RecvMsgMaxLen),
             headroom: if is_top { 0 } else { SLACK },
         };
+        let is_clear = properties.flag(Id::StartTls) && inner.max_message().is_none();
         Self {
+            cleartext: is_clear.then(Box::default),
+            is_ahead: false,
             inner,
             framer,
             framing,
@@ -123,7 +132,10 @@ impl Framed {
 
     fn advance(&mut self) {
         match self.stage {
-            Stage::Starting => self.stage = Stage::Running,
+            Stage::Starting => {
+                self.stage = Stage::Running;
+                self.is_ahead = !self.framing.inbox.is_empty();
+            }
             Stage::Stopping => self.stage = Stage::Stopped,
             _ => return,
         }
@@ -172,8 +184,8 @@ impl Framed {
         Ok(())
     }
 
-    /// Returns how many bytes were used.
-    fn parse(&mut self, bytes: &[u8], is_message: bool) -> Result<usize> {
+    /// Returns how many bytes were used. With `is_sparing`, it stops at the first message.
+    fn parse(&mut self, bytes: &[u8], is_message: bool, is_sparing: bool) -> Result<usize> {
         let (mut used, before) = (0, self.held());
         // An empty message is a message too.
         while used < bytes.len() || is_message && bytes.is_empty() {
@@ -188,7 +200,12 @@ impl Framed {
                         rest.len()
                     )
                 }
-                Parsed::Used(count) if count > 0 => (used, self.needed) = (used + count, 0),
+                Parsed::Used(count) if count > 0 => {
+                    (used, self.needed) = (used + count, 0);
+                    if is_sparing && !self.framing.inbox.is_empty() {
+                        break;
+                    }
+                }
                 Parsed::Used(_) => break,
                 Parsed::Needs(count) => {
                     let length = count.max(rest.len());
@@ -207,10 +224,14 @@ impl Framed {
     fn take_in(&mut self, bytes: &[u8], origin: Received) -> Result<()> {
         let (is_message, is_datagram) = (!origin.unfinished, origin.unordered);
         self.framing.origin = origin;
-        if is_datagram {
+        self.is_ahead = true;
+        if let Some(cleartext) = &mut self.cleartext {
+            cleartext.push(bytes);
+            self.parse_cleartext()?;
+        } else if is_datagram {
             // Others may be lost or overtake it, so it must hold whole messages.
             let needed = self.needed;
-            let result = self.parse(bytes, true);
+            let result = self.parse(bytes, true, false);
             self.needed = needed;
             let cut = || Error::new(Code::Io, "a datagram ends inside a message");
             self.soft_error = result
@@ -218,28 +239,59 @@ impl Framed {
                 .or(self.soft_error.take());
             self.soft_error.iter().for_each(|_| self.owner.wake());
         } else if self.input.is_empty() {
-            let used = self.parse(bytes, is_message)?;
+            let used = self.parse(bytes, is_message, false)?;
             self.input.extend_from_slice(&bytes[used..]);
         } else {
             self.input.extend_from_slice(bytes);
             if self.input.len() >= self.needed {
                 let mut input = std::mem::take(&mut self.input);
-                input.drain(..self.parse(&input, false)?);
+                input.drain(..self.parse(&input, false, false)?);
                 self.input = if input.is_empty() { Vec::new() } else { input };
             }
         }
         Ok(())
     }
 
+    fn wants_input(&self) -> bool {
+        self.framing.inbox.is_empty()
+            || self.stage == Stage::Starting && self.framing.inbox.size() < SLACK
+    }
+
+    fn has_unparsed_cleartext(&self) -> bool {
+        self.cleartext.as_ref().is_some_and(|clear| clear.next(self.needed, false).is_some())
+    }
+
+    fn parse_cleartext(&mut self) -> Result<()> {
+        let Some(mut cleartext) = self.cleartext.take() else { return Ok(()) };
+        let mut outcome = Ok(());
+        while outcome.is_ok()
+            && self.wants_input()
+            && let Some(bytes) = cleartext.next(self.needed, self.framer.may_keep_input())
+        {
+            let (shown, was_starting) = (bytes.len(), self.stage == Stage::Starting);
+            outcome = self.parse(bytes, false, true).map(|used| {
+                cleartext.advance(shown, used, used > 0 && !self.framing.inbox.is_empty())
+            });
+            if was_starting && self.framing.inbox.is_empty() {
+                cleartext.note_read();
+            }
+        }
+        self.cleartext = Some(cleartext);
+        outcome
+    }
+
     /// Reads one message, or one piece of a stream, from below.
     fn read_below(&mut self, buffer: &mut [u8]) -> Result<()> {
+        if self.has_unparsed_cleartext() {
+            return self.parse_cleartext();
+        }
         let mut received = self.inner.read(buffer, true)?;
         if received.is_final {
             self.inner_ended = true;
+            let left =
+                self.cleartext.as_ref().map_or(self.input.len(), |clear| clear.count_unused());
             return match self.stage {
-                _ if !self.input.is_empty() => {
-                    fail!(Io, "the stream ended {} bytes into a message", self.input.len())
-                }
+                _ if left > 0 => fail!(Io, "the stream ended {left} bytes into a message"),
                 Stage::Starting => fail!(Io, "the stream ended during the framer's handshake"),
                 _ => {
                     self.advance();
@@ -261,15 +313,13 @@ impl Framed {
     /// Reads until there is a message, or until a handshake has got what it waits for.
     fn pull(&mut self) {
         let is_hungry = |framed: &Self| {
-            let wants_more = framed.framing.inbox.is_empty()
-                || framed.stage == Stage::Starting && framed.framing.inbox.size() < SLACK;
-            wants_more
+            framed.wants_input()
                 && !framed.inner_ended
                 && framed.framing.failure.is_none()
                 && framed.unasked < SLACK
         };
         for _ in 0..READS_PER_CALL {
-            if !is_hungry(self) || !self.inner.readable() {
+            if !is_hungry(self) || !(self.has_unparsed_cleartext() || self.inner.readable()) {
                 return;
             }
             let (reactor, unasked) = (self.owner.reactor().clone(), self.unasked);
@@ -286,11 +336,12 @@ impl Framed {
         self.owner.wake();
     }
 
-    fn step(&mut self) -> Result<()> {
+    /// Returns whether the channel below is up.
+    fn step(&mut self) -> Result<bool> {
         let below = self.inner.drive();
         if self.stage == Stage::Waiting {
             if matches!(below, Ok(false)) {
-                return Ok(());
+                return Ok(false);
             }
             self.stage = Stage::Starting;
             let is_client = self.is_client;
@@ -302,13 +353,39 @@ impl Framed {
         }
         self.pull();
         let flushed = self.flush();
-        self.framing.failure.clone().map_or(flushed.and(below).map(drop), Err)
+        self.framing.failure.clone().map_or(flushed.and(below), Err)
     }
 
     fn fail(&mut self, error: Error) {
         self.framing.failure.get_or_insert(error);
         self.owner.wake();
     }
+}
+
+/// Lets `wrap` replace the byte stream below a channel's framers. It gets the input that they hold, and
+/// the application has not read. They never deliver any of that.
+pub fn replace_stream(
+    channel: Box<dyn Channel>,
+    wrap: impl FnOnce(Box<dyn Channel>, Vec<u8>) -> Result<Box<dyn Channel>>,
+) -> Result<Box<dyn Channel>> {
+    if !(&*channel as &dyn Any).is::<Framed>() {
+        return wrap(channel, Vec::new());
+    }
+    let Ok(mut framed) = (channel as Box<dyn Any>).downcast::<Framed>() else {
+        fail!(Internal, "a framer has changed its type");
+    };
+    framed.inner = match framed.cleartext.take() {
+        Some(cleartext) => wrap(framed.inner, cleartext.into_unread())?,
+        // The framer below has taken the headers off, so the input cannot be put together again.
+        None if framed.is_ahead || !framed.input.is_empty() => {
+            framed.abort();
+            fail!(Security, "the peer sent more in the clear where TLS was to start")
+        }
+        None => replace_stream(framed.inner, wrap)?,
+    };
+    (framed.framing.inbox, framed.needed, framed.inner_ended) = (Inbox::default(), 0, false);
+    framed.framer.forget_input();
+    Ok(framed)
 }
 
 impl Channel for Framed {
@@ -325,7 +402,7 @@ impl Channel for Framed {
                 self.owner.wake();
                 Ok(true)
             }
-            outcome => outcome.map(|()| self.has_started()),
+            outcome => outcome.map(|is_up| is_up && self.has_started()),
         }
     }
 
@@ -344,7 +421,15 @@ impl Channel for Framed {
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let is_readable = self.readable();
-        self.framing.inbox.read_or_end(buffer, in_parts, is_readable, self.framing.failure.as_ref())
+        let Framing { inbox, failure, .. } = &mut self.framing;
+        let received = inbox.read_or_end(buffer, in_parts, is_readable, failure.as_ref())?;
+        if inbox.is_empty() {
+            self.is_ahead = false;
+            if let Some(cleartext) = &mut self.cleartext {
+                cleartext.note_read();
+            }
+        }
+        Ok(received)
     }
 
     fn writable(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Message framers (RFC 9622 section 9.1.2): putting a stack of them on a channel.
 
 mod built_in;
+mod cleartext;
 mod framer;
 mod layer;
 
@@ -11,6 +12,7 @@ use crate::properties::PropertySet;
 use crate::reactor::Waker;
 pub use built_in::BuiltIn;
 pub use framer::{Framer, Framing, Parsed};
+pub use layer::replace_stream;
 
 pub type Factory = Rc<dyn Fn() -> Box<dyn Framer>>;
 

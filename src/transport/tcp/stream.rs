@@ -1,6 +1,7 @@
 //! A stream socket: TCP, MPTCP, or of the Unix domain.
 
 use std::any::Any;
+use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsRawFd;
@@ -402,6 +403,28 @@ impl dyn Channel {
         match (self as &mut dyn Any).downcast_mut::<Stream>() {
             Some(socket) => socket.read(buffer, in_parts),
             None => self.read(buffer, in_parts),
+        }
+    }
+
+    /// Like `write`, from the kernel's cache. `None` leaves it to the caller to read the file, and so to
+    /// find out what is wrong with that.
+    pub fn send_file(
+        &mut self,
+        file: &File,
+        offset: u64,
+        length: usize,
+    ) -> Option<Result<Option<usize>>> {
+        let stream =
+            (self as &mut dyn Any).downcast_mut::<Stream>().filter(|own| own.errno.is_none())?;
+        match sys::file::send(&stream.socket, file, offset, length) {
+            Ok(sent) => (sent > 0).then_some(Ok(Some(sent))),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                stream.source.clear(Ready::WRITE);
+                Some(Ok(None))
+            }
+            Err(error) => {
+                sys::file::is_from_socket(error.raw_os_error()?).then(|| Err(stream.note(&error)))
+            }
         }
     }
 
