@@ -416,9 +416,13 @@ struct taps_flow_operations {
      */
     taps_cb_local_candidate_t on_local_candidate;
     /**
+     * The handshake that taps_start_tls began has succeeded. What is read from now on came over TLS.
+     */
+    taps_flow_operations_fx on_secured;
+    /**
      * Room for later callbacks. It must be zero.
      */
-    void *reserved[8];
+    void *reserved[7];
 };
 
 /**
@@ -1300,6 +1304,16 @@ taps_error_code taps_answer_trust(struct taps_ctx *ctx,
 taps_error_code taps_answer_identity(struct taps_ctx *ctx, uint64_t question, const char *pem);
 
 /**
+ * Starts TLS on a connected flow that has the property "startTls": as the client on a flow that was opened,
+ * and as the server on one that was accepted. on_secured or a failure follows.
+ *
+ * Earlier writes leave in the clear, and later ones wait for the handshake. Input that has not been read goes
+ * to TLS, and never reaches on_readable as data.
+ */
+taps_error_code taps_start_tls(struct taps_ctx *ctx,
+                               struct taps_flow *flow);
+
+/**
  * Starts the flow on sockets that exist, in place of taps_open or taps_accept: one that is connected, or
  * the listening and bound sockets of one listener. With "security", TCP gives TLS and UDP gives QUIC.
  * What already waits in the sockets is read.
@@ -1320,7 +1334,8 @@ taps_error_code taps_adopt(struct taps_ctx *ctx,
  *
  * Its QUIC and SCTP connections take no more streams, and close with their last flows. A stream that comes
  * too late fails at the client with TAPS_ERROR_REFUSED. On a connected flow, the call does just that, for
- * the flow's own connection.
+ * the flow's own connection. With explicit QUIC streams, only bidirectional ones are refused, with the
+ * flow's "quic.errorCode" if it has one, and the connection stays until you close it.
  */
 taps_error_code taps_drain(struct taps_ctx *ctx,
                            struct taps_flow *flow);
@@ -1372,6 +1387,20 @@ taps_error_code taps_write(struct taps_ctx *ctx,
                            uint32_t amount,
                            struct taps_tlv *optional,
                            unsigned int opt_count);
+
+/**
+ * Sends `length` bytes of the regular file `fd`, from `offset` on, in order with other writes. It needs a
+ * reliable byte stream with no framer. You may close `fd` at once, and its position does not move.
+ *
+ * The file is read as the peer takes it, so it counts towards "bytesQueued" but not "sendQueueLimit". If it
+ * shrinks or cannot be read, the flow fails with TAPS_ERROR_IO. on_sent and on_send_failure report it as one
+ * write, with a context of 0 and no `unsent` bytes.
+ */
+taps_error_code taps_write_file(struct taps_ctx *ctx,
+                                struct taps_flow *flow,
+                                int fd,
+                                uint64_t offset,
+                                uint64_t length);
 
 /**
  * Adds a transport to a context. A flow uses it if "transport" names it, or if no usual transport

@@ -53,11 +53,22 @@ impl Destination {
     pub fn tied(host: &str, port: u16, service: Option<&str>, transports: &[&'static str]) -> Self {
         let (place, name) = untie(host);
         let tie = name.and_then(|name| transports.iter().find(|known| same_name(known, name)));
-        match tie.filter(|_| Endpoint::parse(place).is_ok()) {
-            Some(tie) => {
+        match (name.filter(|_| Endpoint::parse(place).is_ok()), tie) {
+            (Some(_), Some(tie)) => {
                 Self { text: host.into(), tie: Some(tie), ..Self::new(place, port, service) }
             }
-            None => Self::new(host, port, service),
+            (Some(name), None) => {
+                let (name, all) = (quoted(name), transports.join(", "));
+                let message = format!(
+                    "{} is neither a host name nor an IP address, and {name} is not one of the transports {all}",
+                    quoted(host)
+                );
+                Self {
+                    objection: Some(Error::new(Code::BadArgument, message).into()),
+                    ..Self::new(host, port, service)
+                }
+            }
+            (None, _) => Self::new(host, port, service),
         }
     }
 

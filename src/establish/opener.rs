@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::properties::PropertySet;
 use crate::reactor::Waker;
 use crate::security::Agent;
-use crate::transport::Channel;
+use crate::transport::{Channel, EarlyData};
 
 pub trait Opener {
     /// Those that could come of it.
@@ -17,7 +17,7 @@ pub trait Opener {
     fn agent(&self) -> Option<&Rc<Agent>>;
 
     /// Until it has begun, a place for writes that may go with a handshake.
-    fn early_data(&mut self) -> Option<&mut Vec<u8>> {
+    fn early_data(&mut self) -> Option<&mut EarlyData> {
         None
     }
 
@@ -32,6 +32,10 @@ pub trait Opener {
     /// What brings up a clone as a stream of the connection that this is about to make, if clones wait for it.
     fn add_clone(&self, _: &Rc<PropertySet>, _owner: &Waker) -> Option<Box<dyn Opener>> {
         None
+    }
+
+    fn has_waiting_clones(&self) -> bool {
+        false
     }
 
     /// Another that takes over from here. It is asked for before each `poll`.

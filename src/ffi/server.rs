@@ -31,7 +31,8 @@ pub unsafe extern "C" fn taps_adopt(
 ///
 /// Its QUIC and SCTP connections take no more streams, and close with their last flows. A stream that comes
 /// too late fails at the client with TAPS_ERROR_REFUSED. On a connected flow, the call does just that, for
-/// the flow's own connection.
+/// the flow's own connection. With explicit QUIC streams, only bidirectional ones are refused, with the
+/// flow's "quic.errorCode" if it has one, and the connection stays until you close it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_drain(ctx: *mut taps_ctx, flow: *mut taps_flow) -> taps_error_code {
     unsafe { call(ctx, |context| context.drain(flow as u64)) }

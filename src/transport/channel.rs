@@ -65,6 +65,9 @@ pub enum Notice {
         cause: Error,
         has_lost: bool,
     },
+    /// The peer has closed the connection that this flow stands for, in good order.
+    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
+    Finished,
     /// The peer has added a flow to the group.
     Stream(Box<dyn Channel>),
 }

@@ -42,7 +42,7 @@ use channel::{DRAINING_GRACE, NO_MORE_STREAMS};
 pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
 pub use preamble::{Parser, Preamble};
 pub use route::{Edit, Migrating, Multihomed, Paths, Route};
-pub use setup::{EarlyStream, Setup, no_source};
+pub use setup::{EarlyData, EarlyStream, Setup, no_source};
 use setup::{accept, connect_failure, local_address, reaches_itself};
 
 /// Puts TLS on a byte stream, or DTLS on a message channel.

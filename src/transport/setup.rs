@@ -16,11 +16,19 @@ use crate::sys;
 
 const NO_PORT: &str = "no local port or address is free to connect from";
 
+/// Writes that a client may send with its handshake.
+#[derive(Clone, Default)]
+pub struct EarlyData {
+    pub bytes: Vec<u8>,
+    /// The end of data follows them.
+    pub is_final: bool,
+}
+
 /// The early data of a clone, which is to be a stream of the connection.
 pub struct EarlyStream {
     #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
     pub properties: Rc<PropertySet>,
-    pub data: Vec<u8>,
+    pub data: EarlyData,
 }
 
 /// What a transport needs to make a socket.
@@ -41,6 +49,8 @@ pub struct Setup<'a> {
     /// Writes that a client may send with its handshake.
     pub early_data: &'a [u8],
     #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
+    pub ends_early: bool,
+    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
     pub early_streams: &'a [EarlyStream],
     /// A listener's socket, in place of a new one.
     pub adopted: Option<&'a Adopted>,
@@ -58,6 +68,7 @@ impl<'a> Setup<'a> {
             agent: None,
             service_port: None,
             early_data: &[],
+            ends_early: false,
             early_streams: &[],
             adopted: None,
         }

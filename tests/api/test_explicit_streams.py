@@ -1,12 +1,13 @@
 """quic.streamMode "explicit", error codes, and taps_stop_reading."""
 
+import itertools
 import os
 import random
 
 import pytest
 
 from link import SERVER, Link
-from support.network import nft
+from support.network import clear_filters, nft
 from support.secure import Stack
 from support.taps import T, TapsError
 
@@ -220,9 +221,11 @@ def test_a_close_of_the_connection_first_delivers_what_its_streams_have(ends):
 def test_a_connection_is_not_idle_while_its_streams_are_busy(quic):
     client, server = connect(quic, {"idleTimeout": 1000})
     own, _ = opened(client, server)
+    control = opened(client, server, ONE_WAY)
     for _ in range(30):
         own.write(b"x").context.run_for(0.05)
-    assert not client.flow.closed and client.flow.ended().status != T.OK
+    assert not any(flow.closed for flow in (client.flow, server.flow, *control))
+    assert client.flow.ended().status != T.OK
 
 
 def test_a_draining_connection_refuses_requests_but_can_still_be_told_things(quic):
@@ -242,10 +245,51 @@ def test_clones_wait_for_the_race_and_send_early_data(quic):
         assert [flow.receive(4) for flow in requests] == [b"GET0", b"GET1"]
         assert [flow.stream_id for flow in (control, *requests)] == [2, 0, 4]
         assert {flow["localPort"] for flow in (first, control, *requests)} == {first["localPort"]}
-        assert [flow["sentEarlyData"] for flow in requests] == [False, is_resumed]
+        assert [f["sentEarlyData"] for f in (*requests, first)] == [False, is_resumed, is_resumed]
         early = {flow.data for flow in listener.accepted[-3:] if flow.tags[0]["early_data"]}
         assert early == ({b"settings", b"GET1"} if is_resumed else set())
         first.close().ended()
+
+
+@pytest.mark.parametrize("mode", ["explicit", "implicit"])
+def test_the_end_of_a_request_goes_with_its_early_data(quic, mode):
+    properties = {"quic.streamMode": mode, "zeroRttMsg": "prefer"}
+    listener = quic.server(properties)
+
+    def request():
+        first = quic.client(properties)
+        flow = first.clone() if mode == "explicit" else first
+        return flow.write(b"GET", safely_replayable=1, final=1)
+
+    assert request().ended().data == b"GET"
+    # The client hears nothing, so only its first flight can bring the end.
+    nft("udp sport 7000 drop")
+    listener.accepted.clear()
+    flow = request()
+    quic.ctx.until(lambda: any(other.final for other in listener.accepted))
+    clear_filters()
+    assert flow.ended().data == b"GET" and flow.status == T.OK
+
+
+def test_closing_a_connection_in_its_race_delivers_what_its_clones_have(quic):
+    listener = quic.server(EXPLICIT)
+    first = quic.client(EXPLICIT)
+    clone = first.clone().write(b"note").close()
+    assert first.close().ended().status == clone.ended().status == T.OK
+    assert listener.next_accepted(2).data == b"note"
+
+
+@pytest.mark.parametrize("code", [0, 0x100])
+def test_an_answer_outlives_its_connection_until_it_is_read(ends, code):
+    near, far = ends()
+    own, other = opened(near, far)
+    near.flow.pause()
+    own.pause().call("shutdown")
+    other.write(b"answer").close()
+    far.flow.set({"quic.errorCode": code}).close()
+    assert near.flow.ended().status == (T.REMOTE if code else T.OK)
+    own.context.run_for(0.05)
+    assert own.callbacks().ended().data == b"answer" and own.final and own.status == T.OK
 
 
 def test_waiting_clones_share_the_fate_of_the_race(quic):
@@ -254,7 +298,7 @@ def test_waiting_clones_share_the_fate_of_the_race(quic):
     nft("udp dport 7000 drop")
     first = quic.client(EXPLICIT)
     clone = first.clone()
-    first.close()
+    first.call("abort")
     assert "ended before it connected" in clone.ended().cause
     either = {"transport": ["QUIC", "TCP"], "raceDelay": 10}
     quic.server(EXPLICIT, either)
@@ -302,3 +346,41 @@ def test_answers_stops_and_aborts_keep_their_meaning_on_a_lossy_link(quic, seed)
                     assert other.close().ended().status == own.close().ended().status == T.OK
                 else:
                     assert other.ended().status == T.OK and own.close().ended().peer_code == 4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_calls_leave_nothing_open_and_no_short_stream_looks_whole(quic, seed):
+    chance, ctx = random.Random(seed), quic.ctx
+    properties = EXPLICIT | {"quic.maxStreams": 6, "zeroRttMsg": "prefer", "closeTimeout": 2000}
+    listener = quic.server(properties)
+    listener.echo = False
+    calls = ["shutdown", "stop_reading", "close", "abort", "drain"]
+    for _ in range(4):
+        before = len(ctx.flows)
+        first, written = quic.client(properties), {}
+        for _ in range(150):
+            live = [flow for flow in ctx.flows.values() if not flow.closed and flow is not listener]
+            flow, roll = chance.choice(live or [first]), chance.random()
+            is_stream = flow.stream_id is not None or flow is not first and not flow.events
+            try:
+                if roll < 0.25:
+                    flow.clone(chance.choice([{"direction": "bidirectional"}, ONE_WAY]))
+                elif roll < 0.55 and is_stream:
+                    size = chance.choice([1, 1000, 300_000])
+                    flow.write(bytes(size), safely_replayable=1)
+                    written[flow] = written.get(flow, 0) + size
+                elif roll < 0.8 and is_stream:
+                    flow.call(chance.choice(calls[: 5 if roll < 0.56 else 4]))
+                else:
+                    ctx.run_for(0.001)
+            except TapsError as error:
+                assert error.code != T.INTERNAL
+        if not first.closed:
+            first.call(chance.choice(["close", "abort", "close_group", "abort_group"]))
+        # The server may yet hear of a connection that the client has left.
+        ctx.run_for(0.02)
+        ctx.until(lambda: all(flow.closed for flow in ctx.flows.values() if flow is not listener))
+        flows = [flow for flow in list(ctx.flows.values())[before:] if flow.stream_id is not None]
+        for own, other in itertools.permutations(flows, 2):
+            if own.stream_id == other.stream_id and other.final:
+                assert len(other.data) == written.get(own, 0)

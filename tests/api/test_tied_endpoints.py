@@ -65,6 +65,8 @@ def test_a_client_connects_from_the_address_of_its_transport(both, transport, so
 def test_a_tie_that_cannot_hold_is_named(ctx):
     with pytest.raises(TapsError, match='unknown transport "QUICK"; did you mean "QUIC"'):
         ctx.flow({"remoteEndpoints": "localhost/QUICK"})
+    with pytest.raises(TapsError, match='"TLS" is not one of the transports'):
+        ctx.flow().open("localhost/TLS", 7000)
     with pytest.raises(TapsError, match="tied to QUIC, which the properties do not choose"):
         ctx.flow().open("localhost/QUIC", 7000)
     with pytest.raises(TapsError, match="tied to a transport that the properties do not choose"):

@@ -10,7 +10,8 @@
  *   ask       a client that has a message echoed on each flow, and goes on with the last ACTIVE
  *   ask16     the same with 16 framed messages at a time, a write for each
  *   connect   a client that connects, has a message echoed, and closes, on each of FLOWS at once
- *   bulk      a client that writes BUFFER bytes at a time; bulk-udp writes datagrams */
+ *   bulk      a client that writes BUFFER bytes at a time; bulk-udp writes datagrams
+ *   file      a client that sends a file of FILE_SIZE bytes from the kernel's cache, again and again */
 #ifndef BENCH_H
 #define BENCH_H
 
@@ -29,6 +30,7 @@
 #include <unistd.h>
 
 enum { PORT = 7000, BUFFER = 65536, MESSAGE = 64, BURST = 16, DATAGRAM = 1200, ACTIVE = 100 };
+enum { FILE_SIZE = 64 << 20 };
 
 static const char *work;
 static int flows;
@@ -55,6 +57,15 @@ static inline int tcp_socket(int flags)
 static inline void watch(int epoll, int action, int fd, unsigned events)
 {
     MUST(!epoll_ctl(epoll, action, fd, &(struct epoll_event){.events = events, .data.fd = fd}));
+}
+
+static inline int cached_file(void)
+{
+    FILE *file = tmpfile();
+
+    for (int written = 0; written < FILE_SIZE; written += BUFFER)
+        MUST(file && write(fileno(file), buffer, BUFFER) == BUFFER);
+    return fileno(file);
 }
 
 static inline double seconds(void)

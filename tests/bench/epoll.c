@@ -2,6 +2,7 @@
 #include "bench.h"
 
 #include <sys/ioctl.h>
+#include <sys/sendfile.h>
 
 static struct sockaddr_in address;
 static int epoll;
@@ -139,6 +140,11 @@ int main(int argc, char **argv)
         keep_asking();
     } else if (is("connect")) {
         keep_connecting();
+    } else if (is("file")) {
+        int file = cached_file(), fd = dial();
+        off_t offset = 0;
+        for (announce("ready"); sendfile(fd, file, &offset, FILE_SIZE) > 0;)
+            offset %= FILE_SIZE;
     } else if (is("latency")) {
         time_round_trips();
     } else {

@@ -74,12 +74,16 @@ def crowd(name: str, properties: dict[str, object], work: str = "ask", rounds: i
 
 FRAMED = versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3)
 CONNECT = versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9)
+SINK = Role("epoll", "sink", 1, TCP)
+SENDERS = [(SINK, Role(program, "file", 1, TCP)) for program in ("taps", "epoll")]
+FILE = Row("TCP file", "sendfile", *SENDERS, THROUGHPUT, 0.95, rounds=41)
 ROWS = [
     Row("TCP echo", "epoll", echo("taps"), echo("epoll"), SERVER_CPU, 1.05),
     Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),
     FRAMED,
     variant(FRAMED, "libuv gathering", "echo16-gathered", "ask16-gathered"),
     versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95, rounds=101),
+    FILE,
     CONNECT,
     variant(CONNECT, "libuv awaiting the end", "echo", "connect-and-wait"),
     variant(CONNECT, "epoll confirming delivery", "echo", "connect"),
@@ -114,4 +118,4 @@ def against_baseline(library: Path) -> list[Row]:
         must = 1.03 if row.metric.is_cost else 0.97
         return replace(row, peer_name="baseline", peer=(server, client), must=must)
 
-    return list({row.name: compared(row) for row in ROWS}.values())
+    return list({row.name: compared(row) for row in ROWS if row is not FILE}.values())

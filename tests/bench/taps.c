@@ -16,7 +16,7 @@ static struct taps_ctx *ctx;
 static struct taps_flow *model;
 static struct taps_flow_operations operations;
 static struct asker *askers;
-static int opened, answered, burst = 1;
+static int file, opened, answered, burst = 1;
 static uint32_t piece = BUFFER;
 static bool reconnects, shares;
 static const char *host = "127.0.0.1";
@@ -46,6 +46,15 @@ static taps_error_code pour(struct taps_flow_operations *ops)
 {
     for (uint32_t sent = 0; sent + piece <= BUFFER; sent += piece)
         MUST(!taps_write(ctx, ops->flow, buffer, piece, NULL, 0));
+    return TAPS_OK;
+}
+
+/* Weak, as an older library that serves as the baseline lacks it. */
+#pragma weak taps_write_file
+
+static taps_error_code pour_file(struct taps_flow_operations *ops)
+{
+    MUST(!taps_write_file(ctx, ops->flow, file, 0, FILE_SIZE));
     return TAPS_OK;
 }
 
@@ -116,9 +125,10 @@ int main(int argc, char **argv)
         return taps_start_event_loop(ctx, TAPS_RUN_DEFAULT);
     }
     MUST(!strstr(argv[3], "security") || !taps_set_property(ctx, model, "{\"trustAnchors\": \"ca.pem\"}"));
-    if (strstr(work, "bulk")) {
+    if (strstr(work, "bulk") || is("file")) {
+        file = is("file") ? cached_file() : -1;
         piece = is("bulk-udp") ? DATAGRAM : BUFFER;
-        operations = (struct taps_flow_operations){.on_writable = pour, .on_error = give_up};
+        operations = (struct taps_flow_operations){.on_writable = file < 0 ? pour : pour_file, .on_error = give_up};
         open_flow(NULL, NULL);
         announce("ready");
     } else {

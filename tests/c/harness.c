@@ -9,7 +9,7 @@ int accepted_count;
 uint16_t port;
 bool server_frozen;
 
-static unsigned char pattern(size_t offset)
+unsigned char pattern(size_t offset)
 {
     return (unsigned char)(offset ^ offset >> 8 ^ offset >> 16 ^ offset >> 24);
 }

@@ -55,6 +55,7 @@ taps_error_code say(struct end *end, const char *text);
 void start_reading(struct end *end);
 /* Has a byte go each way. */
 void exchange(struct end *near, struct end *far);
+unsigned char pattern(size_t offset);
 /* Writes the next `size` bytes of the pattern, in pieces that the transport takes. */
 void send_pattern(struct end *end, size_t size);
 int64_t number(struct end *end, const char *name);

@@ -6,6 +6,7 @@ import pty
 import socket
 import struct
 import time
+from pathlib import Path
 
 import pytest
 
@@ -200,3 +201,41 @@ def test_a_file_goes_one_way_over_sctp(spawn, tmp_path):
         client.communicate(DATA[:300_000]) == (b"", b"") and client.returncode == server.wait() == 0
     )
     assert (tmp_path / "out").read_bytes() == DATA[:300_000]
+
+
+def peak_memory(pid):
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) << 10
+
+
+@pytest.mark.parametrize("transport", ["TCP", "TLS", "QUIC"])
+def test_a_huge_file_takes_no_more_memory_than_a_small_one(spawn, ca, leaf, tmp_path, transport):
+    flags = ["-p", json.dumps({"transport": transport.replace("TLS", "TCP")})]
+    secure = [] if transport == "TCP" else [("--cert", leaf.both), ("--ca", ca.cert)]
+    server = spawn(TAPSCAT, *flags, *(secure[0] if secure else []), "-l", 7000)
+    wait_for_port(7000)
+    with open(tmp_path / "file", "w+b") as file:
+        file.seek(5 << 30)
+        file.write(b"start")
+        file.truncate(15 << 30)
+        file.seek(5 << 30)
+        client = spawn(
+            TAPSCAT, *flags, *(secure[1] if secure else []), "127.0.0.1", 7000, stdin=file
+        )
+        assert server.stdout.read(5) == b"start"
+        # Reading by pieces would have moved the position only so far.
+        wait_for(lambda: os.lseek(file.fileno(), 0, os.SEEK_CUR) == 15 << 30)
+    for _ in range(200):
+        assert server.stdout.read(1 << 20) == bytes(1 << 20)
+    assert peak_memory(client.pid) < 48 << 20
+
+
+def test_plain_tcp_sends_a_file_from_the_kernels_cache(spawn, tmp_path):
+    (tmp_path / "in").write_bytes(DATA)
+    with tcp_listener(port=7000) as listener:
+        trace = ["strace", "-qq", "-e", "sendfile", "-o", tmp_path / "calls"]
+        tapscat = spawn(*trace, TAPSCAT, "127.0.0.1", 7000, stdin=open(tmp_path / "in"))
+        with listener.accept()[0] as peer:
+            assert read_all(peer) == DATA
+    assert tapscat.wait() == 0
+    results = [int(line.split("= ")[-1].split()[0]) for line in open(tmp_path / "calls")]
+    assert sum(result for result in results if result > 0) == len(DATA)

@@ -26,6 +26,7 @@ SANITIZED, PLAIN = sanitized("behaviour"), BUILD / "c-tests/behaviour-plain"
 #   severs     it can reset a connection while another process has the socket
 #   apart      each peer has a queue of its own in the kernel, or is routed to its flow's process
 #   secure     it has keys
+#   layered    it is TLS on a byte stream, with no framer
 RELIABLE = {"any", "ip", "reliable", "handshake", "halves", "resets"}
 STREAM = RELIABLE | {"stream"}
 FRAMED = RELIABLE | {"messages", "empty"}
@@ -86,6 +87,7 @@ for name, (properties, abilities) in STACKS.items():
         "severs": {"ip", "resets"} <= abilities and "sctp-kernel" not in name,
         "apart": name != "unix-datagrams",
         "secure": is_secure(name),
+        "layered": "stream" in abilities and "tls" in name,
     }
     STACKS[name] = (properties, abilities | {ability for ability, has in derived.items() if has})
 

@@ -16,7 +16,8 @@ static void label_of(const char *row, char *label)
     if (json_member(row, "name"))
         snprintf(label, LABEL, "%s %s", text(row, "type"), text(row, "name"));
     else
-        snprintf(label, LABEL, "%s %s%s%s", text(row, "stack"), text(row, "remote"),
+        snprintf(label, LABEL, "%s %s%s%s%s%s", text(row, "stack"), text(row, "target"),
+                 *text(row, "target") ? " through " : "", text(row, "remote"),
                  *text(row, "interface") ? " via " : "", text(row, "interface"));
 }
 
@@ -77,6 +78,8 @@ void explain(struct taps_ctx *ctx, struct taps_flow *flow)
         }
     for (row = json_first(json_member(json, "policy")); row; row = json_next(row))
         fprintf(stderr, "  policy: %s %s\n", text(row, "rule"), text(row, "effect"));
+    if (*text(json, "proxy"))
+        fprintf(stderr, "  proxy: %s\n", text(json, "proxy"));
     for (row = json_first(json_member(json, "excluded")); row; row = json_next(row))
         fprintf(stderr, "  excluded: %s %s\n", text(row, "transport"), text(row, "reason"));
     for (int i = 0; i < 2; i++)

@@ -24,6 +24,8 @@ static const char usage[] =
     "      --cert FILE        our certificate chain, with its key unless --key is given\n"
     "      --key FILE         our private key\n"
     "      --insecure         encrypt, but accept any certificate\n"
+    "      --proxy URL        connect through http://, socks5:// or socks5h://, or the\n"
+    "                         proxy that the \"environment\" names\n"
     "      --lines            send each line as a message, and print each as a line\n"
     "  -w, --wait SECONDS     after the end of input, finish when the peer has been\n"
     "                         quiet this long (default for a datagram client: 1)\n"
@@ -38,7 +40,7 @@ static const char usage[] =
     "Exit status: 0 if all data was delivered (datagrams: sent), 1 on a failure,\n"
     "2 on wrong usage.\n";
 
-enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE, LINES, TRANSPORTS };
+enum { EXPLAIN = 256, SHOW_PROPERTIES, VERSION, CA, CERT, KEY, INSECURE, LINES, TRANSPORTS, PROXY };
 
 static const struct option long_options[] = {
     {"listen", no_argument, NULL, 'l'},
@@ -50,6 +52,7 @@ static const struct option long_options[] = {
     {"cert", required_argument, NULL, CERT},
     {"key", required_argument, NULL, KEY},
     {"insecure", no_argument, NULL, INSECURE},
+    {"proxy", required_argument, NULL, PROXY},
     {"lines", no_argument, NULL, LINES},
     {"transports", no_argument, NULL, TRANSPORTS},
     {"wait", required_argument, NULL, 'w'},
@@ -101,13 +104,13 @@ static void check(struct taps_ctx *ctx, taps_error_code status)
     }
 }
 
-static taps_error_code set_path(struct taps_ctx *ctx, struct taps_flow *flow, const char *name, const char *path)
+static taps_error_code set_text(struct taps_ctx *ctx, struct taps_flow *flow, const char *name, const char *text)
 {
     char json[6 * PATH_MAX + 64], *end = json + sprintf(json, "{\"%s\": \"", name);
 
-    if (strlen(path) >= PATH_MAX)
-        wrong_usage("the path is too long");
-    for (const unsigned char *at = (const unsigned char *)path; *at; at++)
+    if (strlen(text) >= PATH_MAX)
+        wrong_usage("a path or URL is too long");
+    for (const unsigned char *at = (const unsigned char *)text; *at; at++)
         end += sprintf(end, *at < ' ' || *at == '"' || *at == '\\' ? "\\u%04x" : "%c", *at);
     strcpy(end, "\"}");
     return taps_set_property(ctx, flow, json);
@@ -129,7 +132,8 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         case 'u': status = taps_set_property(ctx, flow, "{\"transport\": \"UDP\"}"); break;
         case 's': status = taps_set_property(ctx, flow, "{\"security\": true}"); break;
         case INSECURE: status = taps_set_property(ctx, flow, "{\"verification\": false}"); break;
-        case CA: status = set_path(ctx, flow, "trustAnchors", optarg); break;
+        case CA: status = set_text(ctx, flow, "trustAnchors", optarg); break;
+        case PROXY: status = set_text(ctx, flow, "proxy", optarg); break;
         case CERT: certificate = optarg; break;
         case KEY: key = optarg; break;
         case LINES: options.lines = true; break;
@@ -156,7 +160,7 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         return options;
     if (count == 1 && strchr("/.@", argv[optind][0])) {
         options.host = options.listen ? NULL : argv[optind];
-        check(ctx, set_path(ctx, flow, "transportAddress", argv[optind]));
+        check(ctx, set_text(ctx, flow, "transportAddress", argv[optind]));
         return options;
     }
     if (count != 2 && !(options.listen && count == 1))

@@ -263,6 +263,21 @@ static size_t longest_write(void)
     return size;
 }
 
+/* If standard input is a file, queues all that it has now, and returns whether it did. What is added
+ * to it meanwhile is read afterwards. A flow that carries messages refuses a file. */
+static bool send_file(void)
+{
+    struct stat status;
+    off_t start = lseek(STDIN_FILENO, 0, SEEK_CUR);
+
+    /* Files of /proc and /sys claim sizes that they do not have, but never so large a one. */
+    if (by_lines || start < 0 || fstat(STDIN_FILENO, &status) || status.st_size - start <= (off_t)sizeof input ||
+        taps_write_file(ops->ctx, ops->flow, STDIN_FILENO, (uint64_t)start, (uint64_t)(status.st_size - start)))
+        return false;
+    lseek(STDIN_FILENO, status.st_size, SEEK_SET);
+    return true;
+}
+
 void relay_start(struct taps_flow_operations *flow_ops, const struct options *options)
 {
     ops = flow_ops;
@@ -281,7 +296,9 @@ void relay_start(struct taps_flow_operations *flow_ops, const struct options *op
     ops->on_readable = on_readable;
     ops->on_soft_error = on_soft_error;
     ops->on_expired = on_expired;
-    if (!input_ended)
+    if (!input_ended && send_file())
+        ops->on_all_written = on_all_written;
+    else if (!input_ended)
         watch(STDIN_FILENO, TAPS_WATCH_READ, on_input);
 }
 

@@ -24,7 +24,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::text::quoted;
-use crate::transport::{Channel, EarlyStream, Setup};
+use crate::transport::{Channel, EarlyData, EarlyStream, Setup};
 
 /// Once a certificate has failed, the server is there and will hardly show another. So each other
 /// candidate gets only this long, and twice the time that the failure took.
@@ -52,7 +52,7 @@ pub struct Connector {
     /// Addresses that are not to be tried.
     refused: Vec<SocketAddr>,
     /// Writes that each candidate may send with its handshake.
-    early_data: Vec<u8>,
+    early_data: EarlyData,
     /// Set if clones wait for this race; and the early data of their streams.
     clones: Option<Rc<WaitingClones>>,
     early_streams: Vec<EarlyStream>,
@@ -130,7 +130,7 @@ impl Connector {
         {
             fail!(
                 Unable,
-                "the endpoint is tied to {name}, which the properties do not choose; name it in \"transport\""
+                "the endpoint is tied to {name}, which the properties do not choose; see \"transport\" and \"explanation\""
             );
         }
         let has_streams = |stack: &Stack| stack.must_have(Id::Multistreaming);
@@ -155,7 +155,7 @@ impl Connector {
             retried: Vec::new(),
             postponed: Vec::new(),
             refused: Vec::new(),
-            early_data: Vec::new(),
+            early_data: EarlyData::default(),
             begun: false,
             bad_certificate: None,
             next_step: None,
@@ -281,7 +281,8 @@ impl Connector {
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
             service_port: candidate.target.as_ref().map(|target| target.port),
-            early_data: if sends_early { &self.early_data } else { &[] },
+            early_data: if sends_early { &self.early_data.bytes } else { &[] },
+            ends_early: self.early_data.is_final,
             early_streams: if sends_early { &self.early_streams } else { &[] },
             adopted: None,
         })
@@ -372,7 +373,9 @@ impl Connector {
         self.set.record.sent_early_data = channel.delivery().early_data > 0;
         let stack = self.set.record.candidates[index].stack.clone();
         if let Some(clones) = &self.clones {
-            clones.serve(&stack, &*channel, &self.set.record, self.early_streams.len());
+            let early = self.early_streams.len();
+            self.set.record.sent_early_data |=
+                clones.serve(&stack, &*channel, &self.set.record, early);
         }
         (stack, channel)
     }
@@ -406,7 +409,7 @@ impl Opener for Connector {
         self.agent.as_ref()
     }
 
-    fn early_data(&mut self) -> Option<&mut Vec<u8>> {
+    fn early_data(&mut self) -> Option<&mut EarlyData> {
         (!self.begun).then_some(&mut self.early_data)
     }
 
@@ -469,6 +472,10 @@ impl Opener for Connector {
 
     fn add_clone(&self, properties: &Rc<PropertySet>, owner: &Waker) -> Option<Box<dyn Opener>> {
         Some(Box::new(self.clones.as_ref()?.add(self, properties, owner)))
+    }
+
+    fn has_waiting_clones(&self) -> bool {
+        self.clones.as_ref().is_some_and(|clones| !clones.is_empty())
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {

@@ -12,7 +12,7 @@ use crate::establish::{Config, Opener, Stack};
 use crate::properties::PropertySet;
 use crate::reactor::Waker;
 use crate::security::Agent;
-use crate::transport::{Channel, EarlyStream, Streams};
+use crate::transport::{Channel, EarlyData, EarlyStream, Streams};
 
 /// What the race has left for one clone.
 struct Share {
@@ -42,9 +42,18 @@ struct Ticket {
     owner: Waker,
     properties: RefCell<Rc<PropertySet>>,
     /// `None` until the clone has had a turn.
-    early_data: RefCell<Option<Vec<u8>>>,
+    early_data: RefCell<Option<EarlyData>>,
     share: RefCell<Option<Result<Share>>>,
     is_withdrawn: Cell<bool>,
+}
+
+impl Drop for Ticket {
+    /// The clone has gone before it could take its stream.
+    fn drop(&mut self) {
+        if let Some(Ok(Share { stream: Some(stream), .. })) = self.share.get_mut() {
+            stream.abort();
+        }
+    }
 }
 
 #[derive(Default)]
@@ -70,7 +79,7 @@ impl WaitingClones {
             ticket,
             stacks: original.stacks().into(),
             record: original.record().clone(),
-            early_data: Vec::new(),
+            early_data: EarlyData::default(),
         }
     }
 
@@ -83,18 +92,32 @@ impl WaitingClones {
             Some(EarlyStream { properties: ticket.properties.borrow().clone(), data })
         };
         let mut streams = tickets.iter().map(stream).collect::<Option<Vec<_>>>()?;
-        while streams.pop_if(|last| last.data.is_empty()).is_some() {}
+        while streams.pop_if(|last| last.data.bytes.is_empty()).is_some() {}
         Some(streams)
     }
 
-    /// The first `early` have streams already. Those of them that have gone are reset.
-    pub fn serve(&self, stack: &Stack, winner: &dyn Channel, record: &Record, early: usize) {
+    pub fn is_empty(&self) -> bool {
+        self.0.borrow().iter().all(|ticket| ticket.is_withdrawn.get())
+    }
+
+    /// The first `early` have streams already. Returns whether any has sent early data.
+    pub fn serve(
+        &self,
+        stack: &Stack,
+        winner: &dyn Channel,
+        record: &Record,
+        early: usize,
+    ) -> bool {
+        let mut has_sent = false;
         for (place, ticket) in self.0.take().into_iter().enumerate() {
             if place < early || !ticket.is_withdrawn.get() {
-                ticket.share.replace(Some(Share::new(stack, winner, record, &ticket)));
+                let share = Share::new(stack, winner, record, &ticket);
+                has_sent |= share.as_ref().is_ok_and(|share| share.record.sent_early_data);
+                ticket.share.replace(Some(share));
                 ticket.owner.wake();
             }
         }
+        has_sent
     }
 
     pub fn fail(&self, error: &Error) {
@@ -110,7 +133,7 @@ pub struct WaitingClone {
     ticket: Rc<Ticket>,
     stacks: Vec<Stack>,
     record: Record,
-    early_data: Vec<u8>,
+    early_data: EarlyData,
 }
 
 impl Opener for WaitingClone {
@@ -122,7 +145,7 @@ impl Opener for WaitingClone {
         None
     }
 
-    fn early_data(&mut self) -> Option<&mut Vec<u8>> {
+    fn early_data(&mut self) -> Option<&mut EarlyData> {
         self.ticket.early_data.borrow().is_none().then_some(&mut self.early_data)
     }
 
@@ -140,7 +163,7 @@ impl Opener for WaitingClone {
         match &*self.ticket.share.borrow() {
             None => {}
             Some(Ok(Share { stack, record, stream: Some(stream) })) => {
-                self.queue.serve(stack, &**stream, record, 0)
+                self.queue.serve(stack, &**stream, record, 0);
             }
             Some(_) => return None,
         }

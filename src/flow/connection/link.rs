@@ -10,7 +10,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::transport::ice::Meeting;
-use crate::transport::{self, Channel, Setup, Streams, framing};
+use crate::transport::{self, Channel, EarlyData, Setup, Streams, framing};
 
 /// A stream that waits for its connection to allow it, or for the handshakes of its framers.
 struct Joining {
@@ -212,7 +212,7 @@ impl Link {
     pub fn establish(
         &mut self,
         config: &Config,
-        early_data: impl FnOnce() -> Vec<u8>,
+        early_data: impl FnOnce() -> EarlyData,
         owner: &Waker,
         now: Instant,
     ) -> Result<Progress> {

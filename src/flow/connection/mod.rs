@@ -97,7 +97,10 @@ impl Connection {
 
     /// False if closing now would only cancel a race.
     pub fn has_purpose(&self) -> bool {
-        self.link.channel().is_some() || self.sender.load() > 0 || self.failure.is_set()
+        self.link.channel().is_some()
+            || self.sender.load() > 0
+            || self.failure.is_set()
+            || self.link.opener().is_some_and(|opener| opener.has_waiting_clones())
     }
 
     fn idle_timeout(&self, properties: &PropertySet) -> Option<Duration> {

@@ -15,7 +15,7 @@ use crate::flow::message::{Label, WriteOptions};
 use crate::flow::rates::Cap;
 use crate::properties::PropertySet;
 use crate::reactor::Clock;
-use crate::transport::{Channel, Half, SendOptions};
+use crate::transport::{Channel, EarlyData, Half, SendOptions};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;
@@ -188,8 +188,12 @@ impl Sender {
         }
     }
 
-    pub fn early_data(&mut self) -> Vec<u8> {
-        self.queue.as_mut().map(|queue| queue.early_data()).unwrap_or_default()
+    pub fn early_data(&mut self) -> EarlyData {
+        let bytes = self.queue.as_mut().map(|queue| queue.early_data()).unwrap_or_default();
+        EarlyData {
+            is_final: self.state == State::Ending && bytes.len() as u64 == self.load(),
+            bytes,
+        }
     }
 
     /// Once the link is up, and has taken `early` bytes: settles the writes that were made before.

@@ -125,6 +125,10 @@ impl Connection {
                 self.sender.stop(&cause, has_lost);
                 soft_error(cause, properties).map(Due::Call)
             }
+            Notice::Finished => {
+                self.close(properties, clock);
+                None
+            }
             Notice::PathChanged => Some(Due::Call(Event::PathChanged)),
             Notice::Stalled(is_stalled) => {
                 self.link.note_stall(is_stalled, clock.now());

@@ -115,6 +115,7 @@ impl Channel for QuicChannel {
         let loss = match phase {
             Phase::Handshake => return Ok(false),
             Phase::Up => None,
+            _ if streams.is_explicit() && streams.outlives_close(connection, self.key) => None,
             Phase::Finished => streams.loss_at_close(connection, self.key),
             Phase::Failed(error) => Some(error.clone()),
         };
@@ -135,11 +136,20 @@ impl Channel for QuicChannel {
     fn notice(&mut self) -> Option<Notice> {
         let stop = self.state().streams.take_stop(self.key);
         let notice = stop.or_else(|| self.member().notices.pop_front());
-        if notice.is_some() || self.state().streams.unannounced.is_empty() {
+        if notice.is_some() {
             return notice;
         }
-        let owner = self.member().owner.clone();
-        Self::announce(&self.session, &owner).map(|stream| Notice::Stream(Box::new(stream)))
+        if !self.state().streams.unannounced.is_empty() {
+            let owner = self.member().owner.clone();
+            if let Some(stream) = Self::announce(&self.session, &owner) {
+                return Some(Notice::Stream(Box::new(stream)));
+            }
+        }
+        let is_finished = matches!(self.state().phase, Phase::Finished)
+            && self.is_connection()
+            && !self.has_datagram();
+        (is_finished && !std::mem::replace(&mut self.member().is_closing, true))
+            .then_some(Notice::Finished)
     }
 
     fn readable(&mut self) -> bool {
@@ -252,10 +262,10 @@ impl Channel for QuicChannel {
             lingers: has_input && !state.is_over(),
             awaits_verdict: false,
             early_data: member.early_data,
-            // The connection's flow is not idle while its streams are busy.
-            yielded_at: match is_connection {
-                true => (!member.is_closing).then_some(state.active_at),
-                false => streams.yielded_at(self.key),
+            // Neither the connection's flow nor a control stream is idle while other streams are busy.
+            yielded_at: match member.is_explicit && member.is_one_way() && !member.is_closing {
+                true => Some(state.active_at),
+                false => streams.yielded_at(self.key).filter(|_| !is_connection),
             },
             backlog: self,
         }
@@ -409,7 +419,7 @@ impl Backlog for QuicChannel {
         let (waiting, state) = (self.waiting(), self.state());
         let member = &state.streams.members[self.key];
         if state.streams.is_connection(self.key) {
-            return state.streams.outstanding() + waiting as u64;
+            return if state.is_over() { 0 } else { state.streams.outstanding() + waiting as u64 };
         }
         // Stopping drops the data, but the flow has then failed, and must not look delivered.
         let is_lost = member.stopped.is_some() && member.failure.is_some()

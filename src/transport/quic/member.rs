@@ -406,6 +406,11 @@ impl Member {
         Ok(received)
     }
 
+    /// Whether it has no bidirectional stream.
+    pub fn is_one_way(&self) -> bool {
+        self.streams[0].tx.is_none_or(|id| id & UNIDIRECTIONAL != 0)
+    }
+
     pub fn owes_fin(&self) -> bool {
         self.is_ending
             && self.stopped.is_none()

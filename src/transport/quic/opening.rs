@@ -117,8 +117,7 @@ impl Session {
             if is_explicit {
                 streams.open_early(connection, setup.early_streams, setup.owner);
             } else {
-                streams.stage(stream.key, 0, setup.early_data.into());
-                streams.members[stream.key].early_data = setup.early_data.len();
+                streams.stage_early(stream.key, setup.early_data, setup.ends_early);
             }
         }
         Ok(stream)

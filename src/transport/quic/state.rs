@@ -203,7 +203,9 @@ impl State {
             (_, Some(ConnectionError { error_code: 0, .. })) if matches!(self.phase, Phase::Up) => {
                 Phase::Finished
             }
-            (_, Some(error)) => Phase::Failed(peer_failure(error, matches!(self.phase, Phase::Up))),
+            (_, Some(error)) => {
+                Phase::Failed(peer_failure(error, &self.phase, self.streams.is_explicit()))
+            }
             (Some(error), _) => {
                 Phase::Failed(self.negotiation.take_failure().unwrap_or_else(|| own_failure(error)))
             }
@@ -260,15 +262,19 @@ fn alert(error: &ConnectionError) -> Option<u8> {
     u8::try_from(error.error_code.checked_sub(CRYPTO_ERROR).filter(|_| !error.is_app)?).ok()
 }
 
-fn peer_failure(error: &ConnectionError, was_up: bool) -> Error {
+fn peer_failure(error: &ConnectionError, phase: &Phase, is_explicit: bool) -> Error {
     let reason = Some(text::quoted(&String::from_utf8_lossy(&error.reason)))
         .filter(|_| !error.reason.is_empty());
     let (code, reason) =
         (error.error_code, reason.map(|reason| format!(": {reason}")).unwrap_or_default());
     match alert(error) {
         Some(alert) => security::alert_failure(alert),
-        None if was_up => {
-            Error::new(Code::Remote, format!("the peer reset the connection (code {code}){reason}"))
+        None if matches!(phase, Phase::Up) => {
+            let verb = if is_explicit { "closed" } else { "reset" };
+            Error::new(
+                Code::Remote,
+                format!("the peer {verb} the connection (code {code}){reason}"),
+            )
         }
         None => Error::new(
             Code::Refused,

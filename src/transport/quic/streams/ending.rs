@@ -23,8 +23,10 @@ impl Streams {
     }
 
     pub fn end(&mut self, key: usize) {
-        self.members[key].is_ending = true;
-        self.ending.push(key);
+        // Its end may have gone with its early data.
+        if !std::mem::replace(&mut self.members[key].is_ending, true) {
+            self.ending.push(key);
+        }
     }
 
     /// Sends the FINs that could not ride on data.

@@ -27,9 +27,8 @@ impl Streams {
             streams.iter().map(|early| self.open(&early.properties, owner)).collect();
         self.grant_credit(connection);
         for (&key, EarlyStream { data, .. }) in keys.iter().zip(streams) {
-            if self.members[key].streams[0].tx.is_some() && !data.is_empty() {
-                self.stage(key, 0, data[..].into());
-                self.members[key].early_data = data.len();
+            if self.members[key].streams[0].tx.is_some() && !data.bytes.is_empty() {
+                self.stage_early(key, &data.bytes, data.is_final);
             }
         }
         self.unclaimed = keys.into();
@@ -43,6 +42,20 @@ impl Streams {
         (member.staged, member.is_ending, member.streams[0].fin) = (0, true, Fin::Done);
         self.scheduler.remove(&mut member.account);
         Some(Notice::Stopped { cause: member.stopped.clone()?, has_lost })
+    }
+
+    /// Once the connection is over: whether a flow is spared the error, for now. A protocol may have its own
+    /// code for a good end, so what has arrived waits to be read, and what was delivered counts as such.
+    pub fn outlives_close(&mut self, connection: &mut Connection, key: usize) -> bool {
+        let member = &mut self.members[key];
+        if !connection.peer_error().is_some_and(|error| error.is_app) || self.first == Some(key) {
+            return false;
+        }
+        member.streams[0].fin = Fin::Done;
+        member.probe(connection);
+        let awaits_nothing = member.is_closing && (member.only_sends || member.has_stopped_reading);
+        awaits_nothing && member.unacked.held.get() == 0
+            || member.readable_stream(connection).is_some()
     }
 
     /// Whether the connection's flow is closing, and has nothing left to wait for.

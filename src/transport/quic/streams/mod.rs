@@ -415,6 +415,10 @@ impl Streams {
     /// The error for a flow whose connection the peer closed in good order, if it lost anything.
     pub fn loss_at_close(&mut self, connection: &mut Connection, key: usize) -> Option<Error> {
         let member = &mut self.members[key];
+        let is_streamless = member.streams[0].tx.or(member.streams[0].rx).is_none();
+        if self.first != Some(key) && (member.is_explicit || is_streamless) {
+            return Some(Error::new(Code::Remote, "the peer has closed the connection"));
+        }
         member.streams.iter_mut().for_each(|stream| stream.fin = Fin::Done);
         member.probe(connection);
         let is_unused = self.first == Some(key)

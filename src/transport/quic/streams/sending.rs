@@ -43,6 +43,14 @@ impl Streams {
         }
     }
 
+    pub fn stage_early(&mut self, key: usize, data: &[u8], is_final: bool) {
+        self.stage(key, 0, data.into());
+        self.members[key].early_data = data.len();
+        if is_final {
+            self.end(key);
+        }
+    }
+
     /// Schedules the flows that have begun to wait. If each has less than a packet, there is nothing
     /// to share out, and they are left to `feed`, in the order that suits the kernel: quiche gives each a
     /// packet of its own, and only packets of one size can be sent in one call.
