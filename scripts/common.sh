@@ -70,3 +70,16 @@ cargo_on() {
 build_quinn_peer() {
     cargo_on "$quinn_peer" build
 }
+
+# Builds msquic into build/msquic, where the benchmarks' CMake project finds it.
+build_msquic() {
+    local source
+    [[ -e build/msquic/lib/libmsquic.so ]] && return
+    say "Building msquic into build/msquic"
+    source=$(cargo metadata --locked --quiet --format-version 1 --manifest-path tests/peers/msquic/Cargo.toml |
+        grep -o '"manifest_path":"[^"]*/msquic-[0-9][^/]*' | cut -d '"' -f 4)
+    cmake -S "$source" -B build/msquic/work -DCMAKE_BUILD_TYPE=Release -DQUIC_TLS_LIB=quictls \
+        -DCMAKE_INSTALL_PREFIX="$root/build/msquic" -DQUIC_OUTPUT_DIR="$root/build/msquic/work/out" >/dev/null
+    cmake --build build/msquic/work --parallel "$(nproc)" >/dev/null
+    cmake --install build/msquic/work >/dev/null
+}

@@ -33,6 +33,8 @@ pub fn init() {
         // Another logger can only exist in this crate's own tests.
         let _ = log::set_logger(&LOGGER);
         if let Some(spec) = sys::environment("TAPS_LOG") {
+            // As the header's constant is spelt. The filter would take it for a module's name.
+            let spec = if spec.eq_ignore_ascii_case("warning") { "warn".into() } else { spec };
             change(|s| s.filter = Some(env_logger::Builder::new().parse_filters(&spec).build()));
         }
     });

@@ -53,7 +53,7 @@ pub type taps_identity_fx = Option<
 ///
 /// A callback gets the flow's own copy, which stays at one address until on_close returns; edits to
 /// it take effect. Callbacks never nest, and may make any call. In one pass the order is
-/// on_connected, on_all_written, on_writable, on_readable.
+/// on_connected, on_secured, on_all_written, on_writable, on_readable.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct taps_flow_operations {

@@ -96,9 +96,10 @@ pub unsafe extern "C" fn taps_write(
 /// Sends `length` bytes of the regular file `fd`, from `offset` on, in order with other writes. It needs a
 /// reliable byte stream with no framer. You may close `fd` at once, and its position does not move.
 ///
-/// The file is read as the peer takes it, so it counts towards "bytesQueued" but not "sendQueueLimit". If it
-/// shrinks or cannot be read, the flow fails with TAPS_ERROR_IO. on_sent and on_send_failure report it as one
-/// write, with a context of 0 and no `unsent` bytes.
+/// A part that goes beyond the file's end gives TAPS_ERROR_BAD_ARGUMENT. The file is read as the peer takes it, so
+/// it counts towards "bytesQueued" but not "sendQueueLimit". If it has shrunk by then, or cannot be read, the flow
+/// fails with TAPS_ERROR_IO. A later change may reach the peer unnoticed, as with sendfile: replace files by rename.
+/// on_sent and on_send_failure report it as one write, with a context of 0 and an `unsent` length of 0.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_write_file(
     ctx: *mut taps_ctx,

@@ -87,5 +87,12 @@ pub fn without_password(text: &str) -> String {
 }
 
 pub(super) fn check(text: &str) -> Result<()> {
-    if text == ENVIRONMENT { Ok(()) } else { ProxyUrl::parse(text).map(drop) }
+    match text {
+        ENVIRONMENT => Ok(()),
+        _ if text.contains("://") => ProxyUrl::parse(text).map(drop),
+        _ => fail!(
+            BadArgument,
+            "it is \"{ENVIRONMENT}\", or a URL that begins with http://, socks5:// or socks5h://"
+        ),
+    }
 }

@@ -388,7 +388,7 @@ table! {
     Security "security", Preference, Pref(Ignore), Before,
         "Encrypt and authenticate; see [security](security.md). Unless you set it, an identity, a security callback, naming QUIC or any other property of this section requires it.";
     StartTls "startTls", Flag, Bool(false), Before,
-        "The flow comes up in the clear on a byte stream, whatever `security` says, and keeps these settings for [`taps_start_tls`](starttls.md).";
+        "The flow comes up in the clear on a byte stream, even if `security` is required, and keeps these settings for [`taps_start_tls`](starttls.md).";
     Verification "verification", Flag, Bool(true), Before,
         "False accepts any certificate, and so any impostor. Pins still apply.";
     TrustAnchors "trustAnchors", Text(any), Unset, Always,

@@ -7,6 +7,7 @@ use super::certificate_failure;
 use super::libcrypto::Fault;
 use crate::error::Error;
 use crate::text;
+use std::net::IpAddr;
 
 pub const CANNOT_SIGN: &str = "certificate has a keyUsage without digitalSignature; only TLS over TCP can accept it, by pinnedServerCertificate";
 
@@ -67,7 +68,8 @@ impl Rejection {
         // webpki gives each as Kind("text") or Kind(text).
         let bare = |name: &String| {
             let inner = name.split_once('(').map_or(&**name, |(_, rest)| rest);
-            inner.trim_matches(['"', ')']).to_owned()
+            let text = inner.trim_matches(['"', ')']);
+            text.parse().map_or_else(|_| text.to_owned(), |address: IpAddr| address.to_string())
         };
         let is_host = |name: &&String| name.starts_with("DnsName") || name.starts_with("IpAddress");
         let listed: Vec<_> = names.presented.iter().filter(is_host).take(8).map(bare).collect();

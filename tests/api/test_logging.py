@@ -29,6 +29,14 @@ def test_the_environment_sets_the_level(setting, lines):
     )
 
 
+@pytest.mark.parametrize("setting", ["warn", "warning"])
+def test_a_warning_has_two_spellings(setting, tmp_path):
+    (tmp_path / "bad.json").write_text("{")
+    environment = os.environ | {"TAPS_LOG": setting, "TAPS_POLICY_DIR": str(tmp_path)}
+    ran = subprocess.run([EXAMPLES / "client", "127.0.0.1", "9"], env=environment, capture_output=True)
+    assert b"bad.json" in ran.stderr
+
+
 def test_a_file_gets_the_log(ctx, tmp_path):
     assert lib.taps_set_log_file(bytes(tmp_path / "no/log")) == T.IO
     assert lib.taps_set_log_level(6) == T.BAD_ARGUMENT

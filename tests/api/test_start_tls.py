@@ -72,6 +72,13 @@ def test_a_peer_that_never_begins_is_timed_out(tls, listen):
     assert flow.ended().status == T.TIMED_OUT
 
 
+def test_the_wait_for_earlier_writes_is_bounded_as_for_any_write(tls, listen):
+    listen()
+    flow = tls.client(LATER, {"handshakeTimeout": 50, "idleTimeout": 200}).connected()
+    flow.write(bytes(12_000_000))
+    assert flow.call("start_tls").ended().status == T.TIMED_OUT and "idleTimeout" in flow.cause
+
+
 def test_settings_may_change_until_the_call_and_a_clone_begins_in_the_clear(tls, listen, ca):
     listener = listen()
     flow = tls.client(LATER, anchors=False).connected().set({"trustAnchors": ca.cert})

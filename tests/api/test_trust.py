@@ -21,9 +21,9 @@ BAD = {
         "is for other.test, not for the name localhost",
     ),
     "address": (
-        lambda ca: ca.issue(["127.0.0.2"]),
+        lambda ca: ca.issue(["127.0.0.2", "::1"]),
         "127.0.0.1",
-        "is for 127.0.0.2, not for the address 127.0.0.1",
+        "is for 127.0.0.2, ::1, not for the address 127.0.0.1",
     ),
     "issuer": (lambda ca: pki.authority(ca.folder).issue(), "localhost", "from an unknown issuer"),
     "self-signed": (lambda ca: pki.Identity(ca.folder), "localhost", "is self-signed"),

@@ -9,6 +9,7 @@
  *   sink      a server that counts the bytes that it reads; sink-udp takes datagrams
  *   ask       a client that has a message echoed on each flow, and goes on with the last ACTIVE
  *   ask16     the same with 16 framed messages at a time, a write for each
+ *   request   a client that keeps FLOWS requests in flight on one QUIC connection, each on a new stream
  *   connect   a client that connects, has a message echoed, and closes, on each of FLOWS at once
  *   bulk      a client that writes BUFFER bytes at a time; bulk-udp writes datagrams
  *   file      a client that sends a file of FILE_SIZE bytes from the kernel's cache, again and again */
@@ -30,7 +31,7 @@
 #include <unistd.h>
 
 enum { PORT = 7000, BUFFER = 65536, MESSAGE = 64, BURST = 16, DATAGRAM = 1200, ACTIVE = 100 };
-enum { FILE_SIZE = 64 << 20 };
+enum { FILE_SIZE = 64 << 20, MOST_STREAMS = 4096 };
 
 static const char *work;
 static int flows;

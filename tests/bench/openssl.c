@@ -1,4 +1,5 @@
-/* The benchmarks' work on OpenSSL and epoll: TLS 1.3, X25519 and AES-128-GCM, without resumption. */
+/* The benchmarks' work on OpenSSL and epoll: TLS 1.3, X25519 and AES-128-GCM, without resumption.
+ * echo-idle is echo, with the buffers of an idle connection released. */
 #include "bench.h"
 
 #include <openssl/ssl.h>
@@ -82,8 +83,10 @@ int main(int argc, char **argv)
     MUST((settings = SSL_CTX_new(TLS_method())) && SSL_CTX_set_min_proto_version(settings, TLS1_3_VERSION));
     MUST(SSL_CTX_set1_groups_list(settings, "X25519") && SSL_CTX_set_ciphersuites(settings, "TLS_AES_128_GCM_SHA256"));
     SSL_CTX_set_read_ahead(settings, 1);
+    if (is("echo-idle"))
+        SSL_CTX_set_mode(settings, SSL_MODE_RELEASE_BUFFERS);
     SSL_CTX_set_session_cache_mode(settings, SSL_SESS_CACHE_OFF);
-    if (is("echo") || is("sink")) {
+    if (strstr(work, "echo") || is("sink")) {
         MUST(SSL_CTX_set_num_tickets(settings, 0) && SSL_CTX_use_certificate_chain_file(settings, "identity.pem"));
         MUST(SSL_CTX_use_PrivateKey_file(settings, "identity.pem", SSL_FILETYPE_PEM));
         listener = tcp_socket(SOCK_NONBLOCK);

@@ -98,7 +98,8 @@ class Contestant:
 
     def __init__(self, stack: contextlib.ExitStack, pair: Pair, mtu: int) -> None:
         server_role, client_role = pair
-        enter_new_network(mtu)
+        # msquic batches packets only if loopback has room. It never makes one above 1,500 bytes.
+        enter_new_network(65536 if server_role.program == "msquic" else mtu)
         self.server = stack.enter_context(started(0, server_role))
         self.empty_heap, self.flows = self.server.heap_bytes(), client_role.flows
         self.client = stack.enter_context(started(1, client_role))

@@ -55,11 +55,11 @@ def versus(name: str, peer: str, work: Work, *rest: object, **options: int) -> R
     return Row(name, peer, both("taps", *work), both(peer, *work), *rest, **options)
 
 
-def variant(row: Row, peer_name: str, server: str, client: str) -> Row:
+def variant(row: Row, peer_name: str, server: str, client: str, must: float | None = None) -> Row:
     """The row against a peer that does the work in another way. The name begins with its program."""
     asker = row.own[1]
     peer = both(peer_name.split()[0], server, client, asker.flows, asker.properties)
-    return replace(row, peer_name=peer_name, peer=peer, must=None)
+    return replace(row, peer_name=peer_name, peer=peer, must=must)
 
 
 def echo(program: str, flows: int = 100) -> Pair:
@@ -72,6 +72,20 @@ def crowd(name: str, properties: dict[str, object], work: str = "ask", rounds: i
     return Row(*names, many, few, SERVER_CPU, 1.2, rounds=rounds, is_crowd=True)
 
 
+def requests(flows: int) -> Pair:
+    return both("taps", "echo", "request", flows, QUIC | {"quic.maxStreams": 4096})
+
+
+def idle(name: str, peer: str, work: str, properties: Mapping[str, object], must: float | None) -> Row:
+    """The memory of two servers, with the same client."""
+    server, client = both("taps", "echo", "ask", 2_000, properties)
+    other = Role(peer.split()[0], work)
+    return Row(name, peer, (server, client), (other, client), MEMORY, must, 1500, rounds=3)
+
+
+LASTING = both("taps", "echo", "ask-streams", 100, QUIC)
+REQUESTS = Row("QUIC, a stream for each request", "lasting streams", requests(100), LASTING, RATE, 0.5, 1500)
+QUIC_BULK = versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500, rounds=41)
 FRAMED = versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3)
 CONNECT = versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9)
 SINK = Role("epoll", "sink", 1, TCP)
@@ -81,17 +95,25 @@ ROWS = [
     Row("TCP echo", "epoll", echo("taps"), echo("epoll"), SERVER_CPU, 1.05),
     Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),
     FRAMED,
-    variant(FRAMED, "libuv gathering", "echo16-gathered", "ask16-gathered"),
+    variant(FRAMED, "libuv gathering", "echo16-gathered", "ask16-gathered", 0.75),
     versus("TCP bulk", "epoll", ("sink", "bulk", 1, TCP), THROUGHPUT, 0.95, rounds=101),
     FILE,
     CONNECT,
     variant(CONNECT, "libuv awaiting the end", "echo", "connect-and-wait"),
-    variant(CONNECT, "epoll confirming delivery", "echo", "connect"),
+    variant(CONNECT, "epoll confirming delivery", "echo", "connect", 0.93),
     versus("UDP, 1,200 B", "libuv", ("sink-udp", "bulk-udp", 1, UDP), DATAGRAMS, 2, 1500),
-    versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1),
+    versus("TLS bulk", "openssl", ("sink", "bulk", 1, TLS), THROUGHPUT, 1.2),
     versus("TLS handshakes", "openssl", ("echo", "connect", 32, TLS), RATE, 1.2),
-    versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500, rounds=41),
+    QUIC_BULK,
+    variant(QUIC_BULK, "msquic", "sink", "bulk", 1),
     versus("QUIC requests", "quinn", ("echo", "ask-streams", 100, QUIC), RATE, 1, 1500, rounds=41),
+    REQUESTS,
+    variant(REQUESTS, "quinn", "echo", "request"),
+    variant(REQUESTS, "msquic", "echo", "request"),
+    Row("QUIC, 1,000 requests in flight", "100 in flight", requests(1000), requests(100), RATE, 1, 1500),
+    idle("Idle TLS flow", "openssl releasing buffers", "echo-idle", TLS, 1),
+    idle("Idle QUIC connection", "quinn", "echo", QUIC, None),
+    idle("Idle QUIC connection", "msquic", "echo", QUIC, None),
     Row(
         "Idle TCP flow",
         "libuv",

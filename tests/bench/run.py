@@ -9,9 +9,11 @@ import tempfile
 from pathlib import Path
 
 import chart
+import first_use
 import paths
 from programs import ROOT, Result, latencies, measure_in_turns, measure_without_pause
 from rows import MEMORY, ROWS, Metric, Row, against_baseline, echo
+from tables import figure, spread, summary
 
 MAKE_CERTIFICATES = """
 new="openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc"
@@ -20,19 +22,6 @@ $new -subj /CN=localhost -CA ca.pem -CAkey ca.key -keyout key.pem -out leaf.pem 
     -addext subjectAltName=DNS:localhost,IP:127.0.0.1 -addext basicConstraints=CA:FALSE
 cat leaf.pem key.pem > identity.pem
 """
-
-
-def spread(values: list[float]) -> list[float]:
-    return [min(values), statistics.median(values), max(values)]
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def summary(values: list[float]) -> str:
-    low, median, high = map(figure, spread(values))
-    return f"{median} ({low}-{high})"
 
 
 def interleave(row: Row, rounds: int, seconds: float) -> list[list[Result]]:
@@ -89,7 +78,7 @@ def main() -> None:
     parser.add_argument(
         "--baseline", type=Path, help="the folder of a libtaps.so.0 to compare with"
     )
-    parser.add_argument("only", nargs="*", help="parts of the names of rows, 'latency' or 'paths'")
+    parser.add_argument("only", nargs="*", help="parts of the names of rows, 'latency', 'first', 'load' or 'paths'")
     options, bars = parser.parse_args(), []
     chart_path, rows = options.chart.resolve(), ROWS
     if options.baseline:
@@ -113,6 +102,8 @@ def main() -> None:
                 bars.append((f"{row.name}, against {row.peer_name}", advantage))
         if is_wanted("latency") and not options.baseline:
             report_latency(options.rounds or Row.rounds)
+        if is_wanted("first") and not options.baseline:
+            first_use.report(options.rounds or Row.rounds)
         if is_wanted("paths") and not options.baseline:
             paths.report(options.rounds or 3, options.seconds)
     chart_path.write_text(chart.draw(bars))

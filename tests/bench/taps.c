@@ -13,7 +13,7 @@ struct asker {
 };
 
 static struct taps_ctx *ctx;
-static struct taps_flow *model;
+static struct taps_flow *model, *first;
 static struct taps_flow_operations operations;
 static struct asker *askers;
 static int file, opened, answered, burst = 1;
@@ -102,6 +102,29 @@ static taps_error_code hear(struct taps_flow_operations *ops)
     return asker->index >= flows - ACTIVE ? ask(ops) : TAPS_OK;
 }
 
+static void request(void)
+{
+    struct taps_flow *flow = taps_clone(ctx, first, NULL);
+
+    MUST(flow && !taps_set_operations(ctx, flow, &operations));
+    MUST(!taps_write(ctx, flow, buffer, MESSAGE, NULL, 0) && !taps_shutdown(ctx, flow));
+}
+
+static taps_error_code hear_to_the_end(struct taps_flow_operations *ops)
+{
+    if (!take(ops))
+        count(1), request();
+    return TAPS_OK;
+}
+
+static taps_error_code begin_requests(struct taps_flow_operations *ops)
+{
+    first = ops->flow, operations.on_connected = NULL;
+    for (int i = 0; i < flows; i++)
+        request();
+    return announce("ready"), TAPS_OK;
+}
+
 static taps_error_code give_up(struct taps_flow_operations *ops)
 {
     fprintf(stderr, "%s\n", taps_last_error(ops->ctx));
@@ -131,6 +154,10 @@ int main(int argc, char **argv)
         operations = (struct taps_flow_operations){.on_writable = file < 0 ? pour : pour_file, .on_error = give_up};
         open_flow(NULL, NULL);
         announce("ready");
+    } else if (is("request")) {
+        operations = (struct taps_flow_operations){
+            .on_connected = begin_requests, .on_readable = hear_to_the_end, .on_error = give_up};
+        open_flow(NULL, NULL);
     } else {
         /* ask-streams is ask, on the streams of one connection. */
         burst = is("ask16") ? BURST : 1, reconnects = is("connect"), shares = is("ask-streams");

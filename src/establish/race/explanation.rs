@@ -53,7 +53,8 @@ impl Record {
     pub fn failure(&self, mut causes: Vec<Error>, timed_out: bool) -> Error {
         for candidate in &self.candidates {
             if let Fate::Failed(error) | Fate::Excluded(error) = &candidate.fate {
-                let message = format!("{} {error}", candidate.label()).into();
+                let colon = if candidate.target.is_some() { ":" } else { "" };
+                let message = format!("{}{colon} {error}", candidate.label()).into();
                 causes.push(Error { message, ..(**error).clone() });
             }
         }

@@ -36,7 +36,7 @@ impl FilePart {
         let Some(end) = offset.checked_add(length).filter(|&end| end <= size) else {
             fail!(
                 BadArgument,
-                "the file has {size} bytes, so it lacks {length} from offset {offset}"
+                "{length} bytes from offset {offset} go beyond the file's end, at {size}"
             );
         };
         Ok(Self { file, offset, end })

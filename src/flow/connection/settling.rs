@@ -232,6 +232,9 @@ impl Connection {
         let is_flushed = self.link.channel().is_none_or(|channel| channel.delivery().is_flushed);
         match self.failure.cause() {
             Some(cause) if !self.forgives(cause) => Err(cause.clone()),
+            None if self.link.is_upgrading() => {
+                fail!(Closed, "the context was freed before TLS had started")
+            }
             None if !self.sender.is_drained() || !is_flushed => fail!(
                 Closed,
                 "the context was freed before all data was sent ({} bytes queued)",

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use quinn::{AckFrequencyConfig, Connection, MtuDiscoveryConfig, RecvStream, TransportConfig};
+use tokio::task::JoinSet;
 
 use crate::{Result, connect, echo, server};
 
@@ -19,7 +20,7 @@ fn tuned() -> Arc<TransportConfig> {
     let mut acknowledgements = AckFrequencyConfig::default();
     acknowledgements.ack_eliciting_threshold(10u8.into());
     discovery.upper_bound(1472);
-    config.stream_receive_window((4u32 << 20).into()).max_concurrent_bidi_streams(256u16.into());
+    config.stream_receive_window((4u32 << 20).into()).max_concurrent_bidi_streams(4096u16.into());
     config.initial_mtu(1472).mtu_discovery_config(Some(discovery));
     config.ack_frequency_config(Some(acknowledgements));
     Arc::new(config)
@@ -38,6 +39,16 @@ async fn ask(connection: Connection) -> Result<()> {
     loop {
         send.write_all(&DATA[..MESSAGE]).await?;
         receive.read_exact(&mut answer).await?;
+        DONE.fetch_add(1, Relaxed);
+    }
+}
+
+async fn request(connection: Connection) -> Result<()> {
+    loop {
+        let (mut send, mut receive) = connection.open_bi().await?;
+        send.write_all(&DATA[..MESSAGE]).await?;
+        send.finish()?;
+        receive.read_to_end(MESSAGE).await?;
         DONE.fetch_add(1, Relaxed);
     }
 }
@@ -67,6 +78,9 @@ pub async fn run(work: &str, flows: usize) -> Result<()> {
             send.write_all(&DATA).await?;
         }
     }
-    let askers: tokio::task::JoinSet<_> = (0..flows).map(|_| ask(connection.clone())).collect();
+    let askers: JoinSet<_> = match work {
+        "request" => (0..flows).map(|_| request(connection.clone())).collect(),
+        _ => (0..flows).map(|_| ask(connection.clone())).collect(),
+    };
     askers.join_all().await.into_iter().collect()
 }
