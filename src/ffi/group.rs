@@ -7,6 +7,7 @@ use super::guard::{attempt, call_harmlessly, present, slice_mut, string};
 use super::handles::{taps_ctx, taps_flow};
 use crate::error::fail;
 use crate::runtime::Context;
+use crate::properties::Change;
 
 /// Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
 /// of the same connection on QUIC, and on SCTP with "sctp.cloneStreams"; otherwise a new connection to
@@ -25,8 +26,11 @@ pub unsafe extern "C" fn taps_clone(
 ) -> *mut taps_flow {
     unsafe {
         attempt(ctx, |context| {
-            let text = if properties.is_null() { "" } else { string(properties, "properties")? };
-            context.clone_flow(flow as u64, &context.parse_properties(text)?)
+            let change = match properties.is_null() {
+                true => Change::default(),
+                false => context.parse_properties(string(properties, "properties")?)?,
+            };
+            context.clone_flow(flow as u64, &change)
         })
     }
     .unwrap_or(0) as _

@@ -34,6 +34,9 @@ impl Flow {
         else {
             return (self.handler.clone(), config);
         };
+        if Rc::ptr_eq(first, &config.properties) {
+            return (handler.clone(), config);
+        }
         let differs = |&&id: &&Id| {
             id.may_differ_in_group() && first.get(id) != self.config.properties.get(id)
         };
@@ -97,11 +100,16 @@ impl Flow {
                 setting.id.name()
             );
         }
-        let mut properties = PropertySet::clone(&self.config.properties);
-        properties.follow_advice(&parent.config.properties);
-        let mut properties = properties.merged(change, false)?;
-        properties.set(Id::StreamCount, Value::Int(1));
-        let config = Config { properties: Rc::new(properties), ..self.config.clone() };
+        let mut config = self.config.clone();
+        let is_alike = Rc::ptr_eq(&config.properties, &parent.config.properties)
+            && !config.properties.is_set(Id::StreamCount);
+        if !(is_alike && change.settings.is_empty() && change.own.is_empty()) {
+            let mut properties = PropertySet::clone(&config.properties);
+            properties.follow_advice(&parent.config.properties);
+            let mut properties = properties.merged(change, false)?;
+            properties.set(Id::StreamCount, Value::Int(1));
+            config.properties = Rc::new(properties);
+        }
         let link = if let Some(stream) = original.beside(&config, &self.task, now)? {
             stream
         } else if let Some(destination) = original.destination() {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Stack;
-use crate::properties::{Id, PropertySet, profile_dscp};
+use crate::properties::{IdSet, Id, PropertySet, profile_dscp};
 use crate::reactor::Clock;
 use crate::transport::{Abandon, Channel, SendOptions};
 
@@ -78,7 +78,7 @@ impl Label {
     /// Whether the flow has any of the properties that `new` reads.
     #[inline]
     pub fn has_defaults(properties: &PropertySet) -> bool {
-        DEFAULTS.into_iter().any(|id| properties.is_set(id))
+        properties.has_any(const { IdSet::of(&DEFAULTS) })
     }
 
     pub fn new(

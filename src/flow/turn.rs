@@ -13,6 +13,8 @@ use crate::sys;
 
 pub enum Next {
     Call(Event),
+    /// The same for `on_readable`, without the cost of moving an event.
+    Readable(u16),
     Accept(Arrival),
     /// An accepted flow has ended before the application heard of it.
     Vanish(Result<()>),
@@ -33,11 +35,17 @@ impl Flow {
     #[inline(always)]
     pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, clock: &Clock) -> Next {
         self.seen = self.handler.wants();
-        if let (Role::Connection(connection), None) = (&mut self.role, &self.ending)
-            && let Some(Settled::GoesOn { has_work, deadline }) =
-                connection.settle_at_rest(turn, &self.config.properties, self.seen, clock)
-        {
-            return self.sleep(has_work, deadline);
+        if let (Role::Connection(connection), None) = (&mut self.role, &self.ending) {
+            let properties = &*self.config.properties;
+            if let Some(Settled::GoesOn { has_work, deadline }) =
+                connection.settle_at_rest(turn, properties, self.seen, clock)
+            {
+                return self.sleep(has_work, deadline);
+            }
+            // In a run of messages, this is the step that `advance` would come to.
+            if let Some(stream) = connection.offer_input(turn, properties, self.seen, clock) {
+                return Next::Readable(stream);
+            }
         }
         let next = match self.ending {
             None => self.advance(turn, spare, clock),

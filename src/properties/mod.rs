@@ -19,6 +19,6 @@ pub use convert::Names;
 pub use convert::convert;
 pub use effective::profile_dscp;
 pub use parse::{Change, MAX_SIZE, Setting, parse, parse_node};
-pub use set::{Note, PropertySet, SocketHook};
+pub use set::{IdSet, Note, PropertySet, SocketHook};
 pub use table::{Id, When};
 pub use value::{Preference, Value};

@@ -54,8 +54,20 @@ pub struct PropertySet {
     pub socket_hook: Option<SocketHook>,
 }
 
-pub(super) fn bit(id: Id) -> u128 {
-    1u128.checked_shl(id as u32).unwrap_or(0)
+pub(super) const fn bit(id: Id) -> u128 {
+    if (id as u32) < u128::BITS { 1 << id as u32 } else { 0 }
+}
+
+#[derive(Clone, Copy)]
+pub struct IdSet(u128);
+
+impl IdSet {
+    pub const fn of(ids: &[Id]) -> Self {
+        match ids {
+            [first, rest @ ..] => Self(bit(*first) | Self::of(rest).0),
+            [] => Self(0),
+        }
+    }
 }
 
 impl PropertySet {
@@ -66,6 +78,11 @@ impl PropertySet {
     #[inline]
     pub fn is_set(&self, id: Id) -> bool {
         self.present & bit(id) != 0
+    }
+
+    #[inline]
+    pub fn has_any(&self, ids: IdSet) -> bool {
+        self.present & ids.0 != 0
     }
 
     pub fn is_explicit(&self, id: Id) -> bool {

@@ -36,8 +36,8 @@ fn attempt(text: &str) -> std::result::Result<ParseResult<'_>, ParseError> {
 
 /// The parser stops at a bare key such as `tcp.noDelay`. With `_` for the dot it is the same name.
 fn undot_bare_keys(mut text: String) -> String {
-    let dotted = Id::ALL.iter().filter(|id| id.name().contains('.')).count();
-    for _ in 0..if text.contains('.') { dotted } else { 0 } {
+    let may_have_some = text.contains('.');
+    for _ in Id::ALL.iter().take_while(|_| may_have_some).filter(|id| id.name().contains('.')) {
         let Some(at) = attempt(&text).err().map(|error| error.range().start) else { break };
         let key = text.get(at..).and_then(|rest| rest.split_once(':')).map(|(key, _)| key);
         match key.filter(|key| Id::find(key).is_some()).and_then(|key| key.find('.')) {

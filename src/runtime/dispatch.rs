@@ -164,6 +164,12 @@ impl Context {
                 }
                 Next::Accept(_) if matches!(self.phase.get(), Phase::Freeing) => {}
                 Next::Accept(arrival) => self.admit(core, slot, arrival, clock.now()),
+                Next::Readable(stream) => {
+                    let handler = flow.handler.clone();
+                    drop(guard);
+                    self.call(|| handler.deliver(&Event::Readable { stream }));
+                    clock.expire();
+                }
                 Next::Call(event) => {
                     let handler = flow.handler.clone();
                     if let Some(error) = event.error() {

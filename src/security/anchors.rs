@@ -111,11 +111,13 @@ fn system_paths() -> Vec<PathBuf> {
     paths
 }
 
+fn entries_of(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect()
+}
+
 fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
-    let list: std::io::Result<Vec<PathBuf>> =
-        fs::read_dir(folder).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
-    let mut files =
-        list.map_err(|error| failure(format!("{}: {}", folder.display(), Error::from(error))))?;
+    let mut files = entries_of(folder)
+        .map_err(|error| failure(format!("{}: {}", folder.display(), Error::from(error))))?;
     files.retain(|file| file.is_file());
     Ok(files)
 }
@@ -135,9 +137,12 @@ fn read_anchors(path: &Path) -> Result<Chain> {
 fn read_system_roots() -> Chain {
     let (mut entries, mut seen) = (Chain::new(), HashSet::new());
     for path in system_paths() {
-        for file in files_in(&path).unwrap_or_else(|_| vec![path]) {
+        for file in entries_of(&path).unwrap_or_else(|_| vec![path.clone()]) {
             // A folder has several links to each file.
-            if fs::metadata(&file).is_ok_and(|file| seen.insert((file.dev(), file.ino()))) {
+            let is_new = |facts: fs::Metadata| {
+                (facts.is_file() || file == path) && seen.insert((facts.dev(), facts.ino()))
+            };
+            if fs::metadata(&file).is_ok_and(is_new) {
                 entries
                     .extend(Pem::from_file(&file).iter().flat_map(Pem::sound_certificate_entries));
             }

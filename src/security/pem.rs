@@ -1,5 +1,6 @@
 //! PEM text as people save it.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
 
@@ -46,14 +47,22 @@ impl Pem {
 
     fn new(origin: String, text: &str) -> Self {
         // Files that were joined can have marks in the middle, or no line end between them.
-        let text = text.replace('\u{feff}', "").replace("-----BEGIN", "\n-----BEGIN");
-        // OpenSSL has two more labels for a certificate.
-        let text = text.replace(" TRUSTED CERTIFICATE-", " CERTIFICATE-");
-        let text = text.replace(" X509 CERTIFICATE-", " CERTIFICATE-");
-        Self {
-            origin,
-            text: text.split(['\r', '\n']).flat_map(|line| [line.trim(), "\n"]).collect(),
+        let text: Cow<'_, str> =
+            if text.is_ascii() { text.into() } else { text.replace('\u{feff}', "").into() };
+        let (mut tidy, mut start) = (String::with_capacity(text.len() + 1), 0);
+        for end in memchr::memchr2_iter(b'\r', b'\n', text.as_bytes()).chain([text.len()]) {
+            let line = &text[std::mem::replace(&mut start, end + 1)..end];
+            if memchr::memchr(b'-', line.as_bytes()).is_none() {
+                tidy.extend([line.trim(), "\n"]);
+                continue;
+            }
+            let line = line.replace("-----BEGIN", "\n-----BEGIN");
+            // OpenSSL has two more labels for a certificate.
+            let line = line.replace(" TRUSTED CERTIFICATE-", " CERTIFICATE-");
+            let line = line.replace(" X509 CERTIFICATE-", " CERTIFICATE-");
+            tidy.extend(line.split('\n').flat_map(|part| [part.trim(), "\n"]));
         }
+        Self { origin, text: tidy }
     }
 
     pub(super) fn error(&self, cause: impl std::fmt::Display) -> Error {

@@ -29,6 +29,12 @@ impl Inbox {
         self.bytes.len() + self.messages.len() * OVERHEAD
     }
 
+    /// Whether a read with this much room empties it.
+    pub fn is_last_read(&self, room: usize) -> bool {
+        self.messages.len() == 1 && self.bytes.len() <= room
+    }
+
+    #[inline]
     pub fn push(&mut self, message: &[u8], how: Received) {
         // A second message mostly has others behind it, and growing step by step would cost more.
         if self.messages.len() == 1 {
@@ -36,7 +42,7 @@ impl Inbox {
             self.bytes.reserve(1024);
         }
         self.bytes.extend(message);
-        self.messages.push_back(Received { length: message.len(), part: 0, ..how });
+        self.messages.push_back(Received { length: message.len(), part: 0, unfinished: false, ..how });
     }
 
     pub fn next(&self) -> Option<&Received> {
@@ -47,7 +53,9 @@ impl Inbox {
         let (front, back) = self.bytes.as_slices();
         let (first, second) = buffer.split_at_mut(front.len().min(buffer.len()));
         first.copy_from_slice(&front[..first.len()]);
-        second.copy_from_slice(&back[..second.len()]);
+        if !second.is_empty() {
+            second.copy_from_slice(&back[..second.len()]);
+        }
     }
 
     pub fn peek(&self, buffer: &mut [u8]) -> Option<usize> {
@@ -85,10 +93,13 @@ impl Inbox {
         }
         self.copy(&mut buffer[..length]);
         self.bytes.drain(..length);
-        let message = &mut self.messages[0];
-        let received = Received { length, unfinished: length < left, ..message.clone() };
-        (message.length, message.part) = (left - length, message.part + u32::from(length > 0));
-        self.messages.pop_front_if(|message| message.length == 0);
+        if length < left {
+            let message = &mut self.messages[0];
+            let received = Received { length, unfinished: true, ..message.clone() };
+            (message.length, message.part) = (left - length, message.part + u32::from(length > 0));
+            return Ok(received);
+        }
+        let received = self.messages.pop_front().ok_or_else(Error::would_block)?;
         // An idle flow holds no buffer.
         if self.messages.is_empty() {
             *self = Self::default();

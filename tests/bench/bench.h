@@ -11,6 +11,7 @@
  *   ask16     the same with 16 framed messages at a time, a write for each
  *   request   a client that keeps FLOWS requests in flight on one QUIC connection, each on a new stream
  *   connect   a client that connects, has a message echoed, and closes, on each of FLOWS at once
+ *   knock     a client that opens a new flow whenever one fails
  *   bulk      a client that writes BUFFER bytes at a time; bulk-udp writes datagrams
  *   file      a client that sends a file of FILE_SIZE bytes from the kernel's cache, again and again */
 #ifndef BENCH_H

@@ -79,7 +79,7 @@ def requests(flows: int) -> Pair:
 def idle(name: str, peer: str, work: str, properties: Mapping[str, object], must: float | None) -> Row:
     """The memory of two servers, with the same client."""
     server, client = both("taps", "echo", "ask", 2_000, properties)
-    other = Role(peer.split()[0], work)
+    other = Role(peer.split()[0], work, 1, properties)
     return Row(name, peer, (server, client), (other, client), MEMORY, must, 1500, rounds=3)
 
 

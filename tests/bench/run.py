@@ -10,6 +10,7 @@ from pathlib import Path
 
 import chart
 import first_use
+import load
 import paths
 from programs import ROOT, Result, latencies, measure_in_turns, measure_without_pause
 from rows import MEMORY, ROWS, Metric, Row, against_baseline, echo
@@ -104,6 +105,8 @@ def main() -> None:
             report_latency(options.rounds or Row.rounds)
         if is_wanted("first") and not options.baseline:
             first_use.report(options.rounds or Row.rounds)
+        if is_wanted("load") and not options.baseline:
+            load.report()
         if is_wanted("paths") and not options.baseline:
             paths.report(options.rounds or 3, options.seconds)
     chart_path.write_text(chart.draw(bars))

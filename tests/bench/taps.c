@@ -125,6 +125,11 @@ static taps_error_code begin_requests(struct taps_flow_operations *ops)
     return announce("ready"), TAPS_OK;
 }
 
+static taps_error_code knock(struct taps_flow_operations *ops)
+{
+    return open_flow(ops->userData, NULL), TAPS_OK;
+}
+
 static taps_error_code give_up(struct taps_flow_operations *ops)
 {
     fprintf(stderr, "%s\n", taps_last_error(ops->ctx));
@@ -153,6 +158,11 @@ int main(int argc, char **argv)
         piece = is("bulk-udp") ? DATAGRAM : BUFFER;
         operations = (struct taps_flow_operations){.on_writable = file < 0 ? pour : pour_file, .on_error = give_up};
         open_flow(NULL, NULL);
+        announce("ready");
+    } else if (is("knock")) {
+        operations.on_error = knock;
+        for (int i = 0; i < flows; i++)
+            open_flow(NULL, NULL);
         announce("ready");
     } else if (is("request")) {
         operations = (struct taps_flow_operations){

@@ -16,6 +16,7 @@ use crate::flow::rates::Cap;
 use crate::properties::PropertySet;
 use crate::reactor::Clock;
 use crate::transport::{Channel, EarlyData, Half, SendOptions};
+use crate::transport::framing::BuiltIn;
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;
@@ -276,8 +277,11 @@ impl Sender {
             return false;
         };
         let longest = channel.max_message();
-        let is_refused =
-            |longest| data.len() > longest || refusal::check_framing(&[], data, config).is_err();
+        let is_refused = |longest| {
+            data.len() > longest
+                || BuiltIn::has_delimiter(properties)
+                    && refusal::check_framing(&[], data, config).is_err()
+        };
         if longest.map_or(is_held, is_refused) {
             return false;
         }

@@ -174,13 +174,8 @@ impl Connection {
                 return Some(Event::Writable);
             }
         }
-        if turn.step == Step::Readable {
-            if wants.readable
-                && let Some(event) = self.readable_event(turn, properties, clock)
-            {
-                return Some(event);
-            }
-            turn.go(Step::Meters);
+        if let Some(stream) = self.offer_input(turn, properties, wants, clock) {
+            return Some(Event::Readable { stream });
         }
         if turn.step == Step::Meters {
             self.flush(clock);
@@ -195,13 +190,32 @@ impl Connection {
         None
     }
 
+    /// The step of `on_readable`, if the turn is at that. Returns the stream that the next call is for.
+    #[inline(always)]
+    pub fn offer_input(
+        &mut self,
+        turn: &mut Turn,
+        properties: &PropertySet,
+        wants: Wants,
+        clock: &Clock,
+    ) -> Option<u16> {
+        if turn.step != Step::Readable {
+            return None;
+        }
+        let stream = if wants.readable { self.readable_stream(turn, properties, clock) } else { None };
+        if stream.is_none() {
+            turn.go(Step::Meters);
+        }
+        stream
+    }
+
     #[inline]
-    fn readable_event(
+    fn readable_stream(
         &mut self,
         turn: &mut Turn,
         properties: &PropertySet,
         clock: &Clock,
-    ) -> Option<Event> {
+    ) -> Option<u16> {
         // A read takes one message, and a shared socket brings many in a pass.
         let is_again = turn.count > 0;
         if is_again && !(self.receiver.has_progressed() && self.link.max_message().is_some()) {
@@ -219,7 +233,7 @@ impl Connection {
             self.receiver.forget_progress();
         }
         let streams = self.link.channel()?.streams().filter(|_| !properties.has_framer());
-        Some(Event::Readable { stream: streams.map_or(0, Streams::next_to_read) })
+        Some(streams.map_or(0, Streams::next_to_read))
     }
 
     #[inline(never)]

@@ -35,7 +35,14 @@ impl BuiltIn {
         })
     }
 
+    /// Whether the flow's framer may refuse a message for more than its length.
+    #[inline]
+    pub fn has_delimiter(properties: &PropertySet) -> bool {
+        matches!(properties.get(Id::Framer), Value::Word("line") | Value::Text(_))
+    }
+
     /// Whether the peer would get the message back as it is.
+    #[inline]
     pub fn check(&self, message: &[u8]) -> Result<()> {
         match self {
             Self::Delimiter(delimiter, _) => {

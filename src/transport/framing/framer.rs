@@ -53,6 +53,7 @@ impl Framing {
     }
 
     /// Without `metadata`, the message keeps that of the framer below.
+    #[inline]
     pub fn deliver(&mut self, message: &[u8], metadata: Option<&CStr>) -> Result<()> {
         self.check_length(message.len())?;
         let metadata = metadata.map(Rc::from).or(self.origin.metadata.clone());

@@ -56,7 +56,10 @@ pub struct Framed {
     /// It has taken input since the last of its messages was read.
     is_ahead: bool,
     inner_ended: bool,
-    /// What the channel below has not taken; of the first, from `offset` on.
+    /// Set once the channel below is up, if it is a byte stream.
+    is_over_stream: bool,
+    /// What the channel below has not taken; of the first, from `offset` on. The bytes that are being
+    /// gathered for a stream come after these, in the framing's `output`.
     pending: VecDeque<(Vec<u8>, SendOptions)>,
     offset: usize,
     /// How much the framer has sent of its own accord since `pending` was last empty.
@@ -97,6 +100,7 @@ impl Framed {
             input: Vec::new(),
             needed: 0,
             inner_ended: false,
+            is_over_stream: false,
             pending: VecDeque::new(),
             offset: 0,
             unasked: 0,
@@ -106,28 +110,41 @@ impl Framed {
     }
 
     /// Calls the framer. All that it sends in the call is one message for the channel below.
+    #[inline]
     fn call<T>(
         &mut self,
         how: &SendOptions,
         hook: impl FnOnce(&mut dyn Framer, &mut Framing) -> Result<T>,
     ) -> Result<T> {
-        let is_gathered = !how.is_unreliable && self.inner.max_message().is_none();
-        let gathered = self.pending.pop_back_if(|(_, last)| is_gathered && !last.is_unreliable);
-        (self.framing.has_sent, self.framing.output) =
-            (gathered.is_some(), gathered.unwrap_or_default().0);
-        if self.framing.has_sent && self.framing.output.capacity() < FIRST_GATHER {
-            self.framing.output.reserve(FIRST_GATHER);
+        let is_gathered = self.is_gathered(how);
+        let output = &mut self.framing.output;
+        if !output.is_empty() && !is_gathered {
+            self.end_gathering();
+        } else if !output.is_empty() && output.capacity() < FIRST_GATHER {
+            output.reserve(FIRST_GATHER);
         }
+        self.framing.has_sent = false;
         let result = hook(&mut *self.framer, &mut self.framing);
-        let output = std::mem::take(&mut self.framing.output);
-        if self.framing.has_sent && !(is_gathered && output.is_empty()) && self.stage != Stage::Shut
-        {
-            self.pending.push_back((output, how.clone()));
+        if self.stage == Stage::Shut {
+            self.framing.output.clear();
+        } else if self.framing.has_sent && !is_gathered {
+            self.pending.push_back((std::mem::take(&mut self.framing.output), how.clone()));
         }
         if std::mem::take(&mut self.framing.is_done) {
             self.advance();
         }
-        self.framing.failure.clone().map_or(result, Err)
+        match &self.framing.failure {
+            Some(failure) => Err(failure.clone()),
+            None => result,
+        }
+    }
+
+    fn is_gathered(&self, how: &SendOptions) -> bool {
+        self.is_over_stream && !how.is_unreliable
+    }
+
+    fn end_gathering(&mut self) {
+        self.pending.push_back((std::mem::take(&mut self.framing.output), SendOptions::default()));
     }
 
     fn advance(&mut self) {
@@ -147,12 +164,25 @@ impl Framed {
     }
 
     fn held(&self) -> usize {
-        self.pending.iter().map(|(bytes, _)| bytes.len()).sum::<usize>() - self.offset
+        let pending: usize = self.pending.iter().map(|(bytes, _)| bytes.len()).sum();
+        pending - self.offset + self.framing.output.len()
+    }
+
+    fn has_room(&self) -> bool {
+        self.pending.len() < 2 && self.held() < GATHER
+    }
+
+    fn is_flushed(&self) -> bool {
+        self.pending.is_empty() && self.framing.output.is_empty()
     }
 
     fn flush(&mut self) -> Result<()> {
         self.write_failure.clone().map_or(Ok(()), Err)?;
-        while let Some((bytes, how)) = self.pending.front().filter(|_| self.inner.writable()) {
+        while !self.is_flushed() && self.inner.writable() {
+            if self.pending.is_empty() {
+                self.end_gathering();
+            }
+            let (bytes, how) = &self.pending[0];
             if let Some(longest) = self.inner.longest(how).filter(|&longest| bytes.len() > longest)
             {
                 fail!(
@@ -174,7 +204,7 @@ impl Framed {
             }
         }
         self.inner.commit()?;
-        if self.pending.is_empty() {
+        if self.is_flushed() {
             self.unasked = 0;
             if self.stage == Stage::Stopped {
                 self.stage = Stage::Shut;
@@ -299,7 +329,7 @@ impl Framed {
                 }
             };
         }
-        if !received.unfinished || self.inner.max_message().is_none() {
+        if !received.unfinished || self.is_over_stream {
             return self.take_in(&buffer[..received.length], received);
         }
         let mut message = buffer[..received.length].to_vec();
@@ -343,7 +373,7 @@ impl Framed {
             if matches!(below, Ok(false)) {
                 return Ok(false);
             }
-            self.stage = Stage::Starting;
+            (self.stage, self.is_over_stream) = (Stage::Starting, self.inner.max_message().is_none());
             let is_client = self.is_client;
             if self
                 .call(&SendOptions::default(), |framer, framing| framer.start(framing, is_client))?
@@ -415,25 +445,26 @@ impl Channel for Framed {
     }
 
     fn readable(&mut self) -> bool {
-        self.pull();
+        if self.wants_input() {
+            self.pull();
+        }
         !self.framing.inbox.is_empty() || self.inner_ended && self.framing.failure.is_none()
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let is_readable = self.readable();
         let Framing { inbox, failure, .. } = &mut self.framing;
-        let received = inbox.read_or_end(buffer, in_parts, is_readable, failure.as_ref())?;
-        if inbox.is_empty() {
+        if inbox.is_last_read(buffer.len()) {
             self.is_ahead = false;
             if let Some(cleartext) = &mut self.cleartext {
                 cleartext.note_read();
             }
         }
-        Ok(received)
+        inbox.read_or_end(buffer, in_parts, is_readable, failure.as_ref())
     }
 
     fn writable(&self) -> bool {
-        self.inner.writable() && self.pending.len() < 2 && self.held() < GATHER
+        self.has_room() && self.inner.writable()
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
@@ -441,7 +472,7 @@ impl Channel for Framed {
             return Ok(None);
         }
         self.call(how, |framer, framing| framer.send(framing, &parts[0], how.metadata.as_deref()))?;
-        if !self.writable() || self.inner.max_message().is_some() {
+        if !self.has_room() || !self.is_over_stream {
             self.flush()?;
         }
         Ok(Some(parts[0].len()))
@@ -456,13 +487,14 @@ impl Channel for Framed {
     }
 
     fn longest(&self, how: &SendOptions) -> Option<usize> {
-        Some(self.framer.longest(self.inner.longest(how).unwrap_or(u32::MAX as usize)))
+        let below = if self.is_gathered(how) { None } else { self.inner.longest(how) };
+        Some(self.framer.longest(below.unwrap_or(u32::MAX as usize)))
     }
 
     fn delivery(&self) -> Delivery<'_> {
         let below = self.inner.delivery();
         Delivery {
-            is_flushed: self.pending.is_empty()
+            is_flushed: self.is_flushed()
                 && self.stage != Stage::Stopping
                 && below.is_flushed,
             lingers: below.lingers,

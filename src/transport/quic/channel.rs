@@ -114,7 +114,10 @@ impl Channel for QuicChannel {
         let State { phase, streams, connection, .. } = &mut *self.state();
         let loss = match phase {
             Phase::Handshake => return Ok(false),
-            Phase::Up => None,
+            Phase::Up => {
+                streams.claim_credit(connection, self.key);
+                None
+            }
             _ if streams.is_explicit() && streams.outlives_close(connection, self.key) => None,
             Phase::Finished => streams.loss_at_close(connection, self.key),
             Phase::Failed(error) => Some(error.clone()),

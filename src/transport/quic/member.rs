@@ -9,6 +9,8 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Instant;
 
+use smallvec::SmallVec;
+
 use super::buffer::{UnackedBytes, Write};
 use super::streams::{UNIDIRECTIONAL, URGENCY, is_ours};
 use super::window::Growth;
@@ -165,7 +167,7 @@ pub struct Staged {
 pub struct Member {
     pub owner: Waker,
     /// The first is stream 0; others are added on first use.
-    pub streams: Vec<Stream>,
+    pub streams: SmallVec<[Stream; 1]>,
     next_stream: usize,
     /// Written, and waiting for the scheduler.
     pub outbox: VecDeque<Staged>,
@@ -189,6 +191,8 @@ pub struct Member {
     /// Set once it has read enough for its window to grow.
     pub growth: Option<Box<Growth>>,
     pub is_ending: bool,
+    /// Its data and its FIN are confirmed.
+    pub is_delivered: bool,
     pub is_aborted: bool,
     pub is_kept_short: bool,
     /// Its flow is closing; and it has told the peer that it reads no more.
@@ -213,7 +217,7 @@ impl Member {
     pub fn new(owner: &Waker, unacked: UnackedBytes, properties: &PropertySet) -> Self {
         let mut member = Self {
             owner: owner.clone(),
-            streams: vec![Stream::default()],
+            streams: [Stream::default()].into(),
             next_stream: 0,
             outbox: VecDeque::new(),
             staged: 0,
@@ -229,6 +233,7 @@ impl Member {
             bytes_read: 0,
             growth: None,
             is_ending: false,
+            is_delivered: false,
             is_aborted: false,
             is_kept_short: false,
             is_closing: false,
@@ -419,14 +424,17 @@ impl Member {
 
     /// Moves each FIN along, after the connection has sent what it can.
     pub fn confirm_fins(&mut self, connection: &mut Connection, flight: &Flight) {
+        let mut has_confirmed = false;
         for stream in &mut self.streams {
             if let (Fin::Confirming(confirmation), Some(id)) = (&mut stream.fin, stream.tx)
                 && (confirmation.is_done(flight) || connection.stream_capacity(id).is_err())
             {
-                stream.fin = Fin::Done;
-                self.owner.wake();
+                (stream.fin, has_confirmed) = (Fin::Done, true);
             }
         }
-        self.probe(connection);
+        if has_confirmed {
+            self.owner.wake();
+            self.probe(connection);
+        }
     }
 }

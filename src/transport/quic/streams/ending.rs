@@ -89,11 +89,11 @@ impl Streams {
                     && member.owes_fin();
             }
             member.confirm_fins(connection, flight);
-            let is_delivered = !member.owes_fin() && member.unacked.held.get() == 0;
-            if is_delivered {
+            member.is_delivered = !member.owes_fin() && member.unacked.held.get() == 0;
+            if member.is_delivered {
                 member.owner.wake();
             }
-            !is_delivered
+            !member.is_delivered
         });
         // quiche forgets a stream that was told to stop only when a frame of it is acknowledged, and
         // until then does not renew the peer's credit. A second FIN is such a frame.

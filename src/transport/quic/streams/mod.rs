@@ -238,24 +238,33 @@ impl Streams {
                 place += 1;
                 continue;
             }
-            // The peer's first flow would claim our first stream, unless it already has another.
-            let is_matched = |first: &Member| {
-                first.has_written
-                    && first.unacked.held.get() == 0
-                    && self.streams_in_first_flow == 1
-            };
-            let reserved = if self.first.is_some_and(|first| is_matched(&self.members[first])) {
-                0
-            } else {
-                self.streams_in_first_flow
-            };
-            let index = self.next_index[kind].max(reserved);
-            is_exhausted[kind] = self.create(connection, index, (key, 0)).is_none();
+            is_exhausted[kind] = !self.create_next(connection, key);
             if !is_exhausted[kind] {
                 self.members[key].owner.wake();
                 self.creditless.remove(place);
             }
         }
+    }
+
+    /// Gives a flow its stream in its own turn, if no other is waiting ahead of it.
+    pub fn claim_credit(&mut self, connection: &mut Connection, key: usize) {
+        if self.creditless.front() == Some(&key) && self.create_next(connection, key) {
+            self.creditless.pop_front();
+        }
+    }
+
+    fn create_next(&mut self, connection: &mut Connection, key: usize) -> bool {
+        // The peer's first flow would claim our first stream, unless it already has another.
+        let is_matched = |first: &Member| {
+            first.has_written && first.unacked.held.get() == 0 && self.streams_in_first_flow == 1
+        };
+        let reserved = if self.first.is_some_and(|first| is_matched(&self.members[first])) {
+            0
+        } else {
+            self.streams_in_first_flow
+        };
+        let index = self.next_index[usize::from(self.members[key].only_sends)].max(reserved);
+        self.create(connection, index, (key, 0)).is_some()
     }
 
     /// Finds the flow for each stream that has news.
@@ -351,9 +360,12 @@ impl Streams {
     pub fn remove(&mut self, connection: &mut Connection, key: usize) -> bool {
         let member = &self.members[key];
         let must_reset = member.is_aborted || member.staged > 0 || !member.is_ending;
-        self.creditless.retain(|&waiting| waiting != key);
-        self.ending.retain(|&ending| ending != key);
-        self.fresh.retain(|&fresh| fresh != key);
+        // A flow that has ended in good order is in none of the long lists.
+        if must_reset || !member.is_delivered || member.streams[0].tx.is_none() {
+            self.creditless.retain(|&waiting| waiting != key);
+            self.ending.retain(|&ending| ending != key);
+            self.fresh.retain(|&fresh| fresh != key);
+        }
         self.paused.retain(|&paused| paused != key);
         if !must_reset {
             self.send_fins(connection, key);
