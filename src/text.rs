@@ -22,9 +22,7 @@ pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>> {
         bytes.reserve(1 + limit.min(file.metadata()?.len() as usize));
         file.take(limit as u64 + 1).read_to_end(&mut bytes)
     };
-    File::open(path)
-        .and_then(read)
-        .map_err(|error| Error::from(error).with_code(Code::Io))?;
+    File::open(path).and_then(read).map_err(|error| Error::from(error).with_code(Code::Io))?;
     if bytes.len() > limit {
         fail!(BadArgument, "the file is larger than the limit of {limit} bytes");
     }

@@ -6,8 +6,8 @@ use super::errors::taps_error_code;
 use super::guard::{attempt, call_harmlessly, present, slice_mut, string};
 use super::handles::{taps_ctx, taps_flow};
 use crate::error::fail;
-use crate::runtime::Context;
 use crate::properties::Change;
+use crate::runtime::Context;
 
 /// Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
 /// of the same connection on QUIC, and on SCTP with "sctp.cloneStreams"; otherwise a new connection to

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::Stack;
-use crate::properties::{IdSet, Id, PropertySet, profile_dscp};
+use crate::properties::{Id, IdSet, PropertySet, profile_dscp};
 use crate::reactor::Clock;
 use crate::transport::{Abandon, Channel, SendOptions};
 

@@ -15,6 +15,7 @@ pub enum Job {
     Timer(u32),
     Watch(u32),
     Sweep,
+    Trim,
     Unassigned,
     Driver(Weak<dyn Driver>),
 }

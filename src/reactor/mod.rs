@@ -259,6 +259,13 @@ impl Reactor {
         }
     }
 
+    /// Gives up the room that tasks and sources have left.
+    pub fn shrink(&self) {
+        let tables = &mut *self.tables.borrow_mut();
+        tables.tasks.shrink_to_fit();
+        tables.sources.shrink_to_fit();
+    }
+
     pub fn count_ready(&self, queue: Queue) -> usize {
         self.tables.borrow().ready[queue as usize].len()
     }

@@ -8,6 +8,7 @@ use crate::error::{Result, fail};
 use crate::establish::Arrival;
 use crate::flow::{Event, Flow, Next, Turn};
 use crate::reactor::{Clock, Job, Queue, Task};
+use crate::sys;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
@@ -67,6 +68,16 @@ impl Context {
         core.sweep.look_now_or_later(&core.flows);
     }
 
+    #[cold]
+    fn trim(&self) {
+        let core = &mut *self.core.borrow_mut();
+        if core.trim.take_due(core.started) {
+            core.flows.shrink();
+            self.reactor.shrink();
+            sys::release_free_memory();
+        }
+    }
+
     /// Runs each task that is ready now, once. What they wake waits for the next pass.
     fn pass(&self, may_block: bool) -> Result<()> {
         self.reactor.poll(may_block)?;
@@ -108,6 +119,7 @@ impl Context {
                     let _core = self.core.borrow_mut();
                     driver.upgrade().into_iter().for_each(|driver| driver.drive(Instant::now()));
                 }
+                Some(Job::Trim) => self.trim(),
                 Some(Job::Sweep | Job::Unassigned) | None => {}
             }
             if self.is_doomed() {

@@ -77,6 +77,10 @@ impl<T> Table<T> {
         self.entries.try_remove(slot as usize).map(|(_, entry)| entry)
     }
 
+    pub fn shrink(&mut self) {
+        self.entries.shrink_to_fit();
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

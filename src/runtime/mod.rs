@@ -13,6 +13,7 @@ mod sweep;
 mod timers;
 mod totals;
 mod transports;
+mod trim;
 mod watches;
 
 use std::cell::{Cell, RefCell};
@@ -45,6 +46,7 @@ struct Core {
     timers: Table<timers::Timer>,
     watches: watches::Watches,
     sweep: sweep::Sweep,
+    trim: trim::Trim,
     totals: totals::Totals,
 }
 
@@ -94,6 +96,7 @@ impl Context {
             timers: Table::new()?,
             watches: watches::Watches::default(),
             sweep: sweep::Sweep::new(&reactor),
+            trim: trim::Trim::new(&reactor),
             totals: totals::Totals::default(),
         };
         let mut last_error = String::with_capacity(LastError::ROOM);

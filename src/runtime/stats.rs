@@ -9,6 +9,7 @@ use crate::error::Result;
 impl Core {
     pub(super) fn count_started(&mut self, is_accepted: bool) {
         self.started += 1;
+        self.trim.follow(self.started);
         self.totals.started += 1;
         self.totals.accepted += u64::from(is_accepted);
     }
@@ -18,6 +19,7 @@ impl Core {
     pub(super) fn retire(&mut self, slot: u32, outcome: &Result<()>) {
         let Some(flow) = self.flows.remove(slot) else { return };
         self.started -= 1;
+        self.trim.follow(self.started);
         self.totals.failed += u64::from(outcome.is_err());
         self.totals.retired = add(self.totals.retired, flow.counts());
         match outcome {

@@ -93,6 +93,15 @@ pub fn user_id() -> u32 {
     unsafe { libc::geteuid() }
 }
 
+/// glibc keeps freed memory unless it lies at the end of the heap. musl gives it back by itself.
+pub fn release_free_memory() {
+    // SAFETY: it touches only memory that is free.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 /// Asks the processor to have `length` bytes in its cache soon.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]

@@ -199,6 +199,13 @@ impl dyn Channel {
         self.longest(&SendOptions::default())
     }
 
+    /// Whether a read can leave something that has arrived for the next: another message, or the
+    /// end of a stream.
+    #[inline]
+    pub fn has_more_reads(&self) -> bool {
+        self.max_message().is_some() || self.streams().is_some_and(Streams::is_at_end)
+    }
+
     /// The streams within this one flow.
     pub fn stream_count(&self) -> usize {
         self.streams().map_or(1, Streams::count)
@@ -219,6 +226,9 @@ pub trait Streams {
 
     /// The one that the next read takes from.
     fn next_to_read(&self) -> u16;
+
+    /// Whether the peer's end of data is all that is left to read.
+    fn is_at_end(&self) -> bool;
 
     /// Another flow on the same connection. `None` if, with these properties, it needs a connection of its own.
     fn open(&self, properties: &PropertySet, owner: &Waker) -> Result<Option<Box<dyn Channel>>>;

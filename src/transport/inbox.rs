@@ -42,7 +42,12 @@ impl Inbox {
             self.bytes.reserve(1024);
         }
         self.bytes.extend(message);
-        self.messages.push_back(Received { length: message.len(), part: 0, unfinished: false, ..how });
+        self.messages.push_back(Received {
+            length: message.len(),
+            part: 0,
+            unfinished: false,
+            ..how
+        });
     }
 
     pub fn next(&self) -> Option<&Received> {

@@ -158,3 +158,25 @@ def test_peers_that_never_read_leave_room_for_good_clients(ctx, crowd, server, s
         crowd.run_for(0.5)
     assert all(flow["bytesQueued"] > 0 for flow in deaf)
     assert server.serves(ctx) and server.peak() < 128 * MIB
+
+
+@pytest.mark.parametrize("stack", ["tls", "dtls", "quic", "sctp-udp"])
+def test_memory_returns_after_a_burst(ctx, crowd, server, stack):
+    def resident():
+        rollup = Path(f"/proc/{server.process.pid}/smaps_rollup").read_text()
+        return int(re.search(r"Anonymous:\s*(\d+)", rollup)[1])
+
+    def visit():
+        flows = [server.client(crowd).write(b"x") for _ in range(50)]
+        assert all(flow.receive(1) == b"x" for flow in flows)
+        return flows
+
+    burst, before = visit(), resident()
+    for _ in range(20):
+        burst += visit()
+    # One that stays keeps the heap's end in use.
+    assert server.serves(ctx)
+    growth = resident() - before
+    for flow in burst:
+        flow.close().ended()
+    crowd.until(lambda: crowd.run_for(0.05) or resident() - before < growth / 4)

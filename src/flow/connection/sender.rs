@@ -15,8 +15,8 @@ use crate::flow::message::{Label, WriteOptions};
 use crate::flow::rates::Cap;
 use crate::properties::PropertySet;
 use crate::reactor::Clock;
-use crate::transport::{Channel, EarlyData, Half, SendOptions};
 use crate::transport::framing::BuiltIn;
+use crate::transport::{Channel, EarlyData, Half, SendOptions};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;

@@ -52,7 +52,7 @@ impl Connection {
     ) -> Option<Settled> {
         if !turn.has_offered_input()
             || !self.is_at_rest(properties, wants)
-            || self.link.channel()?.max_message().is_some()
+            || self.link.channel()?.has_more_reads()
         {
             return None;
         }

@@ -202,7 +202,8 @@ impl Connection {
         if turn.step != Step::Readable {
             return None;
         }
-        let stream = if wants.readable { self.readable_stream(turn, properties, clock) } else { None };
+        let stream =
+            if wants.readable { self.readable_stream(turn, properties, clock) } else { None };
         if stream.is_none() {
             turn.go(Step::Meters);
         }
@@ -216,9 +217,8 @@ impl Connection {
         properties: &PropertySet,
         clock: &Clock,
     ) -> Option<u16> {
-        // A read takes one message, and a shared socket brings many in a pass.
         let is_again = turn.count > 0;
-        if is_again && !(self.receiver.has_progressed() && self.link.max_message().is_some()) {
+        if is_again && !(self.receiver.has_progressed() && self.link.channel()?.has_more_reads()) {
             return None;
         }
         let is_wanted = !self.discards_input(properties);

@@ -140,7 +140,7 @@ impl Framed {
     }
 
     fn is_gathered(&self, how: &SendOptions) -> bool {
-        self.is_over_stream && !how.is_unreliable
+        self.is_over_stream && !how.is_unreliable && how.stream == 0
     }
 
     fn end_gathering(&mut self) {
@@ -177,7 +177,9 @@ impl Framed {
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.write_failure.clone().map_or(Ok(()), Err)?;
+        if let Some(failure) = &self.write_failure {
+            return Err(failure.clone());
+        }
         while !self.is_flushed() && self.inner.writable() {
             if self.pending.is_empty() {
                 self.end_gathering();
@@ -373,7 +375,8 @@ impl Framed {
             if matches!(below, Ok(false)) {
                 return Ok(false);
             }
-            (self.stage, self.is_over_stream) = (Stage::Starting, self.inner.max_message().is_none());
+            (self.stage, self.is_over_stream) =
+                (Stage::Starting, self.inner.max_message().is_none());
             let is_client = self.is_client;
             if self
                 .call(&SendOptions::default(), |framer, framing| framer.start(framing, is_client))?
@@ -383,7 +386,10 @@ impl Framed {
         }
         self.pull();
         let flushed = self.flush();
-        self.framing.failure.clone().map_or(flushed.and(below), Err)
+        match &self.framing.failure {
+            Some(failure) => Err(failure.clone()),
+            None => flushed.and(below),
+        }
     }
 
     fn fail(&mut self, error: Error) {
@@ -494,9 +500,7 @@ impl Channel for Framed {
     fn delivery(&self) -> Delivery<'_> {
         let below = self.inner.delivery();
         Delivery {
-            is_flushed: self.is_flushed()
-                && self.stage != Stage::Stopping
-                && below.is_flushed,
+            is_flushed: self.is_flushed() && self.stage != Stage::Stopping && below.is_flushed,
             lingers: below.lingers,
             awaits_verdict: below.awaits_verdict,
             early_data: 0,

@@ -481,6 +481,10 @@ impl Streams for QuicChannel {
         member.readable_stream(connection).map_or(0, |place| member.streams[place].number)
     }
 
+    fn is_at_end(&self) -> bool {
+        self.member().has_ended()
+    }
+
     fn open(&self, properties: &PropertySet, owner: &Waker) -> Result<Option<Box<dyn Channel>>> {
         let state = &mut *self.state();
         if state.streams.is_explicit() {

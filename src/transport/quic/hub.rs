@@ -209,6 +209,8 @@ impl Hub {
     pub fn forget(&self, ids: &[Id]) {
         ids.iter().for_each(|id| self.unroute(id));
         self.connections.set(self.connections.get() - usize::from(!ids.is_empty()));
+        let routes = &mut *self.routes.borrow_mut();
+        routes.shrink_to(BACKLOG.max(4 * routes.len()));
     }
 
     fn reply(&self, packet: &[u8], info: &RecvInfo) {

@@ -191,8 +191,8 @@ pub struct Member {
     /// Set once it has read enough for its window to grow.
     pub growth: Option<Box<Growth>>,
     pub is_ending: bool,
-    /// Its data and its FIN are confirmed.
-    pub is_delivered: bool,
+    /// quiche has its last data, with the FIN. So that FIN needs no watching.
+    pub has_sent_all: bool,
     pub is_aborted: bool,
     pub is_kept_short: bool,
     /// Its flow is closing; and it has told the peer that it reads no more.
@@ -233,7 +233,7 @@ impl Member {
             bytes_read: 0,
             growth: None,
             is_ending: false,
-            is_delivered: false,
+            has_sent_all: false,
             is_aborted: false,
             is_kept_short: false,
             is_closing: false,

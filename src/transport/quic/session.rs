@@ -309,6 +309,7 @@ impl Session {
         });
         // What could not leave yet waits in quiche, or else for the scheduler.
         while streams.feed_brief(connection) {}
+        streams.forget_fins_on_data();
         if round.is_some() && streams.awaits_flush() {
             self.task.wake();
         }

@@ -314,6 +314,11 @@ impl Streams for Stream {
         self.member().inbox.next().map_or(0, |message| message.stream)
     }
 
+    fn is_at_end(&self) -> bool {
+        let has_message = !self.member().inbox.is_empty();
+        !has_message && self.has_ended()
+    }
+
     fn open(&self, _: &PropertySet, owner: &Waker) -> Result<Option<Box<dyn Channel>>> {
         let key = {
             let state = &mut *self.state();

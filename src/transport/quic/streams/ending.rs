@@ -29,6 +29,11 @@ impl Streams {
         }
     }
 
+    /// After each flush. The acknowledgement of its data tells such a flow that it has ended.
+    pub fn forget_fins_on_data(&mut self) {
+        self.ending.retain(|&key| !self.members[key].has_sent_all);
+    }
+
     /// Sends the FINs that could not ride on data.
     pub(super) fn send_due_fins(&mut self, connection: &mut Connection) {
         for place in 0..self.ending.len() {
@@ -89,11 +94,11 @@ impl Streams {
                     && member.owes_fin();
             }
             member.confirm_fins(connection, flight);
-            member.is_delivered = !member.owes_fin() && member.unacked.held.get() == 0;
-            if member.is_delivered {
+            let is_delivered = !member.owes_fin() && member.unacked.held.get() == 0;
+            if is_delivered {
                 member.owner.wake();
             }
-            !member.is_delivered
+            !is_delivered
         });
         // quiche forgets a stream that was told to stop only when a frame of it is acknowledged, and
         // until then does not renew the peer's credit. A second FIN is such a frame.

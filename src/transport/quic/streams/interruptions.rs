@@ -30,6 +30,9 @@ impl Streams {
             {
                 member.check_stop(connection);
                 member.unacked.has_released.set(false);
+                if member.has_sent_all && member.unacked.held.get() == 0 {
+                    member.owner.wake();
+                }
                 // If one copy of some data is acknowledged while another waits, the stream stays in
                 // quiche's queue with nothing to send, and would block those behind it.
                 if member.timeouts_before != self.timeouts && !member.unacked.is_in_quiche() {

@@ -68,7 +68,8 @@ pub struct Streams {
     /// The peer's streams whose flows have gone, until quiche forgets them. If the peer stops one, quiche
     /// does that, and gives the credit back, only when it is asked about the stream.
     unforgotten: Vec<u64>,
-    /// Members that wait for stream credit, and those whose data or FIN is not yet confirmed.
+    /// Members that wait for stream credit, and those whose FIN is not yet sent, or went alone and is
+    /// not yet confirmed.
     creditless: VecDeque<usize>,
     ending: Vec<usize>,
     streams_in_first_flow: u64,
@@ -360,8 +361,7 @@ impl Streams {
     pub fn remove(&mut self, connection: &mut Connection, key: usize) -> bool {
         let member = &self.members[key];
         let must_reset = member.is_aborted || member.staged > 0 || !member.is_ending;
-        // A flow that has ended in good order is in none of the long lists.
-        if must_reset || !member.is_delivered || member.streams[0].tx.is_none() {
+        if !member.has_sent_all {
             self.creditless.retain(|&waiting| waiting != key);
             self.ending.retain(|&ending| ending != key);
             self.fresh.retain(|&fresh| fresh != key);

@@ -185,8 +185,10 @@ impl Streams {
             member.outbox.pop_front();
             stream.fin = if is_last { Fin::Done } else { Fin::Unsent };
         }
+        // The first flow may yet get more streams from the peer.
+        member.has_sent_all = is_last && is_done && self.first != Some(key);
         // A flow that was held back must refill at once, or it would run dry and lose its share.
-        if member.staged >= SHORT_QUEUE || member.is_ending {
+        if member.staged >= SHORT_QUEUE || member.is_ending && !member.has_sent_all {
             member.owner.wake();
         }
         member.staged -= sent;
