@@ -33,7 +33,7 @@ pub use race::connector::Connector;
 pub use race::explanation::explain;
 pub use race::record::{Candidate, Record};
 pub use ranking::candidate_facts::Ranker;
-pub use ranking::measurements::Figures;
+pub use ranking::measurements::{Figures, Gauge};
 pub use rendezvous::{Rendezvous, places};
 pub use select::policy::Request;
 pub use select::{SELECTION, Stack};

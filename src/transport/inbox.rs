@@ -3,14 +3,16 @@
 use std::collections::VecDeque;
 
 use super::Received;
-use crate::error::{Error, Result, fail};
+use crate::error::{Code, Error, Result};
 
 /// What a message costs beyond its bytes, so that empty ones count towards limits too.
 const OVERHEAD: usize = 64;
 
 #[derive(Default)]
 pub struct Inbox {
-    bytes: VecDeque<u8>,
+    bytes: Vec<u8>,
+    /// How many of those have been read.
+    start: usize,
     /// What is left of each message, and how it came.
     messages: VecDeque<Received>,
 }
@@ -26,12 +28,12 @@ impl Inbox {
 
     /// The sum of the messages' costs.
     pub fn size(&self) -> usize {
-        self.bytes.len() + self.messages.len() * OVERHEAD
+        self.unread().len() + self.messages.len() * OVERHEAD
     }
 
     /// Whether a read with this much room empties it.
     pub fn is_last_read(&self, room: usize) -> bool {
-        self.messages.len() == 1 && self.bytes.len() <= room
+        self.messages.len() == 1 && self.unread().len() <= room
     }
 
     #[inline]
@@ -41,7 +43,13 @@ impl Inbox {
             self.messages.reserve(15);
             self.bytes.reserve(1024);
         }
-        self.bytes.extend(message);
+        // What has been read makes room, if moving the rest costs no more than that gains.
+        if self.bytes.capacity() - self.bytes.len() < message.len()
+            && self.start >= self.unread().len()
+        {
+            self.bytes.drain(..std::mem::take(&mut self.start));
+        }
+        self.bytes.extend_from_slice(message);
         self.messages.push_back(Received {
             length: message.len(),
             part: 0,
@@ -54,22 +62,18 @@ impl Inbox {
         self.messages.front()
     }
 
-    fn copy(&self, buffer: &mut [u8]) {
-        let (front, back) = self.bytes.as_slices();
-        let (first, second) = buffer.split_at_mut(front.len().min(buffer.len()));
-        first.copy_from_slice(&front[..first.len()]);
-        if !second.is_empty() {
-            second.copy_from_slice(&back[..second.len()]);
-        }
+    fn unread(&self) -> &[u8] {
+        &self.bytes[self.start..]
     }
 
     pub fn peek(&self, buffer: &mut [u8]) -> Option<usize> {
         let length = self.messages.front()?.length.min(buffer.len());
-        self.copy(&mut buffer[..length]);
+        buffer[..length].copy_from_slice(&self.unread()[..length]);
         Some(length)
     }
 
     /// A channel's read: the next message, else the end of data, else its failure.
+    #[inline]
     pub fn read_or_end(
         &mut self,
         buffer: &mut [u8],
@@ -85,19 +89,17 @@ impl Inbox {
         }
     }
 
+    #[inline]
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let Some(left) = self.messages.front().map(|message| message.length) else {
             return Err(Error::would_block());
         };
         let length = left.min(buffer.len());
         if length < left && !in_parts {
-            fail!(
-                MessageTooBig,
-                "the message has {left} bytes but the buffer holds {length}; pass TAPS_TAG_END_OF_MESSAGE to read it in parts"
-            );
+            return Err(too_long(left, length));
         }
-        self.copy(&mut buffer[..length]);
-        self.bytes.drain(..length);
+        buffer[..length].copy_from_slice(&self.unread()[..length]);
+        self.start += length;
         if length < left {
             let message = &mut self.messages[0];
             let received = Received { length, unfinished: true, ..message.clone() };
@@ -111,4 +113,12 @@ impl Inbox {
         }
         Ok(received)
     }
+}
+
+#[cold]
+fn too_long(length: usize, room: usize) -> Error {
+    let message = format!(
+        "the message has {length} bytes but the buffer holds {room}; pass TAPS_TAG_END_OF_MESSAGE to read it in parts"
+    );
+    Error::new(Code::MessageTooBig, message)
 }

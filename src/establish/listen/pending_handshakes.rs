@@ -23,7 +23,8 @@ use crate::transport::{self, Channel, Setup};
 const RETRY: Duration = Duration::from_millis(50);
 /// Where security is optional, a peer that is silent this long waits for a greeting in the clear.
 const FIRST_WORD: Duration = Duration::from_millis(500);
-const HANDSHAKES_PER_CALL: usize = 64;
+/// Established flows wait for this many, which take about 2 ms.
+const HANDSHAKES_PER_CALL: usize = 16;
 /// As many as the kernel queues. A socket that a successor shares might never run dry.
 const LAST_PEERS: usize = 4096;
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::error::{Result, fail};
-use crate::establish::{Arrival, Config, Destination, Opener, Record, Stack};
+use crate::establish::{Arrival, Config, Destination, Gauge, Opener, Record, Stack};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
@@ -35,8 +35,10 @@ enum Phase {
 
 pub struct Link {
     phase: Phase,
-    /// Set for a client whose race is over.
-    record: Option<Box<Record>>,
+    /// Set for a client whose race is over. The streams of a connection share it.
+    record: Option<Rc<Record>>,
+    /// Its own copy of the record's.
+    gauge: Option<Box<Gauge>>,
     /// The peer that a PROXY header has named.
     client: Option<Box<SocketAddr>>,
     is_accepted: bool,
@@ -57,8 +59,12 @@ pub enum Progress {
 }
 
 impl Link {
+    fn new(phase: Phase) -> Self {
+        Self { phase, record: None, gauge: None, client: None, is_accepted: false }
+    }
+
     pub fn racing(opener: Box<dyn Opener>) -> Self {
-        Self { phase: Phase::Racing(opener), record: None, client: None, is_accepted: false }
+        Self::new(Phase::Racing(opener))
     }
 
     pub fn accepted(
@@ -68,7 +74,7 @@ impl Link {
         now: Instant,
     ) -> Self {
         let client = client.map(Box::new);
-        let mut link = Self { phase: Phase::Down, record: None, client, is_accepted: true };
+        let mut link = Self { client, is_accepted: true, ..Self::new(Phase::Down) };
         link.attach(stack, channel, false, config, owner, now);
         link
     }
@@ -86,14 +92,12 @@ impl Link {
             channel: framing::wrap(stream, &config.properties, &config.framers, true, owner),
             since: now,
         };
-        let record =
-            self.record.as_deref().map(|own| Record { sent_early_data: false, ..own.clone() });
-        Ok(Some(Self {
-            phase: Phase::Joining(Box::new(joining)),
-            record: record.map(Box::new),
-            client: None,
-            is_accepted: false,
-        }))
+        let record = self.record.clone().map(|own| match own.sent_early_data {
+            true => Rc::new(Record { sent_early_data: false, ..Record::clone(&own) }),
+            false => own,
+        });
+        let phase = Phase::Joining(Box::new(joining));
+        Ok(Some(Self { record, gauge: self.gauge.clone(), ..Self::new(phase) }))
     }
 
     /// Whether the peer brought it about, and not a call of the application's.
@@ -279,7 +283,8 @@ impl Link {
 
     fn enter(&mut self, phase: Phase, now: Instant) {
         if let Phase::Racing(opener) = std::mem::replace(&mut self.phase, phase) {
-            self.record = Some(Box::new(opener.finish(now)));
+            let record = Rc::new(opener.finish(now));
+            (self.gauge, self.record) = (record.gauge.map(Box::new), Some(record));
         }
     }
 
@@ -378,17 +383,16 @@ impl Link {
 
     /// Whether it is time to `measure`.
     pub fn is_measurement_due(&self, recently: impl FnOnce() -> Instant) -> bool {
-        let gauge = self.record.as_ref().and_then(|record| record.gauge.as_ref());
-        gauge.is_some_and(|gauge| gauge.is_due(recently()))
+        self.gauge.as_ref().is_some_and(|gauge| gauge.is_due(recently()))
     }
 
     /// Adds to what is known of the path, which has carried `bytes` for this flow.
     #[cold]
     pub fn measure(&mut self, bytes: u64, now: Instant) {
-        if let Some(Record { gauge: Some(gauge), environment, .. }) = self.record.as_deref_mut()
+        if let (Some(record), Some(gauge)) = (&self.record, &mut self.gauge)
             && let Phase::Up { channel, .. } = &self.phase
         {
-            environment.measures.borrow_mut().sample(gauge, &**channel, bytes, now);
+            record.environment.measures.borrow_mut().sample(gauge, &**channel, bytes, now);
         }
     }
 }

@@ -62,7 +62,7 @@ impl Connection {
         }
         Self {
             link,
-            sender: Sender::default(),
+            sender: Sender::new(properties),
             receiver: Receiver::default(),
             lifetime: Lifetime::open(),
             failure: Failure::default(),
@@ -203,13 +203,14 @@ impl Connection {
         }
         let allowance = self.receive_allowance(clock);
         let channel = self.link.input().filter(|_| allowance > 0).ok_or_else(Error::would_block)?;
-        let received =
-            self.receiver.read(channel, buffer, in_parts, allowance, &mut self.failure)?;
-        if let Some(cap) = self.meters.receive_cap() {
-            cap.spend(received.length);
+        let result = self.receiver.read(channel, buffer, in_parts, allowance, &mut self.failure);
+        if let Ok(received) = &result {
+            if let Some(cap) = self.meters.receive_cap() {
+                cap.spend(received.length);
+            }
+            self.note_use();
         }
-        self.note_use();
-        Ok(received)
+        result
     }
 
     #[inline(always)]

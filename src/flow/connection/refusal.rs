@@ -15,18 +15,20 @@ use crate::transport::framing::{BuiltIn, Framer};
 /// The longest delimiter, less one byte.
 const DELIMITER_REACH: usize = 255;
 
-#[inline]
-pub fn check_state(is_open: bool, failure: &Failure, properties: &PropertySet) -> Result<()> {
-    if let Some(cause) = failure.cause() {
-        return Err(cause.clone().during("cannot write"));
+/// Why a flow in this state takes no write.
+#[cold]
+pub fn of_state(is_open: bool, is_stopped: bool, failure: &Failure) -> Error {
+    match failure.cause() {
+        Some(cause) => cause.clone().during("cannot write"),
+        None if is_stopped => {
+            Error::new(Code::Remote, "cannot write: the peer has stopped reading")
+        }
+        None if is_open => Error::new(
+            Code::Unable,
+            "the flow cannot send: its direction is \"unidirectional receive\"",
+        ),
+        None => Error::new(Code::Closed, "cannot write after the flow was shut down or closed"),
     }
-    if !is_open {
-        fail!(Closed, "cannot write after the flow was shut down or closed");
-    }
-    if !properties.can_send() {
-        fail!(Unable, "the flow cannot send: its direction is \"unidirectional receive\"");
-    }
-    Ok(())
 }
 
 pub fn check_destination(wanted: IpAddr, link: &Link) -> Result<()> {
@@ -37,7 +39,7 @@ pub fn check_destination(wanted: IpAddr, link: &Link) -> Result<()> {
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 pub fn check_room(
     length: usize,
     queue: Option<&SendQueue>,
@@ -47,6 +49,11 @@ pub fn check_room(
     if queue.map_or(0, SendQueue::load) + length.max(1) <= limit {
         return Ok(());
     }
+    refuse_for_room(length, queue, limit)
+}
+
+#[cold]
+fn refuse_for_room(length: usize, queue: Option<&SendQueue>, limit: usize) -> Result<()> {
     match queue.and_then(SendQueue::partial_length) {
         Some(earlier) if earlier + length > limit => {
             fail!(MessageTooBig, "the parts of the message would pass sendQueueLimit ({limit})")

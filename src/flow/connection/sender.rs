@@ -94,9 +94,14 @@ pub struct Sender {
     /// The channel may have gathered writes.
     must_commit: bool,
     is_kept_short: bool,
+    has_delimiter: bool,
 }
 
 impl Sender {
+    pub fn new(properties: &PropertySet) -> Self {
+        Self { has_delimiter: BuiltIn::has_delimiter(properties), ..Self::default() }
+    }
+
     /// Those that the channel has taken.
     pub fn bytes(&self) -> u64 {
         self.bytes
@@ -227,12 +232,12 @@ impl Sender {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn check_state(&self, failure: &Failure, properties: &PropertySet) -> Result<()> {
-        if matches!(self.state, State::Stopped { .. }) && !failure.is_set() {
-            fail!(Remote, "cannot write: the peer has stopped reading");
+        if self.is_open() && !failure.is_set() && properties.can_send() {
+            return Ok(());
         }
-        refusal::check_state(self.is_open(), failure, properties)
+        Err(refusal::of_state(self.is_open(), matches!(self.state, State::Stopped { .. }), failure))
     }
 
     /// An error refuses the write, and leaves the flow as it was.
@@ -279,10 +284,9 @@ impl Sender {
         let longest = channel.max_message();
         let is_refused = |longest| {
             data.len() > longest
-                || BuiltIn::has_delimiter(properties)
-                    && refusal::check_framing(&[], data, config).is_err()
+                || self.has_delimiter && refusal::check_framing(&[], data, config).is_err()
         };
-        if longest.map_or(is_held, is_refused) {
+        if longest.is_none() && is_held || longest.is_some_and(is_refused) {
             return false;
         }
         let Some(taken) = self.send_directly(data, &SendOptions::default(), outlet) else {

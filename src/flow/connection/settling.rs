@@ -26,18 +26,14 @@ pub enum Settled {
 }
 
 impl Connection {
-    /// Whether nothing but input can concern it, as holds for most flows most of the time.
+    /// With nothing to send: whether only input can concern it, as holds for most flows most of the time.
     #[inline]
     fn is_at_rest(&self, properties: &PropertySet, wants: Wants) -> bool {
         let owes_callback =
             wants.writable || wants.rates || wants.all_written && self.sender.owes_all_written();
         let is_open = self.sender.is_open() && self.receiver.is_open() && !self.failure.is_set();
-        let is_watched = !self.meters.is_unused() || self.idle_timeout(properties).is_some();
-        is_open
-            && !self.sender.is_busy()
-            && !owes_callback
-            && !is_watched
-            && properties.can_receive()
+        let is_watched = || !self.meters.is_unused() || self.idle_timeout(properties).is_some();
+        is_open && !owes_callback && !is_watched() && properties.can_receive()
     }
 
     /// What the rest of the turn comes to, for a byte stream at rest that has had its `on_readable`.
@@ -51,6 +47,7 @@ impl Connection {
         clock: &Clock,
     ) -> Option<Settled> {
         if !turn.has_offered_input()
+            || self.sender.is_busy()
             || !self.is_at_rest(properties, wants)
             || self.link.channel()?.has_more_reads()
         {

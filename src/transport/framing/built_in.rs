@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 
 use super::{Framer, Framing, Parsed};
-use crate::error::{Result, fail};
+use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet, Value};
 
 /// Enough for 35 bits.
@@ -36,35 +36,36 @@ impl BuiltIn {
     }
 
     /// Whether the flow's framer may refuse a message for more than its length.
-    #[inline]
     pub fn has_delimiter(properties: &PropertySet) -> bool {
         matches!(properties.get(Id::Framer), Value::Word("line") | Value::Text(_))
     }
 
     /// Whether the peer would get the message back as it is.
-    #[inline]
+    #[inline(always)]
     pub fn check(&self, message: &[u8]) -> Result<()> {
         match self {
-            Self::Delimiter(delimiter, _) => {
-                // The end of the message and the delimiter must not form an earlier delimiter either.
-                let tail = &message[message.len().saturating_sub(delimiter.len() - 1)..];
-                if find(message, delimiter).is_some()
-                    || find(&[tail, delimiter].concat(), delimiter) != Some(tail.len())
-                {
-                    fail!(BadArgument, "the message contains the framer's delimiter");
-                }
-            }
-            _ if message.len() > self.longest(usize::MAX) => {
-                fail!(
-                    MessageTooBig,
-                    "a message of {} bytes does not fit the framer's length prefix",
-                    message.len()
-                )
-            }
-            _ => {}
+            Self::Delimiter(delimiter, _) => check_delimited(message, delimiter),
+            _ if message.len() > self.longest(usize::MAX) => Err(beyond_prefix(message.len())),
+            _ => Ok(()),
         }
-        Ok(())
     }
+}
+
+fn check_delimited(message: &[u8], delimiter: &[u8]) -> Result<()> {
+    // The end of the message and the delimiter must not form an earlier delimiter either.
+    let tail = &message[message.len().saturating_sub(delimiter.len() - 1)..];
+    if find(message, delimiter).is_some()
+        || find(&[tail, delimiter].concat(), delimiter) != Some(tail.len())
+    {
+        fail!(BadArgument, "the message contains the framer's delimiter");
+    }
+    Ok(())
+}
+
+#[cold]
+fn beyond_prefix(length: usize) -> Error {
+    let message = format!("a message of {length} bytes does not fit the framer's length prefix");
+    Error::new(Code::MessageTooBig, message)
 }
 
 impl Framer for BuiltIn {
@@ -72,7 +73,10 @@ impl Framer for BuiltIn {
         self.check(message)?;
         match self {
             Self::Length(width) => {
-                framing.send(&(message.len() as u32).to_be_bytes()[4 - *width..])
+                // Four bytes are copied faster than a number that varies.
+                let end = framing.output.len() + *width;
+                framing.send(&((message.len() as u32) << (32 - 8 * *width)).to_be_bytes());
+                framing.output.truncate(end);
             }
             Self::Varint => {
                 let mut left = message.len();
@@ -93,11 +97,11 @@ impl Framer for BuiltIn {
 
     fn receive(&mut self, framing: &mut Framing, bytes: &[u8]) -> Result<Parsed> {
         let (start, length) = match self {
-            Self::Length(width) => match bytes.get(..*width) {
-                Some(prefix) => {
-                    (*width, prefix.iter().fold(0, |length, &byte| length << 8 | usize::from(byte)))
-                }
-                None => return Ok(Parsed::Needs(*width)),
+            Self::Length(width) => match (*width, bytes) {
+                (1, &[length, ..]) => (1, length.into()),
+                (2, &[a, b, ..]) => (2, u16::from_be_bytes([a, b]).into()),
+                (4, &[a, b, c, d, ..]) => (4, u32::from_be_bytes([a, b, c, d]) as usize),
+                _ => return Ok(Parsed::Needs(*width)),
             },
             Self::Varint => {
                 match bytes.iter().take(LONGEST_VARINT).position(|byte| byte & 0x80 == 0) {
@@ -147,6 +151,7 @@ impl Framer for BuiltIn {
         }
     }
 
+    #[inline]
     fn longest(&self, below: usize) -> usize {
         match self {
             Self::Length(width) => below.saturating_sub(*width).min((1 << (8 * width)) - 1),

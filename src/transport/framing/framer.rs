@@ -33,30 +33,32 @@ pub struct Framing {
 }
 
 impl Framing {
+    #[inline]
     pub fn send(&mut self, bytes: &[u8]) {
         self.output.extend_from_slice(bytes);
         self.has_sent = true;
     }
 
+    #[inline]
     pub fn check_length(&self, length: usize) -> Result<()> {
-        let message = || {
-            format!(
-                "the peer's message of at least {length} bytes is longer than recvMsgMaxLen ({})",
-                self.limit
-            )
-        };
-        if length.saturating_sub(self.headroom) > self.limit {
-            Err(Error::new(Code::MessageTooBig, message()))
-        } else {
-            Ok(())
-        }
+        let fits = length.saturating_sub(self.headroom) <= self.limit;
+        if fits { Ok(()) } else { Err(self.too_long(length)) }
+    }
+
+    #[cold]
+    fn too_long(&self, length: usize) -> Error {
+        let message = format!(
+            "the peer's message of at least {length} bytes is longer than recvMsgMaxLen ({})",
+            self.limit
+        );
+        Error::new(Code::MessageTooBig, message)
     }
 
     /// Without `metadata`, the message keeps that of the framer below.
     #[inline]
     pub fn deliver(&mut self, message: &[u8], metadata: Option<&CStr>) -> Result<()> {
         self.check_length(message.len())?;
-        let metadata = metadata.map(Rc::from).or(self.origin.metadata.clone());
+        let metadata = metadata.map(Rc::from).or_else(|| self.origin.metadata.clone());
         self.inbox.push(message, Received { metadata, ..self.origin });
         Ok(())
     }

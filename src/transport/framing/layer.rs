@@ -168,8 +168,13 @@ impl Framed {
         pending - self.offset + self.framing.output.len()
     }
 
+    #[inline]
     fn has_room(&self) -> bool {
-        self.pending.len() < 2 && self.held() < GATHER
+        match self.pending.len() {
+            0 => self.framing.output.len() < GATHER,
+            1 => self.held() < GATHER,
+            _ => false,
+        }
     }
 
     fn is_flushed(&self) -> bool {
@@ -474,7 +479,7 @@ impl Channel for Framed {
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
-        if !self.writable() {
+        if !self.has_room() || !self.is_over_stream && !self.inner.writable() {
             return Ok(None);
         }
         self.call(how, |framer, framing| framer.send(framing, &parts[0], how.metadata.as_deref()))?;

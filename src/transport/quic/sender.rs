@@ -171,8 +171,9 @@ impl Sender {
             }
             let limit = self.room(connection, now).map_or(BATCH_BYTES, |room| end + room);
             let room = &mut buffer[end..limit.min(BATCH_BYTES)];
-            let (length, info) = match connection.send_on_path(room, from, to) {
-                Ok(packet) => packet,
+            let packet_made = connection.send_on_path(room, from, to);
+            let (length, info) = match packet_made {
+                Ok((length, ref info)) => (length, info),
                 Err(error) => {
                     result = if error == quiche::Error::Done { Ok(true) } else { Err(error) };
                     break;
@@ -184,8 +185,10 @@ impl Sender {
             self.mtu.on_sent(length, now);
             // A probe of the MTU that is too long must not take its neighbours with it.
             let follows_probe = segment > packet && length != segment;
+            let is_other_path =
+                !matches!(&path, Some((from, to)) if *from == info.from && *to == info.to);
             if let Some(old) = path
-                && (old != (info.from, info.to)
+                && (is_other_path
                     || length > segment
                     || (end - start) % segment != 0
                     || follows_probe)
@@ -194,7 +197,10 @@ impl Sender {
                 start = end;
             }
             segment = if start == end { length } else { segment };
-            (end, path, release) = (end + length, Some((info.from, info.to)), info.at);
+            (end, release) = (end + length, info.at);
+            if is_other_path {
+                path = Some((info.from, info.to));
+            }
         }
         if let Some(path) = path {
             self.emit(io, &buffer[start..end], segment, path);
