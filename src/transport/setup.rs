@@ -132,6 +132,24 @@ impl<'a> Setup<'a> {
         }
     }
 
+    /// Applies `useTemporaryLocalAddress`.
+    pub(super) fn choose_source_kind(
+        &self,
+        socket: &Socket,
+        remote: SocketAddr,
+        protocol: Protocol,
+    ) -> io::Result<()> {
+        let temporary = self.properties.preference(Id::UseTemporaryLocalAddress);
+        // MPTCP sockets lack the option.
+        if remote.is_ipv6()
+            && protocol != Protocol::MPTCP
+            && (temporary.wants() || temporary.avoids_or_prohibits())
+        {
+            sys::socket::prefer_temporary_source(socket, temporary.wants())?;
+        }
+        Ok(())
+    }
+
     /// A socket that is ready to connect.
     pub(super) fn client_socket(
         &self,
@@ -140,14 +158,7 @@ impl<'a> Setup<'a> {
         protocol: Protocol,
     ) -> Result<Socket> {
         let socket = self.socket(remote, kind, protocol)?;
-        let temporary = self.properties.preference(Id::UseTemporaryLocalAddress);
-        // MPTCP sockets lack the option.
-        if remote.is_ipv6()
-            && protocol != Protocol::MPTCP
-            && (temporary.wants() || temporary.avoids_or_prohibits())
-        {
-            sys::socket::prefer_temporary_source(&socket, temporary.wants())?;
-        }
+        self.choose_source_kind(&socket, remote, protocol)?;
         self.offer(&socket, &remote.into(), false)?;
         if let Some(source) = self.source {
             // Racing candidates share a fixed port. On a datagram socket the option would let

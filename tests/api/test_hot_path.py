@@ -213,10 +213,19 @@ def test_the_benchmarks_run(tmp_path):
         BUILD.parent / "tests/bench/run.py",
         "--rounds=1",
         "--seconds=0.1",
+        "--without=msquic",
         "--chart",
         tmp_path / "c",
     ]
     table = subprocess.check_output(
-        ["python3", *command, "echo", "bulk", "1,200", "hand"], text=True
+        ["python3", *command, "echo", "bulk", "1,200", "hand", "first"], text=True
     )
-    assert table.count("\n| ") == 1 + 7 and (tmp_path / "c").read_text().count("x</text>") == 7
+    assert (
+        table.count("\n| ") == (1 + 7) + (1 + 1) + (1 + 5)
+        and (tmp_path / "c").read_text().count("x</text>") == 7
+    )
+
+
+def test_the_first_handshake_does_not_measure_the_processors_jitter():
+    symbols = subprocess.check_output(["nm", BUILD / "prefix/lib/libtaps.so"], text=True)
+    assert "aws_lc_" in symbols and "jent_read_entropy" not in symbols

@@ -33,7 +33,9 @@ def test_the_environment_sets_the_level(setting, lines):
 def test_a_warning_has_two_spellings(setting, tmp_path):
     (tmp_path / "bad.json").write_text("{")
     environment = os.environ | {"TAPS_LOG": setting, "TAPS_POLICY_DIR": str(tmp_path)}
-    ran = subprocess.run([EXAMPLES / "client", "127.0.0.1", "9"], env=environment, capture_output=True)
+    ran = subprocess.run(
+        [EXAMPLES / "client", "127.0.0.1", "9"], env=environment, capture_output=True
+    )
     assert b"bad.json" in ran.stderr
 
 

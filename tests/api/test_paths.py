@@ -81,6 +81,9 @@ def test_temporary_addresses(ctx, host, wish, temporary):
     assert (
         flow["useTemporaryLocalAddress"] == temporary == (flow["localAddress"] != "2001:db8:1::1")
     )
+    ctx.flow({"transport": "UDP", "local_ips": "::"}).listen(7001)
+    sharer = ctx.flow({"transport": "UDP", "localPort": 7001, "useTemporaryLocalAddress": wish})
+    assert sharer.open("2001:db8:1::2", 7000).connected()["localAddress"] == flow["localAddress"]
     if wish == "require":
         bound = ctx.flow({"useTemporaryLocalAddress": wish}).listen()["listening"]
         assert [s["address"] for s in bound] == [flow["localAddress"]]

@@ -187,6 +187,20 @@ def test_the_hook_sets_an_option_that_the_flow_then_has(ctx):
             assert socket_of(each).getsockopt(socket.SOL_SOCKET, socket.SO_MARK) == 42
 
 
+def test_a_flow_that_shares_a_port_shows_the_hook_that_socket(ctx):
+    ports = []
+
+    @c.CFUNCTYPE(c.c_int, c.c_int, P, c.c_size_t, c.c_int, P)
+    def refuse(fd, *_):
+        with socket.socket(fileno=os.dup(fd)) as sock:
+            ports.append(sock.getsockname()[1])
+        return T.UNABLE
+
+    ctx.flow({"transport": "UDP"}).listen(7000)
+    flow = ctx.flow({"transport": "UDP", "localPort": 7000}).call("set_socket_hook", refuse, None)
+    assert "hook has refused" in flow.open("127.0.0.1", 7001).ended().cause and ports == [7000]
+
+
 @pytest.mark.parametrize("is_packets", [False, True])
 def test_a_unix_listener_sets_its_mode_and_its_flows_know_their_peers(
     ctx, spawn, tmp_path, is_packets

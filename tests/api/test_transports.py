@@ -61,6 +61,14 @@ def test_udp_lite_drops_what_is_covered_too_little(ctx, least, wanted):
     assert listener.next_accepted().receive(50 * len(wanted))[::50] == wanted
 
 
+@pytest.mark.kernel("UDP-Lite")
+def test_udp_lite_flows_share_a_port_only_with_the_same_coverage(ctx):
+    ctx.flow(LITE, {"recvChecksumLen": 10}).listen(7000)
+    same, other = (ctx.flow(LITE, {"localPort": 7000, "recvChecksumLen": n}) for n in (10, 20))
+    assert same.open("127.0.0.1", 7001).connected()["localPort"] == 7000
+    assert "the same recvChecksumLen" in other.open("127.0.0.1", 7002).ended().cause
+
+
 @pytest.mark.parametrize("kind", [socket.SOCK_STREAM, socket.SOCK_SEQPACKET])
 @pytest.mark.parametrize("name", ["@name", "file"])
 def test_a_path_as_the_host_means_unix(ctx, tmp_path, kind, name):

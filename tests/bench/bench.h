@@ -32,7 +32,7 @@
 #include <unistd.h>
 
 enum { PORT = 7000, BUFFER = 65536, MESSAGE = 64, BURST = 16, DATAGRAM = 1200, ACTIVE = 100 };
-enum { FILE_SIZE = 64 << 20, MOST_STREAMS = 4096 };
+enum { FILE_SIZE = 64 << 20 };
 
 static const char *work;
 static int flows;

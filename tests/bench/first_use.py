@@ -23,7 +23,7 @@ MOST_MILLISECONDS = 10
 
 
 def trusting_environment() -> dict[str, str]:
-    """The system's roots and ours, in hashed folders, from which OpenSSL reads only what it needs."""
+    """The system's roots and ours, in hashed folders. OpenSSL then reads only the one it needs."""
     Path("roots").mkdir(exist_ok=True)
     shutil.copy("ca.pem", "roots")
     subprocess.run(["openssl", "rehash", "roots"], check=True)

@@ -33,7 +33,7 @@ def report_burst(name: str, properties: Mapping[str, object]) -> None:
 
 
 def first_flights(properties: Mapping[str, object], count: int) -> list[bytes]:
-    """Each from another handshake of a real client. A flood that repeats them costs the server more than its sender."""
+    """Those of a real client. Sending them again costs the server more than the sender."""
     is_quic, flights = properties["transport"] == "QUIC", {}
     with socket.socket(type=socket.SOCK_DGRAM if is_quic else socket.SOCK_STREAM) as trap:
         trap.bind(ADDRESS)
@@ -85,7 +85,9 @@ def report_flood(name: str, properties: Mapping[str, object], rate: int) -> None
 
 
 def report() -> None:
-    print(f"\n| {BURST:,} flows come and go | Before, MB | At the peak | After |\n|---|---|---|---|")
+    print(
+        f"\n| {BURST:,} flows come and go | Before, MB | At the peak | After |\n|---|---|---|---|"
+    )
     for name, properties in {"TCP": TCP, "TLS": TLS, "QUIC": QUIC | IDLE}.items():
         report_burst(name, properties)
     print("\n| Listener | Handshakes/s | Round trips/s of 10 flows | Longest stall, ms |")

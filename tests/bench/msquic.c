@@ -6,7 +6,7 @@
 #include <sched.h>
 
 /* Sends are not copied, so this many keep the window full. */
-enum { BULK_SENDS = 64, WINDOW = 4 << 20 };
+enum { BULK_SENDS = 64, WINDOW = 4 << 20, MOST_STREAMS = 4096 };
 
 static const QUIC_API_TABLE *api;
 static HQUIC configuration, client;

@@ -76,7 +76,9 @@ def requests(flows: int) -> Pair:
     return both("taps", "echo", "request", flows, QUIC | {"quic.maxStreams": 4096})
 
 
-def idle(name: str, peer: str, work: str, properties: Mapping[str, object], must: float | None) -> Row:
+def idle(
+    name: str, peer: str, work: str, properties: Mapping[str, object], must: float | None
+) -> Row:
     """The memory of two servers, with the same client."""
     server, client = both("taps", "echo", "ask", 2_000, properties)
     other = Role(peer.split()[0], work, 1, properties)
@@ -84,8 +86,12 @@ def idle(name: str, peer: str, work: str, properties: Mapping[str, object], must
 
 
 LASTING = both("taps", "echo", "ask-streams", 100, QUIC)
-REQUESTS = Row("QUIC, a stream for each request", "lasting streams", requests(100), LASTING, RATE, 0.5, 1500)
-QUIC_BULK = versus("QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500, rounds=41)
+REQUESTS = Row(
+    "QUIC, a stream for each request", "lasting streams", requests(100), LASTING, RATE, 0.5, 1500
+)
+QUIC_BULK = versus(
+    "QUIC bulk", "quinn", ("sink", "bulk", 1, QUIC), THROUGHPUT, 1.2, 1500, rounds=41
+)
 FRAMED = versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP), RATE, 3)
 CONNECT = versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9)
 SINK = Role("epoll", "sink", 1, TCP)
@@ -110,7 +116,15 @@ ROWS = [
     REQUESTS,
     variant(REQUESTS, "quinn", "echo", "request"),
     variant(REQUESTS, "msquic", "echo", "request"),
-    Row("QUIC, 1,000 requests in flight", "100 in flight", requests(1000), requests(100), RATE, 1, 1500),
+    Row(
+        "QUIC, 1,000 requests in flight",
+        "100 in flight",
+        requests(1000),
+        requests(100),
+        RATE,
+        1,
+        1500,
+    ),
     idle("Idle TLS flow", "openssl releasing buffers", "echo-idle", TLS, 1),
     idle("Idle QUIC connection", "quinn", "echo", QUIC, None),
     idle("Idle QUIC connection", "msquic", "echo", QUIC, None),

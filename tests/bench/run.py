@@ -79,7 +79,10 @@ def main() -> None:
     parser.add_argument(
         "--baseline", type=Path, help="the folder of a libtaps.so.0 to compare with"
     )
-    parser.add_argument("only", nargs="*", help="parts of the names of rows, 'latency', 'first', 'load' or 'paths'")
+    parser.add_argument("--without", action="append", default=[], help="a peer to leave out")
+    parser.add_argument(
+        "only", nargs="*", help="parts of the names of rows, 'latency', 'first', 'load' or 'paths'"
+    )
     options, bars = parser.parse_args(), []
     chart_path, rows = options.chart.resolve(), ROWS
     if options.baseline:
@@ -95,6 +98,8 @@ def main() -> None:
         print("Ratios are libtaps over the peer. Lower is better for µs (server CPU) and B.\n")
         print("| Work | libtaps | Peer | Ratio | Target |\n|---|---|---|---|---|")
         for row in (row for row in rows if is_wanted(row.name)):
+            if row.peer_name in options.without:
+                continue
             results = interleave(row, options.rounds or row.rounds, options.seconds)
             advantage = report(row, row.metric, results)
             if row.is_crowd:

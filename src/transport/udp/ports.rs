@@ -14,6 +14,7 @@ use socket2::{Protocol, Socket, Type};
 use super::hub::{Hub, InnerHeader, Sorting};
 use super::peer::Peer;
 use crate::error::{Code, Error, Result, fail};
+use crate::properties::{Id, PropertySet};
 use crate::sys;
 use crate::transport::datagram_socket::DatagramSocket;
 use crate::transport::{Setup, local_address};
@@ -148,7 +149,10 @@ impl Ports {
         let through =
             |hub: Rc<Hub>| Some((Route::through(&hub, protocol, source, remote, setup)?, hub));
         let (route, hub) = match hubs.iter().cloned().find_map(through) {
-            Some(found) => found,
+            Some((route, hub)) => {
+                join(&hub, remote, setup)?;
+                (route, hub)
+            }
             None => {
                 let (route, hub) = (usual?, self.bind(protocol, source, setup)?);
                 hub.close_listener();
@@ -187,6 +191,18 @@ impl Ports {
     }
 }
 
+/// Does for a socket that is there already what a flow would do for its own.
+fn join(hub: &Hub, remote: SocketAddr, setup: &Setup<'_>) -> Result<()> {
+    let least = |set: &PropertySet| set.coverage(Id::RecvChecksumLen, Id::FullChecksumRecv);
+    if hub.socket().is_lite() && least(setup.properties) != least(&hub.properties.borrow()) {
+        fail!(
+            Unable,
+            "the flows of one port share a socket, so they need the same recvChecksumLen"
+        );
+    }
+    Ok(setup.offer(hub.socket().as_socket(), &remote.into(), false)?)
+}
+
 /// Only sockets of the same user can use SO_REUSEPORT, so no stranger can slip in meanwhile.
 fn while_shared<T>(sockets: &[&Socket], bind: impl FnOnce() -> T) -> io::Result<T> {
     let exclusive: Vec<_> =
@@ -213,6 +229,7 @@ impl Route {
         setup: &Setup<'_>,
     ) -> Result<Self> {
         let probe = setup.socket(remote, Type::DGRAM, protocol)?;
+        setup.choose_source_kind(&probe, remote, protocol)?;
         source.set_port(0);
         probe.bind(&source.into())?;
         setup.connect_datagrams(&probe, remote)?;
