@@ -104,7 +104,7 @@ TEST(what_is_no_readable_part_of_a_file_is_refused, "once")
     struct { int fd; uint64_t offset, length; const char *cause; } cases[] = {
         {-1, 0, 1, "not open for reading"},    {open("file", O_WRONLY), 0, 1, "not open for reading"},
         {ends[0], 0, 1, "not a regular file"}, {open(".", O_RDONLY), 0, 1, "not a regular file"},
-        {fd, 5, 6, "the file has 10 bytes"},   {fd, UINT64_MAX, 2, "the file has 10 bytes"},
+        {fd, 5, 6, "the file's end, at 10"},   {fd, UINT64_MAX, 2, "the file's end, at 10"},
     };
     for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
         EQUAL(write_file(cases[i].fd, cases[i].offset, cases[i].length), TAPS_ERROR_BAD_ARGUMENT);
