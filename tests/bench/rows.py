@@ -96,7 +96,7 @@ FRAMED = versus("TCP, 16 framed messages", "libuv", ("echo16", "ask16", 100, TCP
 CONNECT = versus("Connect, exchange, close", "libuv", ("echo", "connect", 32, TCP), RATE, 0.9)
 SINK = Role("epoll", "sink", 1, TCP)
 SENDERS = [(SINK, Role(program, "file", 1, TCP)) for program in ("taps", "epoll")]
-FILE = Row("TCP file", "sendfile", *SENDERS, THROUGHPUT, 0.95, rounds=41)
+FILE = Row("TCP file", "sendfile", *SENDERS, THROUGHPUT, 0.95, rounds=101)
 ROWS = [
     Row("TCP echo", "epoll", echo("taps"), echo("epoll"), SERVER_CPU, 1.05),
     Row("TCP echo", "libuv", echo("taps"), echo("libuv"), SERVER_CPU, None),

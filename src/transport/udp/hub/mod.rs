@@ -57,7 +57,7 @@ pub struct Hub {
     pub properties: RefCell<Rc<PropertySet>>,
     /// A peer has one flow for each local address that it contacts. A DTLS peer that has restarted has
     /// two, until its new handshake is done (RFC 6347 section 4.2.8).
-    peers: RefCell<HashMap<SocketAddr, Vec<Rc<Mailbox>>>>,
+    peers: RefCell<foldhash::HashMap<SocketAddr, Vec<Rc<Mailbox>>>>,
     /// Those that follow their peers to other ports.
     followers: RefCell<HashMap<(IpAddr, InnerHeader), Rc<Mailbox>>>,
     peer_count: Cell<usize>,
@@ -188,10 +188,10 @@ impl Hub {
 
     fn deliver(&self, datagram: &[u8], arrival: &Arrival, may_pass_on: bool) -> Option<()> {
         let (remote, local, header) =
-            (arrival.peer?, arrival.local, (self.sorting.read_header)(datagram));
+            (arrival.peer.as_ref()?, &arrival.local, (self.sorting.read_header)(datagram));
         let (ports, original_port) = (header.ports, self.original_port(arrival));
         // The socket that is bound to the group has a copy of its own.
-        if arrival.group.is_some() && self.sibling_for(remote, arrival).is_some() {
+        if arrival.group.is_some() && self.sibling_for(*remote, arrival).is_some() {
             return Some(());
         }
         if self.queued.get() + Inbox::cost(datagram)
@@ -204,12 +204,12 @@ impl Hub {
             self.queued.update(|queued| queued + Inbox::cost(datagram));
             Some(())
         };
-        let hello = client_random(datagram).filter(|_| self.is_secure);
+        let hello = if self.is_secure { client_random(datagram) } else { None };
         let mut outcome = None;
-        for flow in self.peers.borrow().get(&remote).into_iter().flatten() {
+        for flow in self.peers.borrow().get(remote).into_iter().flatten() {
             // Each session drops the records of the other, which it cannot decrypt.
             let is_for_another = hello.zip(flow.hello.get()).is_some_and(|(new, own)| new != own);
-            if (flow.local, flow.ports, flow.original_port) == (local, ports, original_port)
+            if (&flow.local, flow.ports, flow.original_port) == (local, ports, original_port)
                 && !is_for_another
             {
                 outcome = Some(push(flow).or(outcome.flatten()));
@@ -218,6 +218,7 @@ impl Hub {
         if let Some(outcome) = outcome {
             return outcome;
         }
+        let (remote, local) = (*remote, *local);
         if let Some(moved) = self.move_follower(remote, local, header) {
             return push(&moved);
         }
