@@ -318,7 +318,7 @@ typedef void (*taps_cb_local_candidate_t)(struct taps_flow_operations *ops, cons
  *
  * A callback gets the flow's own copy, which stays at one address until on_close returns; edits to
  * it take effect. Callbacks never nest, and may make any call. In one pass the order is
- * on_connected, on_all_written, on_writable, on_readable.
+ * on_connected, on_secured, on_all_written, on_writable, on_readable.
  */
 struct taps_flow_operations {
     /**
@@ -1392,9 +1392,10 @@ taps_error_code taps_write(struct taps_ctx *ctx,
  * Sends `length` bytes of the regular file `fd`, from `offset` on, in order with other writes. It needs a
  * reliable byte stream with no framer. You may close `fd` at once, and its position does not move.
  *
- * The file is read as the peer takes it, so it counts towards "bytesQueued" but not "sendQueueLimit". If it
- * shrinks or cannot be read, the flow fails with TAPS_ERROR_IO. on_sent and on_send_failure report it as one
- * write, with a context of 0 and no `unsent` bytes.
+ * A part that goes beyond the file's end gives TAPS_ERROR_BAD_ARGUMENT. The file is read as the peer takes it, so
+ * it counts towards "bytesQueued" but not "sendQueueLimit". If it has shrunk by then, or cannot be read, the flow
+ * fails with TAPS_ERROR_IO. A later change may reach the peer unnoticed, as with sendfile: replace files by rename.
+ * on_sent and on_send_failure report it as one write, with a context of 0 and an `unsent` length of 0.
  */
 taps_error_code taps_write_file(struct taps_ctx *ctx,
                                 struct taps_flow *flow,
