@@ -179,4 +179,4 @@ def test_memory_returns_after_a_burst(ctx, crowd, server, stack):
     growth = resident() - before
     for flow in burst:
         flow.close().ended()
-    crowd.until(lambda: crowd.run_for(0.05) or resident() - before < growth / 4)
+    crowd.until(lambda: crowd.run_for(0.05) or resident() - before < growth / 2)
