@@ -97,8 +97,8 @@ pub unsafe extern "C" fn taps_write(
 /// reliable byte stream with no framer. You may close `fd` at once, and its position does not move.
 ///
 /// A part that goes beyond the file's end gives TAPS_ERROR_BAD_ARGUMENT. The file is read as the peer takes it, so
-/// it counts towards "bytesQueued" but not "sendQueueLimit". If it has shrunk by then, or cannot be read, the flow
-/// fails with TAPS_ERROR_IO. A later change may reach the peer unnoticed, as with sendfile: replace files by rename.
+/// it counts towards "bytesQueued" but not "sendQueueLimit". If it cannot be read, or shrinks before the peer has
+/// acknowledged it, the flow fails with TAPS_ERROR_IO. Other changes reach the peer unnoticed: replace files by rename.
 /// on_sent and on_send_failure report it as one write, with a context of 0 and an `unsent` length of 0.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_write_file(

@@ -69,6 +69,39 @@ TEST(a_file_that_shrinks_fails_the_flow, "stream")
     CHECK(!transport_has("resets") || (server.status && !count(&server, 'F')));
 }
 
+TEST(a_file_that_shrinks_after_it_was_taken_arrives_whole_or_fails_the_flow, "stream")
+{
+    enum { SIZE = 400000 };
+    int fd = pattern_file(SIZE);
+
+    connect_pair("", "");
+    OK(write_file(fd, 0, SIZE));
+    for (int i = 0; i < 100 && number(&client, "bytesQueued"); i++)
+        run_for(1);
+    CHECK(!ftruncate(fd, SIZE - 1000) && !close(fd));
+    OK(taps_close(client_ctx, client.flow));
+    run_for(1);
+    server.verify = !client.closed;
+    if (!server.closed)
+        start_reading(&server);
+    UNTIL(client.closed && server.closed);
+    CHECK(client.status ? strstr(client.cause, "the file has shrunk") != NULL : server.received == SIZE);
+}
+
+TEST(a_file_that_cannot_be_read_fails_the_flow, "stream")
+{
+    int fd = open("/sys/class/net/lo/speed", O_RDONLY);
+
+    CHECK(fd >= 0);
+    connect_pair("", "");
+    OK(write_file(fd, 0, 100));
+    start_reading(&server);
+    UNTIL(client.closed && server.closed);
+    EQUAL(client.status, TAPS_ERROR_IO);
+    CHECK(strstr(client.cause, "cannot read the file") && !close(fd));
+    CHECK(!transport_has("resets") || (server.status && !count(&server, 'F')));
+}
+
 TEST(a_peer_that_leaves_during_a_file_raises_no_signal, "stream")
 {
     int fd = pattern_file(0);

@@ -1,5 +1,6 @@
 //! A part of a file in the send queue. It is read only as the channel takes it.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::IoSlice;
 use std::os::fd::RawFd;
@@ -17,6 +18,10 @@ pub struct FilePart {
     file: File,
     offset: u64,
     end: u64,
+    /// A short part is copied, which costs no more, and lets its descriptor go at once.
+    is_short: bool,
+    /// The kernel sends some of it from its cache.
+    is_lent: bool,
 }
 
 impl FilePart {
@@ -39,7 +44,7 @@ impl FilePart {
                 "{length} bytes from offset {offset} go beyond the file's end, at {size}"
             );
         };
-        Ok(Self { file, offset, end })
+        Ok(Self { file, offset, end, is_short: length <= PIECE as u64, is_lent: false })
     }
 
     pub fn left(&self) -> u64 {
@@ -58,15 +63,12 @@ impl FilePart {
         if most == 0 {
             return Ok(Some(0));
         }
-        let taken = match channel.send_file(&self.file, self.offset, most) {
-            Some(sent) => sent?,
+        let direct = (!self.is_short).then(|| channel.send_file(&self.file, self.offset, most));
+        let taken = match direct.flatten() {
+            Some(sent) => sent.inspect(|_| self.is_lent = true)?,
             None => self.copy(channel, how, most.min(PIECE), buffer)?,
         };
         self.offset += taken.unwrap_or(0) as u64;
-        // The kernel sends from its cache, where cutting the file turns the rest of a page to zeros.
-        if self.left() == 0 && self.file.metadata()?.len() < self.end {
-            return Err(self.shrunk());
-        }
         Ok(taken)
     }
 
@@ -92,5 +94,41 @@ impl FilePart {
 
     fn shrunk(&self) -> Error {
         Error::new(Code::Io, format!("the file has shrunk, and no longer has {} bytes", self.end))
+    }
+}
+
+/// The parts that the kernel has taken, and has yet to deliver. It sends them from its cache, where cutting
+/// the file turns the rest of a page to zeros. So a part counts as sent only if its file is whole by then.
+#[derive(Default)]
+pub struct LentFiles(VecDeque<(FilePart, Option<u64>)>);
+
+impl LentFiles {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn add(&mut self, part: FilePart) {
+        self.0.extend(part.is_lent.then_some((part, None)));
+    }
+
+    /// `written` is all that the channel has taken. Lets go of the parts that the peer has.
+    pub fn check(&mut self, channel: &dyn Channel, written: u64) -> Result<()> {
+        if self.is_empty() {
+            return Ok(());
+        }
+        let delivered = written.saturating_sub(channel.delivery().backlog.unacknowledged());
+        for (_, end) in self.0.iter_mut().rev().take_while(|(_, end)| end.is_none()) {
+            *end = Some(written);
+        }
+        while let Some((part, end)) = self.0.front() {
+            if part.file.metadata()?.len() < part.end {
+                return Err(part.shrunk());
+            }
+            if *end > Some(delivered) {
+                break;
+            }
+            self.0.pop_front();
+        }
+        Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::IoSlice;
 use std::time::Instant;
 
-use super::file::FilePart;
+use super::file::{FilePart, LentFiles};
 use crate::error::{Error, Result, fail};
 use crate::flow::event::Event;
 use crate::flow::message::Label;
@@ -59,6 +59,7 @@ pub struct SendQueue {
     /// The fates of tracked messages.
     reports: VecDeque<Event>,
     recycled: Vec<u8>,
+    pub lent: LentFiles,
 }
 
 impl SendQueue {
@@ -67,7 +68,7 @@ impl SendQueue {
     }
 
     pub fn is_unused(&self) -> bool {
-        self.is_empty() && self.reports.is_empty() && self.partial.is_none()
+        self.is_empty() && self.reports.is_empty() && self.partial.is_none() && self.lent.is_empty()
     }
 
     fn bytes_in_memory(&self) -> usize {
@@ -116,7 +117,10 @@ impl SendQueue {
         self.file_bytes -= taken.unwrap_or(0) as u64;
         if file.left() == 0 {
             self.reports.extend(first.label.context.map(|context| Event::Sent { context }));
-            self.chunks.pop_front();
+            let sent = self.chunks.pop_front().and_then(|chunk| chunk.other);
+            if let Some(Other::File(file)) = sent.map(|other| *other) {
+                self.lent.add(file);
+            }
         }
         Ok(taken)
     }
@@ -332,7 +336,7 @@ impl SendQueue {
                 cause: cause.clone(),
             }));
         }
-        (self.bytes, self.file_bytes) = (0, 0);
+        (self.bytes, self.file_bytes, self.lent) = Default::default();
     }
 
     /// Gives back the room that a burst took.

@@ -1,6 +1,6 @@
 //! The sending half of a connection: it takes writes, and gets them to the channel.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::failure::Failure;
 use super::file::FilePart;
@@ -24,6 +24,8 @@ const LONE_TURNS: u8 = 4;
 /// A flow's share of one pass.
 const CALLS_PER_PASS: usize = 64;
 const BYTES_PER_PASS: u64 = 1024 * 1024;
+/// Acknowledgements raise no event, so those of a file are looked for.
+const LOOK_AT_FILES: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum State {
@@ -162,8 +164,11 @@ impl Sender {
         self.queue.as_mut()?.pop_report()
     }
 
-    pub fn next_expiry(&self) -> Option<Instant> {
-        self.queue.as_ref()?.next_expiry
+    /// When `flush` has something to do, if nothing else happens.
+    pub fn deadline(&self, clock: &Clock) -> Option<Instant> {
+        let queue = self.queue.as_ref()?;
+        let look_at = (!queue.lent.is_empty()).then(|| clock.now() + LOOK_AT_FILES);
+        queue.next_expiry.into_iter().chain(look_at).min()
     }
 
     pub fn owes_all_written(&self) -> bool {
@@ -519,6 +524,9 @@ impl Sender {
         }
         if std::mem::take(&mut self.must_commit) || calls > 0 {
             channel.commit()?;
+        }
+        if let Some(queue) = &mut self.queue {
+            queue.lent.check(channel, self.bytes)?;
         }
         if is_ending && self.is_drained() {
             self.state = State::Ended;

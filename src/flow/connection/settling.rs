@@ -108,7 +108,7 @@ impl Connection {
             Outlook::Over(outcome) => Settled::Over(outcome),
             Outlook::Wait(own) => {
                 let mut deadline = earlier(own, self.link.deadline(properties, || clock.now()));
-                deadline = earlier(deadline, self.sender.next_expiry());
+                deadline = earlier(deadline, self.sender.deadline(clock));
                 deadline =
                     earlier(deadline, self.meters.deadline(!self.sender.is_drained(), clock));
                 Settled::GoesOn { has_work, deadline }
