@@ -54,7 +54,7 @@ add_dependencies(taps::taps taps-cargo)
 
 file(GLOB tapscat_sources CONFIGURE_DEPENDS tools/tapscat/*.c)
 add_executable(tapscat ${tapscat_sources})
-target_link_libraries(tapscat PRIVATE taps::taps)
+target_link_libraries(tapscat PRIVATE taps::taps ${CMAKE_DL_LIBS})
 target_compile_options(tapscat PRIVATE -Wall -Wextra)
 file(RELATIVE_PATH bin_to_lib "${CMAKE_INSTALL_FULL_BINDIR}" "${CMAKE_INSTALL_FULL_LIBDIR}")
 set_target_properties(tapscat PROPERTIES INSTALL_RPATH "$ORIGIN/${bin_to_lib}")

@@ -13,12 +13,15 @@ static const char *text(const char *object, const char *name)
 
 static void label_of(const char *row, char *label)
 {
+    const char *path = json_member(row, "path");
+    const char *way = path && *path == '{' ? text(path, "id") : text(row, "interface");
+
     if (json_member(row, "name"))
         snprintf(label, LABEL, "%s %s", text(row, "type"), text(row, "name"));
     else
         snprintf(label, LABEL, "%s %s%s%s%s%s", text(row, "stack"), text(row, "target"),
                  *text(row, "target") ? " through " : "", text(row, "remote"),
-                 *text(row, "interface") ? " via " : "", text(row, "interface"));
+                 *way ? " via " : "", way);
 }
 
 static void print_result(const char *row)

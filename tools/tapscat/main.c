@@ -13,15 +13,48 @@ static struct taps_flow *connected;
 static volatile sig_atomic_t interruption;
 static int exit_status = EXIT_FAILURE;
 
+/* UDP shows that nobody listens only by refusing a datagram. */
+enum { REFUSAL_WAIT_MS = 1000 };
+
+static taps_error_code on_refusal(struct taps_flow_operations *ops)
+{
+    complain("%s", taps_last_error(ops->ctx));
+    exit_status = EXIT_FAILURE;
+    taps_stop_event_loop(ops->ctx);
+    return TAPS_OK;
+}
+
+static void end_probe(struct taps_ctx *ctx, void *arg)
+{
+    (void)arg;
+    taps_stop_event_loop(ctx);
+}
+
+static void probe(struct taps_flow_operations *ops)
+{
+    exit_status = EXIT_SUCCESS;
+    if (number_property(ops->ctx, ops->flow, "reliability") || number_property(ops->ctx, ops->flow, "security") ||
+        taps_write(ops->ctx, ops->flow, (const unsigned char *)"", 0, NULL, 0)) {
+        taps_stop_event_loop(ops->ctx);
+        return;
+    }
+    ops->on_soft_error = ops->on_error = on_refusal;
+    taps_start_timer(ops->ctx, options.wait_ms < 0 ? REFUSAL_WAIT_MS : (uint32_t)options.wait_ms, 0, end_probe, NULL,
+                     &(uint64_t){0});
+}
+
 static taps_error_code on_connected(struct taps_flow_operations *ops)
 {
     connected = ops->flow;
-    if (listener)
+    if (listener && !options.keeps_listening)
         taps_close(ops->ctx, listener);
-    else if (options.explain)
+    if (!listener && options.explain)
         explain(ops->ctx, ops->flow);
     report_start(ops, &options);
-    relay_start(ops, &options);
+    if (options.only_connects)
+        probe(ops);
+    else
+        relay_start(ops, &options);
     return TAPS_OK;
 }
 
@@ -29,11 +62,15 @@ static taps_error_code on_close(struct taps_flow_operations *ops)
 {
     if (ops->flow == listener && ops->status == TAPS_OK)
         return TAPS_OK;
-    if (interruption)
+    if (interruption || (connected && options.only_connects))
         return TAPS_OK;
-    if (connected) {
+    if (connected && ops->flow != listener) {
         exit_status = relay_finish(ops) ? EXIT_SUCCESS : EXIT_FAILURE;
         report_finish(ops, &options);
+        if (options.keeps_listening && relay_has_lost_output())
+            taps_close(ops->ctx, listener);
+        else if (options.keeps_listening)
+            taps_set_property(ops->ctx, listener, "{\"newConnectionLimit\": 1}");
         return TAPS_OK;
     }
     complain("%s", taps_last_error(ops->ctx));
@@ -92,9 +129,9 @@ int main(int argc, char **argv)
     signal(SIGPIPE, SIG_IGN);
     signal(SIGINT, on_signal);
     signal(SIGTERM, on_signal);
-    signal(SIGHUP, on_signal);
-    if (taps_load_policy(ctx, NULL))
-        complain("going on without policy: %s", taps_last_error(ctx));
+    /* nohup has asked to ignore it. */
+    if (signal(SIGHUP, on_signal) == SIG_IGN)
+        signal(SIGHUP, SIG_IGN);
     options = parse_options(argc, argv, ctx, flow);
 
     if (options.show_properties) {

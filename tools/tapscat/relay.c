@@ -11,11 +11,14 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+enum { NEXT_CLIENT_MS = 100 };
+
 static struct taps_flow_operations *ops;
 static unsigned char input[256 * 1024], output[256 * 1024];
 static size_t input_size, input_kept, output_start, output_end;
 static int output_fd = STDOUT_FILENO;
 static bool can_half_close, by_lines, output_is_socket, reliable, input_ended, peer_ended, failed;
+static bool serves_many, has_lost_output;
 static long wait_ms;
 static uint64_t quiet_timer;
 
@@ -55,11 +58,14 @@ static void on_quiet(struct taps_ctx *ctx, void *arg)
 
 static void close_if_done(void)
 {
+    /* With -k, the next client must not wait for input that may never come. */
+    long wait = wait_ms < 0 && serves_many && peer_ended ? NEXT_CLIENT_MS : wait_ms;
+
     if (peer_ended && input_ended) {
         taps_close(ops->ctx, ops->flow);
-    } else if (input_ended && wait_ms >= 0) {
+    } else if ((input_ended || peer_ended) && wait >= 0) {
         taps_stop_timer(ops->ctx, quiet_timer);
-        taps_start_timer(ops->ctx, (uint32_t)wait_ms, 0, on_quiet, NULL, &quiet_timer);
+        taps_start_timer(ops->ctx, (uint32_t)wait, 0, on_quiet, NULL, &quiet_timer);
     }
 }
 
@@ -108,11 +114,23 @@ static bool is_at_end(int fd)
            !isatty(fd);
 }
 
+static bool is_null_device(int fd)
+{
+    struct stat own, null;
+
+    return !fstat(fd, &own) && !stat("/dev/null", &null) && S_ISCHR(own.st_mode) && own.st_rdev == null.st_rdev;
+}
+
 static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
 {
     (void)events, (void)arg;
     ssize_t length = read(fd, input + input_kept, input_size - input_kept);
 
+    /* nohup replaces a terminal with a file that cannot be read. */
+    if (length < 0 && errno == EBADF && is_null_device(fd))
+        length = 0;
+    if (length > 0 && peer_ended)
+        close_if_done();
     if (length < 0 && (errno == EAGAIN || errno == EINTR))
         return;
     /* Held back for the end of data, so that over TLS the two leave together. */
@@ -153,7 +171,7 @@ static bool drain_output(void)
             return false;
         } else if (errno != EINTR) {
             give_up("cannot write standard output", strerror(errno));
-            output_start = output_end;
+            output_start = output_end, has_lost_output = true;
         }
     }
     return true;
@@ -206,9 +224,9 @@ static taps_error_code on_readable(struct taps_flow_operations *unused)
     (void)unused;
     if (!fill_output())
         return TAPS_OK;
-    if (peer_ended)
+    if (peer_ended && !serves_many)
         end_output();
-    if (peer_ended && !input_ended && isatty(STDIN_FILENO))
+    if (peer_ended && !input_ended && wait_ms < 0 && !serves_many && isatty(STDIN_FILENO))
         complain("the peer has finished sending; Ctrl-D ends");
     if (!drain_output()) {
         ops->on_readable = NULL;
@@ -241,7 +259,7 @@ static void open_output(void)
 {
     struct stat status;
 
-    if (fstat(STDOUT_FILENO, &status))
+    if (output_fd != STDOUT_FILENO || fstat(STDOUT_FILENO, &status))
         return;
     output_is_socket = S_ISSOCK(status.st_mode);
     if (S_ISFIFO(status.st_mode) || isatty(STDOUT_FILENO)) {
@@ -288,7 +306,9 @@ void relay_start(struct taps_flow_operations *flow_ops, const struct options *op
                                   number_property(ops->ctx, ops->flow, "sctp.cloneStreams"));
     free(transport);
     wait_ms = options->wait_ms < 0 && !can_half_close && !options->listen ? 1000 : options->wait_ms;
-    by_lines = options->lines;
+    can_half_close &= !options->avoids_half_close;
+    serves_many = options->keeps_listening;
+    by_lines = options->lines, failed = false;
     input_size = by_lines ? sizeof input : longest_write();
     input_ended = !number_property(ops->ctx, ops->flow, "canSend");
     peer_ended = !number_property(ops->ctx, ops->flow, "canReceive");
@@ -321,4 +341,9 @@ bool relay_finish(struct taps_flow_operations *flow_ops)
             poll(&writable, 1, -1);
     } while (flow_ops->status != TAPS_ERROR_CLOSED && fill_output());
     return !failed;
+}
+
+bool relay_has_lost_output(void)
+{
+    return has_lost_output;
 }

@@ -3,6 +3,7 @@
 
 #include <stdarg.h>
 #include <stdlib.h>
+#include <string.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -89,6 +90,19 @@ static void on_progress(struct taps_ctx *ctx, void *ops)
     }
 }
 
+static taps_error_code report_path(struct taps_flow_operations *ops)
+{
+    static char last[1024];
+    char *path = text_property(ops->ctx, ops->flow, "transportPath");
+    const char *id = json_text(json_member(*path ? path : NULL, "id"));
+
+    if (*id && strcmp(id, last))
+        complain("on the path %s", id);
+    snprintf(last, sizeof last, "%s", id);
+    free(path);
+    return TAPS_OK;
+}
+
 void report_start(struct taps_flow_operations *ops, const struct options *options)
 {
     started = seconds();
@@ -101,6 +115,8 @@ void report_start(struct taps_flow_operations *ops, const struct options *option
         free(security);
         free(transport);
         free(address);
+        report_path(ops);
+        ops->on_network_status_changed = report_path;
     }
     if (!options->quiet && isatty(STDERR_FILENO))
         taps_start_timer(ops->ctx, 1000, 250, on_progress, ops, &progress_timer);

@@ -14,17 +14,36 @@ struct options {
     const char *service;
     uint16_t port;
     bool listen, verbose, quiet, explain, show_properties;
-    bool lines;
+    bool lines, only_connects, keeps_listening, avoids_half_close;
     long wait_ms; /* -1 if not given */
 };
 
 /* options.c: parses the command line and sets the flow's properties, or exits. */
 struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct taps_flow *flow);
 
+/* operands.c: finds the host and port among the arguments that are no options, or exits. */
+struct address_options {
+    int family; /* AF_UNSPEC, AF_INET, AF_INET6 or AF_UNIX */
+    bool is_numeric;
+    const char *port; /* from -p */
+};
+void parse_operands(int count, char **operands, const struct address_options *given, struct options *options,
+                    struct taps_ctx *ctx, struct taps_flow *flow);
+bool is_number(const char *text);
+
+/* settings.c: each of these exits if it fails. */
+void wrong_usage(const char *format, ...) __attribute__((format(printf, 1, 2), noreturn));
+void check(struct taps_ctx *ctx, taps_error_code status);
+void set_properties(struct taps_ctx *ctx, struct taps_flow *flow, const char *json);
+void set_text(struct taps_ctx *ctx, struct taps_flow *flow, const char *name, const char *text);
+void set_number(struct taps_ctx *ctx, struct taps_flow *flow, const char *name, long number);
+void load_plugin(struct taps_ctx *ctx, const char *name);
+
 /* relay.c: copies between the flow and standard input and output. */
 void relay_start(struct taps_flow_operations *ops, const struct options *options);
 /* Returns whether everything was passed on. */
 bool relay_finish(struct taps_flow_operations *ops);
+bool relay_has_lost_output(void);
 
 /* report.c: what goes to standard error. */
 void complain(const char *format, ...) __attribute__((format(printf, 1, 2)));
