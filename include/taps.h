@@ -482,6 +482,18 @@ struct taps_candidate {
      * The remote port.
      */
     uint16_t port;
+    /**
+     * The id of the path, for an added transport that offers several.
+     */
+    const char *path_id;
+    /**
+     * That path's facts, as a JSON object.
+     */
+    const char *path_facts;
+    /**
+     * The longest message that it carries, or 0.
+     */
+    size_t path_mtu;
 };
 
 /**
@@ -601,6 +613,25 @@ struct taps_transport {
      * Called exactly once and last, in taps_free_ctx, if the transport was added.
      */
     void (*release)(void *arg);
+    /**
+     * 1 if it has no handshake and no end, like UDP. Its accepted flows then time out when they are idle.
+     */
+    int is_connectionless;
+    /**
+     * Writes the address of `side`, TAPS_SIDE_LOCAL or TAPS_SIDE_REMOTE, as a string of less than `size` bytes,
+     * and sets `*port`. They become "localAddress", "remotePort" and the like.
+     */
+    taps_error_code (*address)(void *state, int side, char *text, size_t size, uint16_t *port);
+    /**
+     * Lists all paths to an address, with taps_link_add_path on `link`, which is the transport's own. While it
+     * is still looking, it adds those that it has, and would block. Without this hook, the transport chooses.
+     */
+    taps_error_code (*paths)(void *arg, struct taps_link *link, const char *address, uint16_t port);
+    /**
+     * Puts a connection on one of those paths: right after `connect`, and whenever it is to move. It cannot
+     * wait. A reliable transport must still deliver what it has sent on the old path.
+     */
+    taps_error_code (*use_path)(void *state, const char *id);
 };
 
 /**
@@ -1133,6 +1164,44 @@ taps_error_code taps_close_group(struct taps_ctx *ctx, struct taps_flow *flow);
 taps_error_code taps_abort_group(struct taps_ctx *ctx, struct taps_flow *flow);
 
 /**
+ * Has the hooks that would block called again. Any thread may call it.
+ */
+void taps_link_wake(struct taps_link *link);
+
+/**
+ * In a hook: wakes the link whenever `fd` becomes readable or writable, for as long as the link lives.
+ */
+taps_error_code taps_link_watch(struct taps_link *link,
+                                int fd);
+
+/**
+ * In a hook: gives the cause of the error that it is about to return, and returns `status`.
+ */
+taps_error_code taps_link_fail(struct taps_link *link, taps_error_code status, const char *reason);
+
+/**
+ * In the `paths` hook: offers a path. `id` is text that names it for as long as it leads the same way. `mtu` is the
+ * longest message that it carries, or 0 for no limit of its own. `facts` is NULL, or a JSON object whose members are
+ * strings, numbers, booleans or lists of those. Only the first 64 paths count, so add the best first.
+ */
+taps_error_code taps_link_add_path(struct taps_link *link,
+                                   const char *id,
+                                   size_t mtu,
+                                   const char *facts);
+
+/**
+ * With the transport's own link: has `paths` called again for each address in use. Any thread may call it.
+ */
+void taps_link_paths_changed(struct taps_link *link);
+
+/**
+ * In a hook, with a connection's link: says that a path does not work, though it may still be listed. The
+ * connection avoids it for 30 seconds, and later races try it last.
+ */
+void taps_link_path_down(struct taps_link *link,
+                         const char *id);
+
+/**
  * Sets the level for the whole process, in place of the TAPS_LOG environment variable.
  */
 taps_error_code taps_set_log_level(taps_log_level level);
@@ -1393,8 +1462,8 @@ taps_error_code taps_write(struct taps_ctx *ctx,
  * reliable byte stream with no framer. You may close `fd` at once, and its position does not move.
  *
  * A part that goes beyond the file's end gives TAPS_ERROR_BAD_ARGUMENT. The file is read as the peer takes it, so
- * it counts towards "bytesQueued" but not "sendQueueLimit". If it has shrunk by then, or cannot be read, the flow
- * fails with TAPS_ERROR_IO. A later change may reach the peer unnoticed, as with sendfile: replace files by rename.
+ * it counts towards "bytesQueued" but not "sendQueueLimit". If it cannot be read, or shrinks before the peer has
+ * acknowledged it, the flow fails with TAPS_ERROR_IO. Other changes reach the peer unnoticed: replace files by rename.
  * on_sent and on_send_failure report it as one write, with a context of 0 and an `unsent` length of 0.
  */
 taps_error_code taps_write_file(struct taps_ctx *ctx,
@@ -1405,9 +1474,11 @@ taps_error_code taps_write_file(struct taps_ctx *ctx,
 
 /**
  * Adds a transport to a context. A flow uses it if "transport" names it, or if no usual transport
- * fits. It is raced like any other, and carries TLS or DTLS, and framers.
+ * fits. It is raced like any other, and carries TLS or DTLS, and framers. One that has messages also carries QUIC,
+ * as the transport "QUIC/" and its name, less any "UDP/" at the start.
  */
-taps_error_code taps_add_transport(struct taps_ctx *ctx, const struct taps_transport *transport);
+taps_error_code taps_add_transport(struct taps_ctx *ctx,
+                                   const struct taps_transport *transport);
 
 /**
  * Sets `*json` to an array with each transport's name, capabilities and status, which is "available",
@@ -1415,22 +1486,6 @@ taps_error_code taps_add_transport(struct taps_ctx *ctx, const struct taps_trans
  */
 taps_error_code taps_get_transports(struct taps_ctx *ctx,
                                     char **json);
-
-/**
- * Has the hooks that would block called again. Any thread may call it.
- */
-void taps_link_wake(struct taps_link *link);
-
-/**
- * In a hook: wakes the link whenever `fd` becomes readable or writable, for as long as the link lives.
- */
-taps_error_code taps_link_watch(struct taps_link *link,
-                                int fd);
-
-/**
- * In a hook: gives the cause of the error that it is about to return, and returns `status`.
- */
-taps_error_code taps_link_fail(struct taps_link *link, taps_error_code status, const char *reason);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -4,7 +4,7 @@ local REMEMBER_SECONDS = 600
 local history = {}
 
 local function key(path)
-    return table.concat({path.interface or "", path.transport or "", path.remote_ip or ""}, " ")
+    return table.concat({path.interface or "", path.transport or "", path.remote_ip or path.remote_address or "", path.path_id or ""}, " ")
 end
 
 -- Gets the outcome of each attempt.

@@ -18,25 +18,39 @@ lua_State *script_load(const char *path)
     return lua;
 }
 
-/* The script sees each property as its bare value. Sets and ranges are left out. */
+/* A list becomes a table, and a range nil. */
+static void push_value(lua_State *lua, json_t *value)
+{
+    json_t *item;
+    size_t place;
+
+    if (json_is_string(value)) {
+        lua_pushstring(lua, json_string_value(value));
+    } else if (json_is_integer(value)) {
+        lua_pushinteger(lua, json_integer_value(value));
+    } else if (json_is_real(value)) {
+        lua_pushnumber(lua, json_real_value(value));
+    } else if (json_is_boolean(value)) {
+        lua_pushboolean(lua, json_is_true(value));
+    } else if (json_is_array(value) && lua_checkstack(lua, 2)) {
+        lua_newtable(lua);
+        json_array_foreach(value, place, item) {
+            push_value(lua, item);
+            lua_rawseti(lua, -2, (lua_Integer)place + 1);
+        }
+    } else {
+        lua_pushnil(lua);
+    }
+}
+
+/* The script sees each property as its bare value. */
 static void add_properties(lua_State *lua, json_t *properties)
 {
     const char *name;
     json_t *property;
 
     json_object_foreach(properties, name, property) {
-        json_t *value = json_object_get(property, "value");
-
-        if (json_is_string(value))
-            lua_pushstring(lua, json_string_value(value));
-        else if (json_is_integer(value))
-            lua_pushinteger(lua, json_integer_value(value));
-        else if (json_is_real(value))
-            lua_pushnumber(lua, json_real_value(value));
-        else if (json_is_boolean(value))
-            lua_pushboolean(lua, json_is_true(value));
-        else
-            continue;
+        push_value(lua, json_object_get(property, "value"));
         lua_setfield(lua, -2, name);
     }
 }

@@ -18,6 +18,7 @@ use crate::policy::{Folder, Policy};
 use crate::properties::PropertySet;
 use crate::reactor::Reactor;
 use crate::security::Store;
+use crate::text::same_name;
 use crate::transport::{self, Transport};
 
 pub struct Environment {
@@ -50,13 +51,33 @@ impl Environment {
             outcomes: RefCell::new(Outcomes::new(4096)),
             network: Network::watch(reactor).inspect_err(unwatched).ok(),
         };
-        transport::built_in()
-            .into_iter()
-            .for_each(|transport| environment.add_transport(transport));
+        transport::built_in().into_iter().for_each(|transport| environment.list(transport));
         Ok(Rc::new(environment))
     }
 
+    /// A derived transport does not count, as it gives way to one that a program adds under its name.
+    pub fn has_transport(&self, name: &str) -> bool {
+        self.transports
+            .borrow()
+            .iter()
+            .map(|known| known.capabilities())
+            .any(|known| !known.is_derived && same_name(known.name, name))
+    }
+
+    /// Adds the built-in transports that can run over it, too.
     pub fn add_transport(&self, transport: Rc<dyn Transport>) {
+        let name = transport.capabilities().name;
+        self.transports.borrow_mut().retain(|known| !same_name(known.capabilities().name, name));
+        self.names.borrow_mut().retain(|known| !same_name(known, name));
+        let mut derived: Vec<_> =
+            self.transports.borrow().iter().filter_map(|known| known.over(&transport)).collect();
+        derived.retain(|new| {
+            !self.names.borrow().iter().any(|known| same_name(known, new.capabilities().name))
+        });
+        [transport].into_iter().chain(derived).for_each(|transport| self.list(transport));
+    }
+
+    fn list(&self, transport: Rc<dyn Transport>) {
         let (name, mut names) = (transport.capabilities().name, self.names.borrow_mut());
         if !names.contains(&name) {
             names.push(name);

@@ -55,6 +55,7 @@ impl Config {
         request: impl FnOnce() -> Request,
     ) -> Result<()> {
         self.imply_transport();
+        self.imply_security(environment);
         self.properties = environment.steer(self.properties.clone(), request)?;
         Ok(())
     }
@@ -82,6 +83,14 @@ impl Config {
             properties.set(Id::LocalIps, Value::List(hosts));
         }
         Self { properties: Rc::new(properties), ..self.clone() }
+    }
+
+    /// Naming QUIC over an added transport asks for security, as naming QUIC does.
+    fn imply_security(&mut self, environment: &Environment) {
+        let mut names = self.properties.list(Id::Transport).iter();
+        if names.any(|name| name.starts_with("QUIC/") && !environment.has_transport(name)) {
+            Rc::make_mut(&mut self.properties).implies_security = true;
+        }
     }
 
     /// An address that is not IP, with no transport named, is that of a Unix domain socket.

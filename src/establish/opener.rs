@@ -24,7 +24,7 @@ pub trait Opener {
     /// Returns the stack that has come up, once one has.
     fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>>;
 
-    /// Lets the channel that has come up move to another address, if there are others.
+    /// Lets the channel that has come up move to another address or path, if there are others.
     fn with_failover(&self, channel: Box<dyn Channel>, _: &Stack, _: &Config) -> Box<dyn Channel> {
         channel
     }

@@ -12,6 +12,7 @@ mod framer;
 mod group;
 mod guard;
 mod handles;
+mod link;
 mod log;
 mod message_tags;
 mod operations;

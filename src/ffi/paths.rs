@@ -2,6 +2,8 @@
 
 use std::ffi::{CString, c_char, c_int, c_void};
 
+use serde_json::Value as Json;
+
 use super::errors::taps_error_code;
 use super::guard::{self, call, string};
 use super::handles::{taps_ctx, taps_flow};
@@ -43,6 +45,12 @@ pub struct taps_candidate {
     pub has_failed: c_int,
     /// The remote port.
     pub port: u16,
+    /// The id of the path, for an added transport that offers several.
+    pub path_id: *const c_char,
+    /// That path's facts, as a JSON object.
+    pub path_facts: *const c_char,
+    /// The longest message that it carries, or 0.
+    pub path_mtu: usize,
 }
 
 /// Gets `count` candidates, best first. It may reorder the pointers, and returns how many of them,
@@ -64,7 +72,7 @@ fn describe(
         strings.push(text);
         strings[strings.len() - 1].as_ptr()
     };
-    let link = candidate.link();
+    let (link, offer) = (candidate.link(), candidate.offer.as_ref());
     taps_candidate {
         transport: keep(Some(candidate.stack.name().into())),
         remote_address: keep(Some(candidate.host())),
@@ -79,6 +87,9 @@ fn describe(
         is_metered: link.is_some_and(|link| link.is_metered).into(),
         has_failed: candidate.has_failed_lately().into(),
         port: candidate.remote.port(),
+        path_id: keep(offer.map(|offer| offer.id.to_string())),
+        path_facts: keep(offer.map(|offer| Json::from(offer.facts.clone()).to_string())),
+        path_mtu: offer.and_then(|offer| offer.mtu).unwrap_or(0),
     }
 }
 

@@ -1,18 +1,18 @@
 //! Transports that are written in C.
 
-use std::ffi::{CString, c_char, c_int, c_uchar, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_uchar, c_void};
+use std::mem::offset_of;
 use std::ptr::{from_ref, null, null_mut};
 
 use super::context::give_json;
 use super::errors::{self, TAPS_ERROR_CLOSED, TAPS_ERROR_WOULD_BLOCK, TAPS_OK, taps_error_code};
-use super::guard::{bytes, call, present, string};
+use super::guard::{call, present, string};
 use super::handles::taps_ctx;
+use super::link::taps_link;
+use super::paths::{TAPS_SIDE_LOCAL, TAPS_SIDE_REMOTE};
 use crate::error::{Code, Error, Result, fail};
+use crate::transport::Side;
 use crate::transport::custom::{End, Hooks, Link};
-
-/// Ties a transport, one of its listeners or one of its connections to the loop. It is valid from the
-/// hook that first gets it until `release`, or that listener's or connection's `close`, has returned.
-pub struct taps_link;
 
 /// A transport of your own. Zero it, and set at least `size`, `name`, `connect`, `send`, `receive` and
 /// `close`.
@@ -98,7 +98,38 @@ pub struct taps_transport {
     pub close: Option<unsafe extern "C" fn(state: *mut c_void, is_abort: c_int)>,
     /// Called exactly once and last, in taps_free_ctx, if the transport was added.
     pub release: Option<unsafe extern "C" fn(arg: *mut c_void)>,
+    /// 1 if it has no handshake and no end, like UDP. Its accepted flows then time out when they are idle.
+    pub is_connectionless: c_int,
+    /// Writes the address of `side`, TAPS_SIDE_LOCAL or TAPS_SIDE_REMOTE, as a string of less than `size` bytes,
+    /// and sets `*port`. They become "localAddress", "remotePort" and the like.
+    pub address: Option<
+        unsafe extern "C" fn(
+            state: *mut c_void,
+            side: c_int,
+            text: *mut c_char,
+            size: usize,
+            port: *mut u16,
+        ) -> taps_error_code,
+    >,
+    /// Lists all paths to an address, with taps_link_add_path on `link`, which is the transport's own. While it
+    /// is still looking, it adds those that it has, and would block. Without this hook, the transport chooses.
+    pub paths: Option<
+        unsafe extern "C" fn(
+            arg: *mut c_void,
+            link: *mut taps_link,
+            address: *const c_char,
+            port: u16,
+        ) -> taps_error_code,
+    >,
+    /// Puts a connection on one of those paths: right after `connect`, and whenever it is to move. It cannot
+    /// wait. A reliable transport must still deliver what it has sent on the old path.
+    pub use_path:
+        Option<unsafe extern "C" fn(state: *mut c_void, id: *const c_char) -> taps_error_code>,
 }
+
+/// Programs that were built against an earlier header give one of these.
+const SIZES: [usize; 2] =
+    [offset_of!(taps_transport, is_connectionless), size_of::<taps_transport>()];
 
 struct Table(taps_transport);
 
@@ -150,6 +181,16 @@ impl Hooks for Table {
             self.0.status.map_or(TAPS_OK, |status| unsafe { status(self.0.arg, pointer(link)) }),
             link,
         )
+    }
+
+    fn has_paths(&self) -> bool {
+        self.0.paths.is_some()
+    }
+
+    fn paths(&self, link: &Link, address: &str, port: u16) -> Result<()> {
+        let paths = present(self.0.paths, "paths")?;
+        let address = CString::new(address).unwrap_or_default();
+        outcome(unsafe { paths(self.0.arg, pointer(link), address.as_ptr(), port) }, link)
     }
 
     fn connect(&self, link: &Link, address: &str, port: u16) -> Result<Box<dyn End>> {
@@ -213,6 +254,21 @@ impl End for State {
     fn abort(&mut self) {
         self.is_abort = true;
     }
+
+    fn use_path(&mut self, link: &Link, id: &str) -> Result<()> {
+        let use_path = present(self.table.use_path, "use_path")?;
+        let id = CString::new(id).unwrap_or_default();
+        outcome(unsafe { use_path(self.state, id.as_ptr()) }, link).map_err(at_once)
+    }
+
+    fn address(&self, side: Side) -> Option<(String, u16)> {
+        let (address, mut text, mut port) = (self.table.address?, [0u8; 256], 0);
+        let side = if side == Side::Local { TAPS_SIDE_LOCAL } else { TAPS_SIDE_REMOTE };
+        let status =
+            unsafe { address(self.state, side, text.as_mut_ptr().cast(), text.len(), &mut port) };
+        let text = CStr::from_bytes_until_nul(&text).ok().filter(|_| status == TAPS_OK)?;
+        Some((text.to_string_lossy().into(), port))
+    }
 }
 
 impl Drop for State {
@@ -222,7 +278,8 @@ impl Drop for State {
 }
 
 /// Adds a transport to a context. A flow uses it if "transport" names it, or if no usual transport
-/// fits. It is raced like any other, and carries TLS or DTLS, and framers.
+/// fits. It is raced like any other, and carries TLS or DTLS, and framers. One that has messages also carries QUIC,
+/// as the transport "QUIC/" and its name, less any "UDP/" at the start.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_add_transport(
     ctx: *mut taps_ctx,
@@ -231,12 +288,13 @@ pub unsafe extern "C" fn taps_add_transport(
     unsafe {
         call(ctx, |context| {
             // Only the size may be read until it is known to be right.
-            if *present(transport.cast::<usize>().as_ref(), "transport")?
-                != size_of::<taps_transport>()
-            {
+            let size = *present(transport.cast::<usize>().as_ref(), "transport")?;
+            if !SIZES.contains(&size) {
                 fail!(BadArgument, "the transport's size must be sizeof(struct taps_transport)");
             }
-            let table = *transport;
+            // Zeros are what the later members default to.
+            let mut table = std::mem::zeroed::<taps_transport>();
+            transport.cast::<u8>().copy_to((&raw mut table).cast(), size);
             present(table.connect, "the transport's connect hook")?;
             present(table.send, "the transport's send hook")?;
             present(table.receive, "the transport's receive hook")?;
@@ -244,13 +302,23 @@ pub unsafe extern "C" fn taps_add_transport(
             if table.listen.is_some() {
                 present(table.accept, "the transport's accept hook")?;
             }
+            if table.paths.is_some() {
+                present(table.use_path, "the transport's use_path hook")?;
+            }
             let capabilities = if table.capabilities.is_null() {
                 "{}"
             } else {
                 string(table.capabilities, "capabilities")?
             };
             let name = string(table.name, "the transport's name")?;
-            context.add_transport(name, capabilities, table.max_message, || Box::new(Table(table)))
+            let hooks = || Box::new(Table(table)) as _;
+            context.add_transport(
+                name,
+                capabilities,
+                table.max_message,
+                table.is_connectionless != 0,
+                hooks,
+            )
         })
     }
 }
@@ -263,36 +331,4 @@ pub unsafe extern "C" fn taps_get_transports(
     json: *mut *mut c_char,
 ) -> taps_error_code {
     unsafe { call(ctx, |context| give_json(json, &context.transports()?)) }
-}
-
-/// Has the hooks that would block called again. Any thread may call it.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn taps_link_wake(link: *mut taps_link) {
-    if !link.is_null() {
-        unsafe { (*link.cast::<Link>()).bell.ring() }
-    }
-}
-
-/// In a hook: wakes the link whenever `fd` becomes readable or writable, for as long as the link lives.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn taps_link_watch(link: *mut taps_link, fd: c_int) -> taps_error_code {
-    let Some(link) = (unsafe { link.cast::<Link>().as_ref() }) else {
-        return errors::status(Code::BadArgument);
-    };
-    let Err(error) = link.watch(fd) else { return TAPS_OK };
-    link.reason.replace(Some(format!("cannot watch descriptor {fd}: {error}")));
-    errors::status(error.code)
-}
-
-/// In a hook: gives the cause of the error that it is about to return, and returns `status`.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn taps_link_fail(
-    link: *mut taps_link,
-    status: taps_error_code,
-    reason: *const c_char,
-) -> taps_error_code {
-    if let (Some(link), Ok(reason)) = unsafe { (link.cast::<Link>().as_ref(), bytes(reason, "")) } {
-        link.reason.replace(Some(String::from_utf8_lossy(reason).into()));
-    }
-    status
 }

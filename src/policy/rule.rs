@@ -26,8 +26,11 @@ pub enum Key {
     Pvd,
     RemoteIp,
     LocalIp,
+    /// The id, the MTU or a fact of a path that an added transport offers.
+    Path(String),
 }
 
+const PATH: &str = "path_";
 const KEYS: [(&str, Key); 10] = [
     ("destination", Key::Destination),
     ("domain_name", Key::Destination),
@@ -51,6 +54,7 @@ impl Condition {
         let key = match (special, Id::find(name)) {
             _ if name.starts_with('_') => Key::Own(name.into()),
             (Some(key), _) => key,
+            _ if name.starts_with(PATH) => Key::Path(name[PATH.len()..].into()),
             (_, Some(id)) if id.definition().when != When::ReadOnly => Key::Property(id),
             _ => {
                 let settable = Id::ALL.iter().filter(|id| id.definition().when != When::ReadOnly);
@@ -107,9 +111,9 @@ pub struct Rule {
 impl Rule {
     /// Whether it acts on each candidate, and not once on the flow.
     pub fn is_for_candidates(&self) -> bool {
-        use Key::{Interface, LocalIp, Pvd, RemoteIp, Transport};
+        use Key::{Interface, LocalIp, Path, Pvd, RemoteIp, Transport};
         let is_late = |Condition(key, _): &Condition| {
-            matches!(key, Transport | Interface | Pvd | RemoteIp | LocalIp)
+            matches!(key, Transport | Interface | Pvd | RemoteIp | LocalIp | Path(_))
         };
         self.score != 0.0 || self.drops || self.conditions.iter().any(is_late)
     }

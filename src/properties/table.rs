@@ -304,6 +304,8 @@ table! {
         "The socket on which it hears how each attempt ended.";
     PolicyTimeout "policyTimeout", Time(1, 10_000, None), Int(100), Before,
         "How long the race waits for its answer; at most half of `initiateTimeout`.";
+    PolicyInterval "policyInterval", Time(100, LONGEST, Some("disabled")), DISABLED, Before,
+        "How often rules, the manager and the hook rank the [paths of an added transport](custom-transports.md#paths) again, while the flow is connected.";
 
     ["Rendezvous"]
     StunServers "ice.stunServers", List(endpoint::check), EMPTY, Before,
@@ -513,6 +515,8 @@ table! {
         "The local IP addresses that the connection uses; several with MPTCP and SCTP.";
     RemoteAddresses "remoteAddresses", Fact("JSON"), Unset, ReadOnly,
         "The same for the peer.";
+    TransportPath "transportPath", Fact("JSON"), Unset, ReadOnly,
+        "The [path of an added transport](custom-transports.md#paths) that a client is on: its `id`, `mtu` and `facts`.";
     IcePair "ice.pair", Fact("string"), Unset, ReadOnly,
         "\"direct\", or \"relayed\" if either end of a rendezvous goes through a relay.";
     RemotePort "remotePort", Fact("integer"), Unset, ReadOnly, "The peer's port.";

@@ -6,8 +6,8 @@ use super::Context;
 use crate::error::{Result, fail};
 use crate::establish::SELECTION;
 use crate::properties::{Id, Preference, PropertySet, Value};
-use crate::text::{quoted, same_name};
-use crate::transport::custom::{self, Hooks};
+use crate::text::quoted;
+use crate::transport::custom::{self, Description, Hooks};
 use crate::transport::{self, Capabilities};
 
 /// What the buffer that `receive` gets can hold.
@@ -45,6 +45,7 @@ impl Context {
         name: &str,
         capabilities: &str,
         max_message: usize,
+        is_connectionless: bool,
         hooks: impl FnOnce() -> Box<dyn Hooks>,
     ) -> Result<()> {
         self.check_alive()?;
@@ -60,15 +61,20 @@ impl Context {
                 quoted(name)
             );
         }
-        if self.environment.transport_names().iter().any(|known| same_name(known, name)) {
+        if self.environment.has_transport(name) {
             fail!(BadArgument, "there is already a transport named {}", quoted(name));
         }
         if max_message > LONGEST_MESSAGE {
             fail!(BadArgument, "max_message may be at most {LONGEST_MESSAGE}");
         }
+        if is_connectionless && provides.contains(&Id::Reliability) {
+            fail!(BadArgument, "a connectionless transport cannot be reliable");
+        }
         self.with_core(|_| {
-            let description = (name, &provides[..], Some(max_message).filter(|&most| most > 0));
-            let added = custom::register(&self.reactor, description, hooks)?;
+            let max_message = Some(max_message).filter(|&most| most > 0);
+            let description =
+                Description { name, provides: &provides, max_message, is_connectionless };
+            let added = custom::register(&self.reactor, &description, hooks)?;
             self.environment.add_transport(added);
             Ok(())
         })

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::io;
+use std::sync::{Mutex, PoisonError};
 
 use super::adopted::SocketKind;
 use crate::error::{Code, Error, Result};
@@ -25,6 +26,10 @@ pub struct Capabilities {
     pub max_message: Option<usize>,
     /// It takes the host's text, or `transportAddress`, in place of IP addresses.
     pub has_own_addresses: bool,
+    /// It is a built-in transport over an added one, and is used only where it is named.
+    pub is_derived: bool,
+    /// The longest message that a path must carry for it.
+    pub least_mtu: usize,
     pub drops_empty_messages: bool,
     /// It can send on several paths at once.
     pub can_aggregate: bool,
@@ -50,6 +55,8 @@ impl Capabilities {
         port_space: "",
         max_message: None,
         has_own_addresses: false,
+        is_derived: false,
+        least_mtu: 0,
         drops_empty_messages: false,
         can_aggregate: false,
         can_meet: false,
@@ -92,9 +99,30 @@ impl Capabilities {
             .map(|longest| if is_secure { longest.min(MAX_DTLS_MESSAGE) } else { longest })
     }
 
+    /// Why a path or carrier with this MTU cannot serve, if it cannot.
+    pub fn too_narrow(&self, mtu: Option<usize>) -> Option<String> {
+        let mtu = mtu.filter(|&mtu| mtu < self.least_mtu)?;
+        let (protocol, least) = (self.name.split('/').next()?, self.least_mtu);
+        Some(format!(
+            "is too narrow for {protocol}: it carries {mtu} bytes, and {least} are needed"
+        ))
+    }
+
     pub fn security_name(&self) -> Option<&'static str> {
         (!self.has_reliable_messages()).then(|| self.security().name())
     }
+}
+
+/// Records and caches name transports beyond the life of a context, so each distinct description of an
+/// added one is kept for good.
+pub fn intern(name: &str, provides: &[Id]) -> (&'static str, &'static [Id]) {
+    static KNOWN: Mutex<Vec<(&str, &[Id])>> = Mutex::new(Vec::new());
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    known.iter().copied().find(|known| *known == (name, provides)).unwrap_or_else(|| {
+        let new = (&*name.to_owned().leak(), &*provides.to_vec().leak());
+        known.push(new);
+        new
+    })
 }
 
 /// Asks the kernel once whether it has a protocol.

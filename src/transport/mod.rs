@@ -12,6 +12,7 @@ mod dtls;
 pub mod framing;
 pub mod ice;
 mod inbox;
+mod offered;
 mod preamble;
 #[cfg_attr(not(feature = "boringssl"), path = "quic/absent.rs")]
 mod quic;
@@ -30,6 +31,7 @@ use std::rc::Rc;
 
 use crate::error::{Result, fail};
 use crate::properties::PropertySet;
+use crate::reactor::Waker;
 use crate::security::{self, Agent, Negotiation};
 pub use adopted::{Adopted, SocketKind};
 pub use capabilities::Capabilities;
@@ -40,6 +42,7 @@ pub use channel::{
 };
 use channel::{DRAINING_GRACE, NO_MORE_STREAMS};
 pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
+pub use offered::{MoveCause, OfferedPath, PathChoice, PathList, PathWatch};
 pub use preamble::{Parser, Preamble};
 pub use route::{Edit, Migrating, Multihomed, Paths, Route};
 pub use setup::{EarlyData, EarlyStream, Setup, no_source};
@@ -106,6 +109,16 @@ pub trait Transport {
 
     /// What it needs of a flow's properties, and does not find there.
     fn objection(&self, _properties: &PropertySet) -> Option<String> {
+        None
+    }
+
+    /// Set if it offers paths of its own to choose from.
+    fn paths(&self, _address: &str, _port: u16, _owner: &Waker) -> Option<Box<dyn PathWatch>> {
+        None
+    }
+
+    /// Its form that runs over an added transport, if it has one.
+    fn over(&self, _carrier: &Rc<dyn Transport>) -> Option<Rc<dyn Transport>> {
         None
     }
 

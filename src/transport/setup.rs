@@ -8,6 +8,7 @@ use std::rc::Rc;
 use socket2::{Protocol, SockAddr, Socket, Type};
 
 use super::adopted::Adopted;
+use super::offered::PathChoice;
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
@@ -41,6 +42,8 @@ pub struct Setup<'a> {
     pub others: &'a [SocketAddr],
     /// For a transport with addresses of its own.
     pub address: Option<&'a str>,
+    /// For one that offers paths.
+    pub path: Option<&'a Rc<PathChoice>>,
     pub device: Option<&'a str>,
     /// Set if the stack is secure.
     pub agent: Option<&'a Rc<Agent>>,
@@ -64,6 +67,7 @@ impl<'a> Setup<'a> {
             source: None,
             others: &[],
             address: None,
+            path: None,
             device: None,
             agent: None,
             service_port: None,

@@ -35,3 +35,7 @@ target_compile_definitions(xstate PRIVATE _GNU_SOURCE)
 
 add_executable(echo_server ../programs/echo_server.c)
 target_link_libraries(echo_server PRIVATE taps::taps)
+
+add_library(mock_paths SHARED ../programs/mock_paths.c)
+target_compile_definitions(mock_paths PRIVATE _GNU_SOURCE)
+target_link_libraries(mock_paths PRIVATE taps::taps)

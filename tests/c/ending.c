@@ -60,7 +60,7 @@ TEST(a_flow_that_stops_reading_goes_on_sending_and_closes_after_that, "any")
     UNTIL(server.received == 8 && !number(&client, "bytesUnacknowledged"));
     OK(taps_stop_reading(server_ctx, server.flow));
     /* An implicit QUIC stream fails if the peer's stop costs it data. */
-    if (strcmp(text(&client, "transport"), "QUIC"))
+    if (strncmp(text(&client, "transport"), "QUIC", 4))
         OK(say(&client, "more"));
     run_for(30);
     EQUAL(taps_read(server_ctx, server.flow, &byte, 1, &length, NULL, 0), TAPS_ERROR_CLOSED);

@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 #include <stdatomic.h>
+#include <stddef.h>
 
 struct mirror {
     struct taps_link *link;
@@ -147,6 +148,32 @@ TEST(a_transport_is_chosen_by_its_capabilities_and_a_close_waits_for_it, "once")
     OK(taps_close(client_ctx, client.flow));
     UNTIL(client.closed);
     HAS(client.cause, "7 bytes");
+}
+
+TEST(a_transport_of_the_first_size_is_accepted_and_read_no_further, "once")
+{
+    size_t size = offsetof(struct taps_transport, release) + sizeof mirrors.release;
+    void *first = memcpy(malloc(size), &mirrors, size);
+
+    *(size_t *)first = size;
+    OK(taps_add_transport(client_ctx, first));
+    free(first);
+    open_mirror("{transport: 'mirror'}", "anywhere");
+    UNTIL(count(&client, 'C'));
+}
+
+TEST(a_transport_may_take_the_name_that_quic_has_over_another, "once")
+{
+    struct taps_transport named = mirrors;
+
+    OK(taps_add_transport(client_ctx, &mirrors));
+    prepare(&client, client_ctx, "{transport: 'QUIC/mirror', security: true}");
+    HAS(text(&client, "explanation"), "is too narrow for QUIC: it carries 100 bytes");
+    named.name = "QUIC/mirror", named.release = NULL;
+    OK(taps_add_transport(client_ctx, &named));
+    open_mirror("{transport: 'QUIC/mirror'}", "anywhere");
+    UNTIL(count(&client, 'C'));
+    CHECK(!number(&client, "security"));
 }
 
 TEST(a_faulty_transport_is_refused_and_not_released, "once")

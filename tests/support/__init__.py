@@ -10,3 +10,6 @@ QUINN = ROOT / "target/peers/release/quinn-peer"
 TAPSCAT = PREFIX / "bin/tapscat"
 SHARED_MEMORY = EXAMPLES / "libshared_memory.so"
 IN_PROCESS = QUINN.with_name("libin_process.so")
+MOCK_PATHS = BUILD / "c-tests/libmock_paths.so"
+SCION = ROOT / "target/scion/debug/libtaps_scion.so"
+SCION_SIMULATOR = SCION.with_name("scion-simulator")

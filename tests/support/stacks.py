@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 
-from . import BUILD, IN_PROCESS, SHARED_MEMORY, guest
+from . import BUILD, IN_PROCESS, MOCK_PATHS, SHARED_MEMORY, guest
 
 
 def sanitized(program):
@@ -72,8 +72,9 @@ STACKS = {
     "shared-memory-tls": ({"transport": "shared-memory"} | SECURE, STREAM - LOCAL),
     "in-process-framed": ({"transport": "in-process", "framer": "varint"}, FRAMED - LOCAL),
     "in-process-tls": ({"transport": "in-process"} | SECURE, STREAM - LOCAL),
+    "quic-mock": ({"transport": "QUIC/mock"}, STREAM - LOCAL),
 }
-LIBRARIES = {"shared-memory": SHARED_MEMORY, "in-process": IN_PROCESS}
+LIBRARIES = {"shared-memory": SHARED_MEMORY, "in-process": IN_PROCESS, "QUIC/mock": MOCK_PATHS}
 
 
 def is_secure(stack):

@@ -4,3 +4,4 @@ pub mod address_order;
 pub mod paths;
 pub mod roaming;
 pub mod set;
+pub mod steering;

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::address_order::AddressRank;
-use super::paths::{Path, Paths, unspecified};
+use super::paths::{Path, Paths};
 use crate::error::{Code, Error, Result};
 use crate::establish::Config;
 use crate::establish::destination::Destination;
-use crate::establish::race::outcome_cache::Key;
+use crate::establish::race::outcome_cache::{Key, Standing};
 use crate::establish::race::record::{Candidate, Fate, Record};
 use crate::establish::race::schedule::{CandidateRank, Race};
 use crate::establish::ranking::advisers::Advisers;
@@ -19,6 +19,7 @@ use crate::establish::select::{Stack, stages};
 use crate::properties::endpoint::serves;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
+use crate::transport::{OfferedPath, PathWatch};
 
 const MAX_CANDIDATES: usize = 256;
 /// Advisers should see all candidates at once, so the first addresses wait this long for the rest.
@@ -35,6 +36,8 @@ pub struct CandidateSet {
     advisers: Option<Box<Advisers>>,
     /// Set while there are candidates that the advisers have not ranked.
     rank_at: Option<Instant>,
+    /// The transports that are still looking for their paths, by place in `stacks`.
+    searches: Vec<(usize, Box<dyn PathWatch>)>,
 }
 
 impl CandidateSet {
@@ -62,6 +65,7 @@ impl CandidateSet {
             properties: properties.clone(),
             advisers,
             rank_at: None,
+            searches: Vec::new(),
             record,
         })
     }
@@ -70,32 +74,106 @@ impl CandidateSet {
         (self.stacks, self.spares) = (vec![stack.clone()], Vec::new());
     }
 
-    /// Adds a candidate for each transport that needs no IP address.
-    pub fn add_own_addresses(&mut self) {
-        for (place, stack) in self
-            .stacks
-            .iter()
-            .enumerate()
-            .filter(|(_, stack)| stack.capabilities().has_own_addresses)
-        {
-            let Destination { text, endpoint, .. } = &self.record.destination;
-            let address =
-                Some(self.properties.text(Id::TransportAddress).map_or(text.clone(), Rc::from));
-            let remote = (unspecified(false), endpoint.port).into();
-            self.record
-                .candidates
-                .push(Candidate { address, ..Candidate::new(stack.clone(), remote) });
-            self.race.add(CandidateRank {
-                stage: stages(&self.stacks)[place],
-                stack: place,
-                ..CandidateRank::default()
-            });
-            self.rank_at = Some(self.record.began + GATHERING);
+    fn own_address(&self) -> (Rc<str>, u16) {
+        let Destination { text, endpoint, .. } = &self.record.destination;
+        (self.properties.text(Id::TransportAddress).map_or(text.clone(), Rc::from), endpoint.port)
+    }
+
+    /// Adds a candidate for each transport that needs no IP address, or has it look for its paths.
+    pub fn add_own_addresses(&mut self, owner: &Waker) {
+        for place in 0..self.stacks.len() {
+            if self.stacks[place].capabilities().has_own_addresses {
+                let (address, port) = self.own_address();
+                match self.stacks[place].transport.paths(&address, port, owner) {
+                    Some(watch) => self.searches.push((place, watch)),
+                    None => _ = self.add_own(place, None, self.record.began),
+                }
+            }
         }
+    }
+
+    /// Returns its index.
+    fn add_own(&mut self, place: usize, offer: Option<Rc<OfferedPath>>, now: Instant) -> usize {
+        let ((address, port), index) = (self.own_address(), self.record.candidates.len());
+        let stack = self.stacks[place].clone();
+        let narrow = stack.capabilities().too_narrow(offer.as_ref().and_then(|offer| offer.mtu));
+        self.record.candidates.push(Candidate::at_address(stack, address, port, offer));
+        let standing = self.look_up_standing(index, now);
+        self.race.add(CandidateRank {
+            stage: stages(&self.stacks)[place],
+            standing,
+            stack: place,
+            ..CandidateRank::default()
+        });
+        if let Some(reason) = narrow {
+            self.exclude(index, Error::new(Code::Unable, reason));
+        }
+        self.rank_at.get_or_insert(now + GATHERING);
+        index
+    }
+
+    /// Makes candidates of the paths that transports have found.
+    fn add_offers(&mut self, now: Instant) {
+        for (place, mut watch) in std::mem::take(&mut self.searches) {
+            let stack = self.stacks[place].clone();
+            let is_own = |known: &&Candidate| {
+                (known.stack.name(), known.stack.secure) == (stack.name(), stack.secure)
+            };
+            let list = watch.poll().unwrap_or_else(|| Err(Error::would_block()));
+            for path in list.iter().flat_map(|list| &list.paths) {
+                let mut offers =
+                    self.record.candidates.iter().filter(is_own).flat_map(|c| &c.offer);
+                if offers.all(|known| known.id != path.id)
+                    && self.record.candidates.len() < MAX_CANDIDATES
+                {
+                    self.add_own(place, Some(path.clone()), now);
+                }
+            }
+            let failure = match list {
+                Ok(list) if list.is_partial => {
+                    self.searches.push((place, watch));
+                    continue;
+                }
+                Ok(_) if self.record.candidates.iter().any(|known| is_own(&known)) => continue,
+                Ok(_) => Error::new(Code::Unable, "has no path"),
+                Err(error) => error,
+            };
+            let index = self.add_own(place, None, now);
+            self.exclude(index, failure);
+        }
+    }
+
+    /// The race is over, and these have not answered.
+    pub fn end_searches(&mut self, now: Instant) {
+        for (place, _) in std::mem::take(&mut self.searches) {
+            let name = self.stacks[place].name();
+            if self.record.candidates.iter().all(|known| known.stack.name() != name) {
+                let index = self.add_own(place, None, now);
+                self.exclude(index, Error::new(Code::TimedOut, "has found no path in time"));
+            }
+        }
+    }
+
+    /// The best transport gets the head start that it would have had, if it has yet to find a path.
+    fn awaits_best_until(&self) -> Option<Instant> {
+        self.searches.first().filter(|(place, _)| *place == 0)?;
+        let has_offer =
+            self.record.candidates.iter().any(|known| known.stack.name() == self.stacks[0].name());
+        let delay = self.properties.time(Id::RaceDelay).unwrap_or_default();
+        (!has_offer).then_some(self.record.began + delay)
+    }
+
+    fn look_up_standing(&mut self, index: usize, now: Instant) -> Standing {
+        let outcomes = &self.record.environment.outcomes;
+        let standing = self.key(index).map(|key| outcomes.borrow().standing(&key, now));
+        self.record.candidates[index].standing = standing.unwrap_or_default();
+        standing.unwrap_or_default()
     }
 
     /// Takes the addresses that have come, and returns whether the race may go on.
     pub fn admit(&mut self, found: Vec<Found>, is_last: bool, now: Instant) -> bool {
+        self.add_offers(now);
+        let is_last = is_last && self.searches.is_empty();
         let is_only = is_last && self.record.candidates.is_empty() && found.len() == 1;
         for found in found {
             self.add(found, is_only && self.advisers.is_none(), now);
@@ -103,6 +181,9 @@ impl CandidateSet {
         }
         if is_last {
             self.race.seal();
+        }
+        if self.awaits_best_until().is_some_and(|time| now < time) {
+            return false;
         }
         let (Some(advisers), Some(time)) = (&mut self.advisers, &mut self.rank_at) else {
             return true;
@@ -130,8 +211,9 @@ impl CandidateSet {
     }
 
     /// When `admit` will let the race go on, at the latest.
-    pub fn deadline(&self) -> Option<Instant> {
-        self.advisers.as_ref()?.deadline().or(self.rank_at)
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let ranked_at = || self.advisers.as_ref()?.deadline().or(self.rank_at);
+        self.awaits_best_until().filter(|&time| now < time).or_else(ranked_at)
     }
 
     /// Adds the candidates for one address.
@@ -186,13 +268,8 @@ impl CandidateSet {
                     is_spare_stack: place >= self.stacks.len(),
                     ..Candidate::new(stack.clone(), remote)
                 });
-                let outcomes = &self.record.environment.outcomes;
-                let standing = self
-                    .key(index)
-                    .map(|key| outcomes.borrow().standing(&key, now))
-                    .unwrap_or_default();
-                let candidate = &mut self.record.candidates[index];
-                candidate.standing = standing;
+                let standing = self.look_up_standing(index, now);
+                let candidate = &self.record.candidates[index];
                 self.race.add(CandidateRank {
                     stage: stages.get(place).copied().unwrap_or(usize::MAX),
                     order: 0,

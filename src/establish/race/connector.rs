@@ -11,6 +11,7 @@ use super::schedule::Step;
 use super::waiting_clones::WaitingClones;
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::candidates::set::CandidateSet;
+use crate::establish::candidates::steering::Steering;
 use crate::establish::destination::Destination;
 use crate::establish::listen::proxy_header::refuse_proxy_protocol;
 use crate::establish::opener::Opener;
@@ -24,7 +25,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::text::quoted;
-use crate::transport::{Channel, EarlyData, EarlyStream, Setup};
+use crate::transport::{Channel, EarlyData, EarlyStream, PathChoice, Setup};
 
 /// Once a certificate has failed, the server is there and will hardly show another. So each other
 /// candidate gets only this long, and twice the time that the failure took.
@@ -171,7 +172,7 @@ impl Connector {
 
     fn begin(&mut self, now: Instant) {
         self.set.record.began = now;
-        self.set.add_own_addresses();
+        self.set.add_own_addresses(&self.owner);
         let Destination { endpoint, service, tie, pinned, pinned_target, .. } =
             &self.set.record.destination;
         let resolver = &mut self.resolver;
@@ -253,6 +254,8 @@ impl Connector {
     }
 
     fn connect(&mut self, index: usize, sends_early: bool) -> Result<Box<dyn Channel>> {
+        let candidate = &mut self.set.record.candidates[index];
+        candidate.choice = candidate.offer.clone().map(PathChoice::new);
         let Candidate { stack, remote, target, .. } = &self.set.record.candidates[index];
         let Some((proxy, target)) = self.proxy.as_ref().zip(target.as_ref()) else {
             return self.with_setup(index, sends_early, |setup| {
@@ -278,6 +281,7 @@ impl Connector {
             source: candidate.path.as_ref().and_then(|path| path.source),
             others: &self.set.paths.sources_for(candidate.stack.name()),
             address: candidate.address.as_deref(),
+            path: candidate.choice.as_ref(),
             device: candidate.device(),
             agent: self.agent.as_ref().filter(|_| candidate.stack.secure),
             service_port: candidate.target.as_ref().map(|target| target.port),
@@ -365,7 +369,7 @@ impl Connector {
         }
         self.set.settle(index, Fate::Won, now);
         self.set.report(index, true);
-        let is_routine = self.set.record.candidates[index].network.is_none();
+        let is_routine = self.set.record.candidates[index].ends().is_none();
         if !self.properties.flag(Id::IsolateSession) {
             self.set.record.gauge = Some(Gauge::new(is_routine));
             self.set.record.outcome_lifetime = self.properties.time(Id::OutcomeCacheLifetime);
@@ -391,6 +395,7 @@ impl Connector {
                 now,
             );
         }
+        self.set.end_searches(now);
         let error = self.set.record.failure(self.resolver.failures(), timed_out);
         let error = error.during(format_args!("cannot connect to {}", self.set.record.destination));
         if let Some(clones) = &self.clones {
@@ -449,8 +454,11 @@ impl Opener for Connector {
             {
                 return Err(self.give_up(true, now));
             }
-            match if is_ranked { self.set.race.step(now) } else { Step::Wait(self.set.deadline()) }
-            {
+            match if is_ranked {
+                self.set.race.step(now)
+            } else {
+                Step::Wait(self.set.deadline(now))
+            } {
                 Step::Start(index) => self.start(index, now),
                 Step::Lost => return Err(self.give_up(false, now)),
                 Step::Wait(until) => {
@@ -467,6 +475,7 @@ impl Opener for Connector {
         stack: &Stack,
         config: &Config,
     ) -> Box<dyn Channel> {
+        Steering::start(&self.set.record, config, &self.owner);
         Failover::wrap(channel, stack, &self.set.record, config, &self.owner)
     }
 
@@ -509,6 +518,7 @@ impl Opener for Connector {
     }
 
     fn finish(mut self: Box<Self>, now: Instant) -> Record {
+        self.set.end_searches(now);
         for (index, _) in std::mem::take(&mut self.attempts) {
             self.set.settle(index, Fate::Cancelled, now);
         }

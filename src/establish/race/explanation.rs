@@ -10,6 +10,7 @@ use crate::establish::select::exclusion::Reason;
 use crate::establish::select::{Selection, Stack};
 use crate::properties::PropertySet;
 use crate::text;
+use crate::transport::PathChoice;
 
 impl Candidate {
     fn to_json(&self) -> Json {
@@ -30,6 +31,7 @@ impl Candidate {
             "target": self.target.as_ref().map(|target| target.to_string()),
             "local": path.and_then(|path| path.source).map(|source| source.to_string()),
             "interface": self.link().map(|link| &link.name),
+            "path": self.offer.as_ref().map(|offer| offer.to_json()),
             "score": self.score,
             "cached": match self.standing {
                 Standing::Won => Some("won"),
@@ -53,7 +55,8 @@ impl Record {
     pub fn failure(&self, mut causes: Vec<Error>, timed_out: bool) -> Error {
         for candidate in &self.candidates {
             if let Fate::Failed(error) | Fate::Excluded(error) = &candidate.fate {
-                let colon = if candidate.target.is_some() { ":" } else { "" };
+                let colon =
+                    if candidate.target.is_some() || candidate.offer.is_some() { ":" } else { "" };
                 let message = format!("{}{colon} {error}", candidate.label()).into();
                 causes.push(Error { message, ..(**error).clone() });
             }
@@ -118,6 +121,7 @@ pub fn explain(
         "proxy": proxy.map(|url| &url.text),
         "policy": unread.into_iter().chain(notes.map(|note| json!({"rule": *note.rule, "effect": note.effect}))).collect::<Json>(),
         "ice": record.and_then(|record| record.meeting.as_ref()).map(|meeting| meeting.describe()),
+        "moves": record.and_then(Record::choice).map(PathChoice::moves),
         "lookups": record.iter().flat_map(|r| r.lookups.iter().map(|l| r.lookup_json(l))).collect::<Json>(),
         "candidates": candidates.into_iter().map(Candidate::to_json).collect::<Json>(),
     })

@@ -1,8 +1,9 @@
 //! What recent races showed (RFC 9623 section 9.2). It only reorders; every candidate can still run.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Instant;
 
+use crate::establish::ranking::ends::Ends;
 use crate::expiring::ExpiringMap;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,8 +20,8 @@ pub enum Standing {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
     pub remote: SocketAddr,
-    /// The source address, which changes when the host joins another network.
-    pub network: IpAddr,
+    /// With the source address, which changes when the host joins another network.
+    pub ends: Ends,
     pub transport: &'static str,
     pub secure: bool,
 }

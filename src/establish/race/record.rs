@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use super::outcome_cache::{Key, Standing};
 use crate::error::{Error, Result};
 use crate::establish::Environment;
-use crate::establish::candidates::paths::Path;
+use crate::establish::candidates::paths::{Path, unspecified};
 use crate::establish::destination::Destination;
+use crate::establish::ranking::ends::Ends;
 use crate::establish::ranking::measurements::Gauge;
 use crate::establish::resolve::Kind;
 use crate::establish::select::Stack;
@@ -16,6 +17,7 @@ use crate::policy::Link;
 use crate::properties::endpoint::{Endpoint, address_text};
 use crate::properties::{Force, Id, Note, PropertySet, Setting};
 use crate::transport::ice::Meeting;
+use crate::transport::{OfferedPath, PathChoice};
 
 #[derive(Clone)]
 pub struct Lookup {
@@ -44,6 +46,9 @@ pub struct Candidate {
     pub remote: SocketAddr,
     /// In place of that, for a transport with addresses of its own.
     pub address: Option<Rc<str>>,
+    /// Set for one of the paths that such a transport offers; and once it has started, for the path that it is on.
+    pub offer: Option<Rc<OfferedPath>>,
+    pub choice: Option<Rc<PathChoice>>,
     /// Set if `remote` is a proxy: where that is to connect to.
     pub target: Option<Rc<Endpoint>>,
     /// `None` where nothing constrains the local end.
@@ -69,6 +74,8 @@ impl Candidate {
             stack,
             remote,
             address: None,
+            offer: None,
+            choice: None,
             target: None,
             path: None,
             network: None,
@@ -80,6 +87,33 @@ impl Candidate {
             started: None,
             ended: None,
         }
+    }
+
+    /// For a transport with addresses of its own.
+    pub fn at_address(
+        stack: Stack,
+        address: Rc<str>,
+        port: u16,
+        offer: Option<Rc<OfferedPath>>,
+    ) -> Self {
+        Self {
+            address: Some(address),
+            offer,
+            ..Self::new(stack, (unspecified(false), port).into())
+        }
+    }
+
+    /// Whether policy of NEAT's kind can speak of it.
+    pub fn has_identity(&self) -> bool {
+        self.address.is_none() || self.offer.is_some()
+    }
+
+    /// Under which its measurements are kept, if there was a choice.
+    pub fn ends(&self) -> Option<Ends> {
+        Some(match self.address.as_ref().zip(self.offer.as_ref()) {
+            Some((address, offer)) => Ends::named(&offer.id, address),
+            None => Ends::ip(self.network?, self.remote.ip()),
+        })
     }
 
     pub fn link(&self) -> Option<&Link> {
@@ -97,10 +131,10 @@ impl Candidate {
 
     /// Under which the outcome cache knows it, if there was a choice.
     pub(in crate::establish) fn key(&self) -> Option<Key> {
-        let Self { stack, remote, network, .. } = self;
+        let Self { stack, remote, .. } = self;
         Some(Key {
             remote: *remote,
-            network: (*network)?,
+            ends: self.ends()?,
             transport: stack.name(),
             secure: stack.secure,
         })
@@ -130,7 +164,9 @@ impl Candidate {
     }
 
     pub fn label(&self) -> String {
-        let via = self.link().map(|link| format!(" via {}", link.name)).unwrap_or_default();
+        let way =
+            self.offer.as_ref().map(|offer| &*offer.id).or(self.link().map(|link| &*link.name));
+        let via = way.map(|way| format!(" via {way}")).unwrap_or_default();
         match &self.target {
             Some(target) => format!("{} {target} through {}{via}", self.stack, self.place()),
             None => format!("{} {}{via}", self.stack, self.place()),
@@ -180,6 +216,16 @@ impl Record {
         self.candidates.iter().find(|candidate| matches!(candidate.fate, Fate::Won))
     }
 
+    /// Set if the winner is on a path that its transport has offered.
+    pub fn choice(&self) -> Option<&PathChoice> {
+        self.winner()?.choice.as_deref()
+    }
+
+    /// Under which that path is measured.
+    pub fn offered_ends(&self) -> Option<Ends> {
+        Some(Ends::named(&self.choice()?.current().id, self.winner()?.address.as_ref()?))
+    }
+
     /// Where a clone connects to, once `stack` has connected to `remote`.
     pub fn pinned_to(&self, stack: &Stack, remote: Option<SocketAddr>) -> Destination {
         Destination {
@@ -191,6 +237,9 @@ impl Record {
 
     /// A firewall that stops a transport does so for every address of the destination.
     pub fn note_stall(&self, is_stalled: bool, now: Instant) {
+        if let Some(choice) = self.choice() {
+            return choice.note_stall(is_stalled);
+        }
         let Some((winner, lifetime)) = self.winner().zip(self.outcome_lifetime) else { return };
         let Some(own) = winner.key() else { return };
         let mut outcomes = self.environment.outcomes.borrow_mut();

@@ -103,7 +103,7 @@ impl Advisers {
     }
 
     pub fn report(&self, candidate: &Candidate, has_won: bool) {
-        let is_shared = candidate.address.is_none() && !self.properties.flag(Id::IsolateSession);
+        let is_shared = candidate.has_identity() && !self.properties.flag(Id::IsolateSession);
         if let Some(path) = self.properties.text(Id::PolicyFeedback).filter(|_| is_shared) {
             manager::tell(path, &candidate.to_feedback(&self.properties, &self.request, has_won));
         }
@@ -170,10 +170,8 @@ impl Advisers {
     }
 
     fn figures(&self, candidate: &Candidate, now: Instant) -> Figures {
-        let local = candidate.network.filter(|_| !self.properties.flag(Id::IsolateSession));
-        local
-            .map(|local| self.environment.measures.borrow().get(local, candidate.remote.ip(), now))
-            .unwrap_or_default()
+        let ends = candidate.ends().filter(|_| !self.properties.flag(Id::IsolateSession));
+        ends.map(|ends| self.environment.measures.borrow().get(&ends, now)).unwrap_or_default()
     }
 
     fn follow_rules(&self, record: &mut Record, order: &mut Vec<usize>) {
@@ -239,7 +237,7 @@ impl Advisers {
         for candidate in order
             .iter()
             .map(|&index| &record.candidates[index])
-            .filter(|c| c.address.is_none() && !c.is_spare_stack)
+            .filter(|c| c.has_identity() && !c.is_spare_stack)
         {
             let request =
                 candidate.to_request(&self.properties, &self.request, self.figures(candidate, now));
@@ -259,7 +257,7 @@ impl Advisers {
         asked: usize,
     ) -> bool {
         let is_covered =
-            |index: usize, candidate: &Candidate| index < asked && candidate.address.is_none();
+            |index: usize, candidate: &Candidate| index < asked && candidate.has_identity();
         let place = |index: usize, candidate: &Candidate| {
             answers
                 .iter()

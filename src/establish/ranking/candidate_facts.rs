@@ -21,16 +21,22 @@ impl Candidate {
             Key::Pvd => self.link().map(|link| link.domains.clone()).into(),
             Key::RemoteIp => self.address.is_none().then(|| self.remote.ip().to_string()).into(),
             Key::LocalIp => self.network.map(|ip| ip.to_string()).into(),
+            Key::Path(name) => {
+                let traits = self.offer.iter().flat_map(|offer| offer.traits());
+                let named = traits.filter(|(known, _)| known.eq_ignore_ascii_case(name));
+                named.last().map(|(_, value)| value).unwrap_or_default()
+            }
             _ => request.fact(key),
         }
     }
 
     /// What tells it from the others.
-    fn identity(&self) -> [(&'static str, Json); 3] {
+    fn identity(&self) -> [(&'static str, Json); 4] {
         [
             ("interface", self.link().map(|link| link.name.clone()).into()),
             ("local_ip", self.network.map(|ip| ip.to_string()).into()),
-            ("remote_ip", self.remote.ip().to_string().into()),
+            ("remote_ip", self.address.is_none().then(|| self.remote.ip().to_string()).into()),
+            ("path_id", self.offer.as_ref().map(|offer| &*offer.id).into()),
         ]
     }
 
@@ -45,12 +51,17 @@ impl Candidate {
         if precedence > 0 || !set.0.contains_key("transport") {
             set.put("transport", self.stack.name(), precedence);
         }
-        let version = ("ip_version", json!(if self.remote.is_ipv6() { 6 } else { 4 }));
+        let version = self.address.is_none().then_some(if self.remote.is_ipv6() { 6 } else { 4 });
         let place = [
             ("domain_name", request.fact(&Key::Destination)),
             ("port", self.remote.port().into()),
-            version,
+            ("ip_version", version.into()),
+            ("remote_address", self.address.as_deref().into()),
         ];
+        for (name, value) in self.offer.iter().flat_map(|offer| offer.traits()) {
+            set.put_fact(&format!("path_{name}"), &value);
+        }
+        set.put("in_use", self.choice.is_some().then_some(true), 1);
         self.identity().into_iter().chain(place).for_each(|(key, value)| set.put(key, value, 2));
         for (key, figure) in
             [("rtt", figures.rtt_ms), ("loss", figures.loss), ("throughput", figures.throughput)]
@@ -73,6 +84,7 @@ impl Candidate {
             .identity()
             .into_iter()
             .all(|(key, value)| value.is_null() || answer.allows(key, value))
+            && (self.offer.is_some() || !answer.0.contains_key("path_id"))
     }
 
     /// A node for the manager's CIB.
@@ -86,6 +98,7 @@ impl Candidate {
         let mut link = Set::default();
         link.0.extend(set.0.remove_entry("interface"));
         set.put("transport", self.stack.name(), 1);
+        set.0.remove("in_use");
         set.put("__cached", true, 1);
         set.put(
             "__he_elapsed",

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value as Json, json};
 
+use super::ends::{Ends, Place};
 use crate::expiring::ExpiringMap;
 use crate::properties::Id;
 use crate::transport::Channel;
@@ -13,7 +14,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const LIFETIME: Duration = Duration::from_secs(3600);
 /// Less than this says nothing of a path's throughput.
 const LEAST_BYTES: u64 = 64 * 1024;
-const PATHS_PER_PEER: usize = 16;
+const PATHS_PER_PEER: usize = 64;
 
 /// Each is an average in which the latest sample counts half.
 #[derive(Clone, Copy, Default)]
@@ -27,11 +28,11 @@ pub struct Figures {
 
 struct Peer {
     sampled_at: Instant,
-    /// By local address; the latest last.
-    paths: Vec<(IpAddr, Figures)>,
+    /// By local end; the latest last.
+    paths: Vec<(Place, Figures)>,
 }
 
-pub struct Measures(ExpiringMap<IpAddr, Peer>);
+pub struct Measures(ExpiringMap<Place, Peer>);
 
 /// Where one flow's last sample left off.
 #[derive(Clone, Copy)]
@@ -49,6 +50,11 @@ impl Gauge {
         Self { at: None, bytes: 0, packets: [0; 2], is_routine }
     }
 
+    /// The flow has moved, having carried `bytes` so far.
+    pub fn restart(&mut self, bytes: u64, now: Instant) {
+        (self.at, self.bytes) = (Some(now), bytes);
+    }
+
     pub fn is_due(&self, now: Instant) -> bool {
         self.at.is_none_or(|at| now >= at + INTERVAL)
     }
@@ -59,24 +65,29 @@ impl Measures {
         Self(ExpiringMap::new(capacity))
     }
 
-    pub fn get(&self, local: IpAddr, remote: IpAddr, now: Instant) -> Figures {
-        let paths = self.0.get(&remote, now).map_or(&[][..], |peer| &peer.paths);
+    pub fn get(&self, Ends { local, remote }: &Ends, now: Instant) -> Figures {
+        let paths = self.0.get(remote, now).map_or(&[][..], |peer| &peer.paths);
         paths
             .iter()
-            .find(|(known, _)| *known == local)
+            .find(|(known, _)| known == local)
             .map(|(_, figures)| *figures)
             .unwrap_or_default()
     }
 
-    /// `bytes` is all that the flow has moved so far.
+    /// `bytes` is all that the flow has moved so far. `offered` is set if it is on such a path.
     pub fn sample(
         &mut self,
         gauge: &mut Gauge,
         channel: &dyn Channel,
+        offered: Option<Ends>,
         bytes: u64,
         now: Instant,
     ) -> Option<()> {
-        let (last, remote) = (*gauge, channel.remote()?.ip());
+        let (local, remote) = match offered {
+            Some(Ends { local, remote }) => (Some(local), remote),
+            None => (None, Place::Ip(channel.remote()?.ip())),
+        };
+        let last = *gauge;
         (gauge.at, gauge.bytes) = (Some(now), bytes);
         let (moved, known) = (bytes.saturating_sub(last.bytes), self.0.get(&remote, now));
         // A stream of short connections would pay system calls to learn the same thing.
@@ -86,8 +97,8 @@ impl Measures {
         {
             return None;
         }
-        let (local, stats) =
-            (channel.local()?.ip(), channel.fact(Id::PathStats).unwrap_or_default());
+        let local = local.or_else(|| Some(Place::Ip(channel.local()?.ip())))?;
+        let stats = channel.fact(Id::PathStats).unwrap_or_default();
         gauge.packets =
             ["packetsSent", "retransmissions"].map(|name| stats[name].as_u64().unwrap_or(0));
         let [sent, again] = [0, 1].map(|i| gauge.packets[i].saturating_sub(last.packets[i]) as f64);
@@ -96,7 +107,8 @@ impl Measures {
             .map(|at| (now - at).as_secs_f64())
             .filter(|&seconds| seconds > 0.0 && moved >= LEAST_BYTES);
 
-        let old = self.get(local, remote, now);
+        let ends = Ends { local, remote };
+        let old = self.get(&ends, now);
         let mean = |old: Option<f64>, new: Option<f64>| {
             old.zip(new).map(|(old, new)| old.midpoint(new)).or(new).or(old)
         };
@@ -108,21 +120,26 @@ impl Measures {
         let mut paths: Vec<_> = known
             .iter()
             .flat_map(|peer| &peer.paths)
-            .filter(|(ip, _)| *ip != local)
-            .copied()
+            .filter(|(local, _)| *local != ends.local)
+            .cloned()
             .collect();
-        paths.push((local, figures));
+        paths.push((ends.local, figures));
         paths.drain(..paths.len().saturating_sub(PATHS_PER_PEER));
-        self.0.insert(remote, Peer { sampled_at: now, paths }, now + LIFETIME);
+        self.0.insert(ends.remote, Peer { sampled_at: now, paths }, now + LIFETIME);
         Some(())
     }
 
     /// `name` gives the interface that has a local address.
     pub fn to_json(&self, name: impl Fn(IpAddr) -> Option<String>, now: Instant) -> Json {
-        let describe = |remote: &IpAddr, (local, figures): &(IpAddr, Figures)| {
+        let describe = |remote: &Place, (local, figures): &(Place, Figures)| {
+            let (address, path) = match local {
+                Place::Ip(ip) => (Some(*ip), None),
+                Place::Named(id) => (None, Some(&**id)),
+            };
             json!({
-                "interface": name(*local),
-                "localAddress": local.to_string(),
+                "interface": address.and_then(&name),
+                "localAddress": address.map(|ip| ip.to_string()),
+                "path": path,
                 "remoteAddress": remote.to_string(),
                 "rttMs": figures.rtt_ms,
                 "loss": figures.loss,

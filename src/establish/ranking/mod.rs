@@ -2,5 +2,6 @@
 
 pub mod advisers;
 pub mod candidate_facts;
+pub mod ends;
 pub mod manager;
 pub mod measurements;

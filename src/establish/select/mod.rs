@@ -39,11 +39,13 @@ impl Selection {
             Preference::Ignore | Preference::Prohibit => &[false],
         };
         for transport in transports {
-            let Capabilities { name, is_reserve, can_aggregate, .. } = transport.capabilities();
+            let Capabilities { name, is_reserve, is_derived, can_aggregate, .. } =
+                transport.capabilities();
             let is_sought = wants_paths && *can_aggregate;
             // The usual transports come first, so it is known by now whether one fits.
             let is_spare = listed.is_empty()
-                && !selection.stacks.iter().all(|stack| stack.capabilities().is_reserve);
+                && (*is_derived
+                    || !selection.stacks.iter().all(|stack| stack.capabilities().is_reserve));
             if *is_reserve
                 && !is_sought
                 && (is_spare || !listed.is_empty() && place(name).is_none())

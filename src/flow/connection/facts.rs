@@ -47,6 +47,7 @@ impl Connection {
             (Id::IceRole, Some(_)) => {
                 if meeting?.is_controlling() { "controlling" } else { "controlled" }.into()
             }
+            (Id::TransportPath, Some(_)) => link.record()?.choice()?.current().to_json(),
             (Id::SentEarlyData, _) => {
                 link.record().is_some_and(|record| record.sent_early_data).into()
             }
@@ -54,8 +55,15 @@ impl Connection {
                 (stack.can_have(id) && !properties.preference(id).avoids_or_prohibits()).into()
             }
             (Id::Port, None) if link.opener().is_some() => destination?.endpoint.port.into(),
-            (Id::Port, Some(_)) if link.is_client() => link.service_port()?.into(),
-            (Id::Port, Some((_, channel))) => channel.local()?.port().into(),
+            (Id::Port, Some((_, channel))) if link.is_client() => {
+                return link
+                    .service_port()
+                    .map(Json::from)
+                    .or_else(|| channel.fact(Id::RemotePort));
+            }
+            (Id::Port, Some((stack, channel))) => {
+                return channel_fact(stack, channel, properties, Id::LocalPort);
+            }
             (Id::RemoteAddress, Some(_)) if link.has_named_client() => {
                 address_text(link.remote()?).into()
             }

@@ -392,7 +392,20 @@ impl Link {
         if let (Some(record), Some(gauge)) = (&self.record, &mut self.gauge)
             && let Phase::Up { channel, .. } = &self.phase
         {
-            record.environment.measures.borrow_mut().sample(gauge, &**channel, bytes, now);
+            let offered = record.offered_ends();
+            let bytes = offered.as_ref().map_or(bytes, |_| delivered(&**channel, bytes));
+            record.environment.measures.borrow_mut().sample(gauge, &**channel, offered, bytes, now);
         }
     }
+
+    /// What the flow has carried so far says nothing of the path that it has moved to.
+    pub fn note_move(&mut self, bytes: u64, now: Instant) {
+        if let (Some(gauge), Phase::Up { channel, .. }) = (&mut self.gauge, &self.phase) {
+            gauge.restart(delivered(&**channel, bytes), now);
+        }
+    }
+}
+
+fn delivered(channel: &dyn Channel, bytes: u64) -> u64 {
+    bytes.saturating_sub(channel.delivery().backlog.unacknowledged())
 }

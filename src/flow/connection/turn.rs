@@ -129,7 +129,10 @@ impl Connection {
                 self.close(properties, clock);
                 None
             }
-            Notice::PathChanged => Some(Due::Call(Event::PathChanged)),
+            Notice::PathChanged => {
+                self.link.note_move(self.bytes().iter().sum(), clock.now());
+                Some(Due::Call(Event::PathChanged))
+            }
             Notice::Stalled(is_stalled) => {
                 self.link.note_stall(is_stalled, clock.now());
                 None

@@ -86,6 +86,8 @@ pub struct Property {
     pub precedence: u8,
     score: f64,
     is_evaluated: bool,
+    /// It is written as an array even if it has one value.
+    is_list: bool,
 }
 
 impl Property {
@@ -96,6 +98,7 @@ impl Property {
             precedence,
             score: 0.0,
             is_evaluated: false,
+            is_list: false,
         })
     }
 
@@ -119,11 +122,15 @@ impl Property {
             precedence: precedence as u8,
             score,
             is_evaluated,
+            is_list: false,
         })
     }
 
     pub fn value(&self) -> Json {
-        self.values.to_json()
+        match &self.values {
+            Values::OneOf(items) if self.is_list => json!(items),
+            values => values.to_json(),
+        }
     }
 
     /// `None` if both are immutable and they conflict.
@@ -133,9 +140,13 @@ impl Property {
             if new.precedence == 0 { (new, self, self.is_evaluated) } else { (self, new, true) };
         let precedence = old.precedence.max(new.precedence);
         match old.values.overlap(&new.values) {
-            Some(values) => {
-                Some(Self { values, precedence, score: old.score + new.score, is_evaluated })
-            }
+            Some(values) => Some(Self {
+                values,
+                precedence,
+                score: old.score + new.score,
+                is_evaluated,
+                is_list: false,
+            }),
             None if old.precedence == IMMUTABLE && new.precedence == IMMUTABLE => None,
             None => Some(Self {
                 is_evaluated,
@@ -166,6 +177,13 @@ impl Set {
                 .and_then(|value| Property::new(&value, precedence))
                 .map(|property| (key.to_lowercase(), property)),
         );
+    }
+
+    /// The same for a fact, which stays a list if it is one.
+    pub fn put_fact(&mut self, key: &str, value: &Json) {
+        let property = Property::new(value, 1).filter(|_| !value.is_null());
+        let property = property.map(|property| Property { is_list: value.is_array(), ..property });
+        self.0.extend(property.map(|property| (key.to_lowercase(), property)));
     }
 
     /// Whether `key` is absent, or may be `value`.

@@ -8,13 +8,13 @@ use std::time::Instant;
 use serde_json::Value as Json;
 
 use super::{End, Link, Registered};
-use crate::error::{Error, Result, fail};
+use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::inbox::Inbox;
 use crate::transport::{
-    Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Side,
-    Streams, Transport,
+    Backlog, Carrier, Channel, Delivery, Half, Notice, Paths, Received, Sample, SendOptions, Setup,
+    Side, Streams, Transport,
 };
 
 /// The order of the first three is that in which they may go.
@@ -33,6 +33,10 @@ pub struct Custom {
     is_up: bool,
     has_ended: bool,
     failure: Option<Error>,
+    /// The offered path that the transport was last told to use.
+    path: Option<Rc<str>>,
+    has_moved: bool,
+    soft_error: Option<Error>,
 }
 
 impl Custom {
@@ -49,15 +53,21 @@ impl Custom {
             is_up: false,
             has_ended: false,
             failure: None,
+            path: None,
+            has_moved: false,
+            soft_error: None,
         }
     }
 
     pub fn connecting(
         transport: &Rc<Registered>,
         target: (String, u16),
-        owner: &Waker,
+        setup: &Setup<'_>,
     ) -> Result<Self> {
-        let mut channel = Self::new(transport, Link::new(owner)?, None);
+        let (owner, mut link) = (setup.owner, Link::new(setup.owner)?);
+        link.choice = setup.path.cloned();
+        link.set_owner(owner);
+        let mut channel = Self::new(transport, link, None);
         channel.target = Some((target, transport.waiting.borrow_mut().insert(owner.clone())));
         Ok(channel)
     }
@@ -87,6 +97,31 @@ impl Custom {
         }
     }
 
+    /// Tells the transport of the path that has been chosen, if that is news.
+    fn follow_choice(&mut self) -> Result<()> {
+        let Some(choice) = self.link.choice.clone() else { return Ok(()) };
+        let id = choice.current().id.clone();
+        if self.path.as_ref() == Some(&id) {
+            return Ok(());
+        }
+        match self.end.as_mut().map_or(Ok(()), |end| end.use_path(&self.link, &id)) {
+            Ok(()) => self.has_moved = self.path.replace(id).is_some(),
+            Err(error) if self.path.is_none() => return Err(error),
+            Err(error) => {
+                log::info!("cannot move to the path {id}: {error}");
+                choice.report_down(&id);
+            }
+        }
+        Ok(())
+    }
+
+    /// The longest message on the present path.
+    fn mtu(&self) -> Option<usize> {
+        let of_path = self.link.choice.as_ref().and_then(|choice| choice.current().mtu);
+        let longest = self.transport.capabilities.max_message?;
+        Some(of_path.map_or(longest, |mtu| mtu.min(longest)))
+    }
+
     fn ask_progress(&mut self) -> Result<()> {
         if let Some(undelivered) = self.call(|end, link| end.progress(link))? {
             (self.undelivered, self.is_up) = (undelivered, true);
@@ -112,7 +147,12 @@ impl Channel for Custom {
         }
         (self.may_receive, self.may_send) = (true, true);
         self.failure.clone().map_or(Ok(()), Err)?;
-        self.ask_progress().map(|()| self.is_up)
+        self.follow_choice()?;
+        self.ask_progress()?;
+        if self.link.choice.as_ref().is_some_and(|choice| choice.has_lost_race()) {
+            fail!(Io, "the path is down");
+        }
+        Ok(self.is_up)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -120,7 +160,8 @@ impl Channel for Custom {
     }
 
     fn notice(&mut self) -> Option<Notice> {
-        None
+        let moved = std::mem::take(&mut self.has_moved).then_some(Notice::PathChanged);
+        moved.or_else(|| self.soft_error.take().map(Notice::SoftError))
     }
 
     fn readable(&mut self) -> bool {
@@ -163,6 +204,16 @@ impl Channel for Custom {
     fn write(&mut self, parts: &[IoSlice<'_>], _: &SendOptions) -> Result<Option<usize>> {
         let is_message = !self.is_stream();
         let first = parts.iter().find(|part| is_message || !part.is_empty()).unwrap_or(&parts[0]);
+        // The flow may have moved to a narrower path since the message was accepted.
+        if let Some(mtu) = self.mtu().filter(|&mtu| first.len() > mtu) {
+            let cause = format!("a message of {} bytes does not fit the path's {mtu}", first.len());
+            if self.transport.capabilities.has_reliable_messages() {
+                fail!(MessageTooBig, "{cause}");
+            }
+            self.soft_error = Some(Error::new(Code::MessageTooBig, cause));
+            self.link.owner().wake();
+            return Ok(Some(first.len()));
+        }
         let taken = self.call(|end, link| end.send(link, first))?.filter(|&n| is_message || n > 0);
         if taken.is_some_and(|taken| taken > first.len() || is_message && taken < first.len()) {
             fail!(
@@ -182,13 +233,13 @@ impl Channel for Custom {
     fn keep_short(&mut self, _: bool) {}
 
     fn longest(&self, _: &SendOptions) -> Option<usize> {
-        self.transport.capabilities.max_message
+        self.mtu()
     }
 
     fn delivery(&self) -> Delivery<'_> {
         Delivery {
             is_flushed: true,
-            lingers: true,
+            lingers: !self.transport.capabilities.connectionless,
             awaits_verdict: false,
             early_data: 0,
             yielded_at: None,
@@ -216,8 +267,16 @@ impl Channel for Custom {
         None
     }
 
-    fn fact(&self, _: Id) -> Option<Json> {
-        None
+    fn fact(&self, id: Id) -> Option<Json> {
+        let address = |side| self.end.as_ref()?.address(side);
+        Some(match id {
+            Id::LocalAddress => address(Side::Local)?.0.into(),
+            Id::LocalPort => address(Side::Local)?.1.into(),
+            Id::RemoteAddress => address(Side::Remote)?.0.into(),
+            Id::RemotePort => address(Side::Remote)?.1.into(),
+            Id::SingularTransmissionMsgMaxLen => self.link.choice.as_ref().and(self.mtu())?.into(),
+            _ => return None,
+        })
     }
 
     fn streams(&self) -> Option<&dyn Streams> {
@@ -259,6 +318,9 @@ impl Carrier for Custom {
 impl Drop for Custom {
     fn drop(&mut self) {
         self.take_target();
+        if let Some(choice) = &self.link.choice {
+            choice.release();
+        }
         // Also if it fails before it has a flow, the peer must not see a clean end.
         if self.failure.is_some() {
             self.abort();

@@ -2,16 +2,17 @@
 
 mod channel;
 mod link;
+mod paths;
 mod registered;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::rc::Rc;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use super::{Acceptor, Capabilities, Channel, Setup, Transport};
+use super::capabilities::intern;
+use super::{Acceptor, Capabilities, Channel, PathWatch, Setup, Transport};
 use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Reactor, Task, Waker};
@@ -20,39 +21,34 @@ pub use link::Link;
 use registered::Registered;
 pub use registered::{End, Hooks};
 
-/// Records and caches name transports beyond the life of a context, so each distinct description is
-/// kept for good.
-fn intern(name: &str, provides: &[Id], max_message: Option<usize>) -> &'static Capabilities {
-    static KNOWN: Mutex<Vec<&'static Capabilities>> = Mutex::new(Vec::new());
-    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
-    let is_same =
-        |c: &&Capabilities| (c.name, c.provides, c.max_message) == (name, provides, max_message);
-    known.iter().copied().find(is_same).unwrap_or_else(|| {
-        let name = &*name.to_owned().leak();
-        let new = Capabilities {
-            name,
-            port_space: name,
-            provides: provides.to_vec().leak(),
-            offers: &[],
-            max_message,
-            has_own_addresses: true,
-            ..Capabilities::BYTE_STREAM
-        };
-        let new = &*Box::leak(Box::new(new));
-        known.push(new);
-        new
-    })
+/// What the application says of its transport.
+pub struct Description<'a> {
+    pub name: &'a str,
+    pub provides: &'a [Id],
+    pub max_message: Option<usize>,
+    pub is_connectionless: bool,
 }
 
 /// `hooks` is called only once nothing can fail, as from then on they have to be released.
 pub fn register(
     reactor: &Rc<Reactor>,
-    (name, provides, max_message): (&str, &[Id], Option<usize>),
+    description: &Description<'_>,
     hooks: impl FnOnce() -> Box<dyn Hooks>,
 ) -> Result<Rc<dyn Transport>> {
     let task = Task::unassigned(reactor);
+    let (name, provides) = intern(description.name, description.provides);
     let registered = Rc::new(Registered {
-        capabilities: intern(name, provides, max_message),
+        capabilities: Capabilities {
+            name,
+            port_space: name,
+            provides,
+            offers: &[],
+            max_message: description.max_message,
+            connectionless: description.is_connectionless,
+            has_own_addresses: true,
+            ..Capabilities::BYTE_STREAM
+        },
+        path_changes: Cell::new(0),
         link: Link::new(&task)?,
         hooks: hooks(),
         waiting: RefCell::default(),
@@ -64,16 +60,20 @@ pub fn register(
 
 impl Transport for Rc<Registered> {
     fn capabilities(&self) -> &Capabilities {
-        self.capabilities
+        &self.capabilities
     }
 
     fn status(&self) -> Result<()> {
         self.hooks.status(&self.link)
     }
 
+    fn paths(&self, address: &str, port: u16, owner: &Waker) -> Option<Box<dyn PathWatch>> {
+        self.hooks.has_paths().then(|| Box::new(paths::Watch::new(self, address, port, owner)) as _)
+    }
+
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let target = (setup.address.unwrap_or_default().to_owned(), remote.port());
-        Ok(Box::new(Custom::connecting(self, target, setup.owner)?))
+        Ok(Box::new(Custom::connecting(self, target, setup)?))
     }
 
     fn listen(&self, mut local: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Acceptor>> {

@@ -49,10 +49,10 @@ impl QuicChannel {
     }
 
     fn addresses(&self) -> Option<Pair> {
-        self.session
-            .io
-            .addresses()
-            .or_else(|| self.path().map(|path| (path.local_addr, path.peer_addr)))
+        match self.session.io {
+            Io::Shared(_) => self.path().map(|path| (path.local_addr, path.peer_addr)),
+            _ => self.session.io.addresses(),
+        }
     }
 
     fn can_roam(&self) -> bool {
@@ -374,10 +374,12 @@ impl Channel for QuicChannel {
             Id::MultipathPolicy if state.migration.is_some() && seeks_speed(state) => {
                 "interactive".into()
             }
-            Id::IcePair => match &self.session.io {
-                Io::Tunnel(channel, _) => channel.borrow().fact(id)?,
-                _ => return None,
-            },
+            Id::IcePair | Id::LocalAddress | Id::LocalPort | Id::RemoteAddress | Id::RemotePort => {
+                match &self.session.io {
+                    Io::Tunnel(tunnel) => tunnel.fact(id)?,
+                    _ => return None,
+                }
+            }
             Id::KeepAlive => state.keep_alive().is_some().into(),
             Id::SoftErrorNotify => matches!(self.session.io, Io::Own(_)).into(),
             Id::ActiveReadBeforeSend => (state.streams.first == Some(self.key)).into(),

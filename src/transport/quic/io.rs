@@ -1,17 +1,17 @@
 //! Where a connection's packets come from and go to.
 
 use std::cell::RefCell;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
 use quiche::RecvInfo;
 
 use super::hub::Hub;
+use super::tunnel::Tunnel;
 use crate::reactor::Reactor;
 use crate::sys::datagram::Departure;
 use crate::transport::datagram_socket::{DatagramSocket, Outcome};
-use crate::transport::{Channel, SendOptions};
 
 pub const RECEIVES_PER_PASS: usize = 32;
 
@@ -37,8 +37,7 @@ pub struct PathSockets {
 pub enum Io {
     Own(Box<RefCell<PathSockets>>),
     Shared(Rc<Hub>),
-    /// The path of a rendezvous, which moves by itself, and the addresses that quiche is told.
-    Tunnel(RefCell<Box<dyn Channel>>, Pair),
+    Tunnel(Box<Tunnel>),
 }
 
 /// How to send one packet, or a run of equal ones.
@@ -83,16 +82,9 @@ impl Io {
                 data,
                 &Departure { traffic_class, segment, ..Departure::between(pair.0, pair.1) },
             ),
-            Self::Tunnel(channel, _) => {
-                let (mut channel, how) = (
-                    channel.borrow_mut(),
-                    SendOptions { traffic_class: Some(traffic_class), ..SendOptions::default() },
-                );
-                let mut packets =
-                    data.chunks(if segment == 0 { data.len() } else { segment.into() });
-                let is_full = packets
-                    .any(|packet| matches!(channel.write(&[IoSlice::new(packet)], &how), Ok(None)));
-                return if is_full { Sent::NoRoom } else { Sent::Gone };
+            Self::Tunnel(tunnel) => {
+                let packets = data.chunks(if segment == 0 { data.len() } else { segment.into() });
+                return if tunnel.send(packets, traffic_class) { Sent::Gone } else { Sent::NoRoom };
             }
         };
         match sent.error {
@@ -118,7 +110,7 @@ impl Io {
         match self {
             Self::Own(sockets) => sockets.borrow().active.socket.writable(),
             Self::Shared(hub) => hub.shared.socket.writable(),
-            Self::Tunnel(channel, _) => channel.borrow().writable(),
+            Self::Tunnel(tunnel) => tunnel.writable(),
         }
     }
 
@@ -143,10 +135,11 @@ impl Io {
                 }
             }
             Self::Shared(_) => {}
-            Self::Tunnel(channel, (to, from)) => reactor.with_scratch(|buffer| {
+            Self::Tunnel(tunnel) => reactor.with_scratch(|buffer| {
+                let (to, from) = tunnel.pair;
                 for _ in 0..4 * RECEIVES_PER_PASS {
-                    let Ok(received) = channel.borrow_mut().read(buffer, true) else { break };
-                    deliver(&mut buffer[..received.length], RecvInfo { from: *from, to: *to });
+                    let Some(length) = tunnel.receive(buffer) else { break };
+                    deliver(&mut buffer[..length], RecvInfo { from, to });
                 }
             }),
         }
@@ -158,7 +151,7 @@ impl Io {
                 sockets.borrow().all().any(|(path_socket, _)| path_socket.socket.has_input())
             }
             Self::Shared(_) => false,
-            Self::Tunnel(channel, _) => channel.borrow_mut().readable(),
+            Self::Tunnel(tunnel) => tunnel.has_input(),
         }
     }
 
@@ -168,7 +161,7 @@ impl Io {
             Self::Own(sockets) => Some(&sockets.borrow().active)
                 .map(|path_socket| (path_socket.socket.local, path_socket.remote)),
             Self::Shared(_) => None,
-            Self::Tunnel(channel, _) => channel.borrow().local().zip(channel.borrow().remote()),
+            Self::Tunnel(tunnel) => tunnel.addresses(),
         }
     }
 }

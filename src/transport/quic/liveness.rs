@@ -23,7 +23,30 @@ const STALLED_AFTER: u8 = 2;
 /// So does one that has lost more than it delivered for this long.
 const STALLED_AFTER_LOSING: Duration = Duration::from_secs(3);
 
+const LEAST_SILENCE: Duration = Duration::from_millis(400);
+/// More than the answer to a ping.
+const SOME_DATA: u64 = 300;
+
 impl State {
+    /// How long a path may be silent before another is sought.
+    pub fn patience(&self) -> Duration {
+        (4 * self.repair_time()).max(LEAST_SILENCE)
+    }
+
+    /// A client that only receives has to ask, to find out that its path has gone. It does so once when data
+    /// stops coming. Returns when to look again.
+    pub fn ask_if_quiet(&mut self, now: Instant) -> Option<Instant> {
+        let (bytes, patience) = (self.connection.stats().recv_bytes, self.patience());
+        if bytes < self.checked_bytes + SOME_DATA {
+            return None;
+        }
+        if now < self.heard_at + patience {
+            return Some(self.heard_at + patience);
+        }
+        self.checked_bytes = bytes;
+        self.connection.send_ack_eliciting().ok().map(|()| now + patience)
+    }
+
     /// quiche takes a duplicate, or a packet that it cannot decrypt, without complaint.
     pub fn note_arrivals(&mut self, now: Instant) {
         let received = self.connection.path_stats().map(|path| path.recv).sum();

@@ -1,6 +1,7 @@
 //! QUIC, with quiche. A connection is a group of flows, and a flow is a stream.
 
 mod buffer;
+mod carried;
 mod channel;
 mod config;
 mod forms;
@@ -19,6 +20,7 @@ mod sender;
 mod session;
 mod state;
 mod streams;
+mod tunnel;
 mod window;
 
 use std::net::SocketAddr;
@@ -56,6 +58,10 @@ impl Transport for Quic {
             Mode::Streams => return None,
         };
         Some(objection.into())
+    }
+
+    fn over(&self, carrier: &Rc<dyn Transport>) -> Option<Rc<dyn Transport>> {
+        Some(Rc::new(carried::Carried::new(self, carrier)?))
     }
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {

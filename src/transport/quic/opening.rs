@@ -1,4 +1,4 @@
-//! Makes connections: a client on a socket of its own, and either end of a rendezvous.
+//! Makes connections: a client on a socket of its own, and either end of a tunnel.
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
@@ -13,6 +13,7 @@ use super::io::{Io, Pair, PathSocket, PathSockets};
 use super::resumption::{RememberedLimits, StoredSession};
 use super::session::{Holder, Session};
 use super::state::State;
+use super::tunnel::Tunnel;
 use super::{Connection, Mode, Quic, SOCKET_BUFFER, config, mtu};
 use crate::error::{Result, fail};
 use crate::reactor::Task;
@@ -75,6 +76,40 @@ impl Session {
         let task = Task::unassigned(setup.owner.reactor());
         let socket = DatagramSocket::new(socket, &task)?;
         socket.prepare_for_quic(SOCKET_BUFFER)?;
+        let pair = (socket.local, remote);
+        let sockets = PathSockets {
+            active: PathSocket { socket, remote },
+            active_pair: pair,
+            probe: None,
+            former: None,
+        };
+        let io = Io::Own(RefCell::new(sockets).into());
+        Self::open(io, task, (pair, config::longest_packet(remote)), remote.port(), quic, setup)
+    }
+
+    /// A tunnel may move at any time, to a path with any MTU, so its packets stay short.
+    pub fn connect_through(
+        mut path: Box<dyn Channel>,
+        port: u16,
+        quic: &Quic,
+        setup: &Setup<'_>,
+    ) -> Result<QuicChannel> {
+        let task = Task::unassigned(setup.owner.reactor());
+        path.set_owner(&task);
+        let tunnel = Tunnel::new(path, setup.path.cloned());
+        let pair = tunnel.pair;
+        Self::open(Io::Tunnel(tunnel.into()), task, (pair, mtu::BASE), port, quic, setup)
+    }
+
+    /// Begins a client's handshake, with a stored session and early data if there are any.
+    fn open(
+        io: Io,
+        task: Task,
+        (pair, longest_packet): (Pair, usize),
+        port: u16,
+        quic: &Quic,
+        setup: &Setup<'_>,
+    ) -> Result<QuicChannel> {
         let is_explicit = setup.properties.has_explicit_streams();
         let has_early_data = if is_explicit {
             !setup.early_streams.is_empty()
@@ -85,28 +120,14 @@ impl Session {
             super::agent(setup)?,
             Protocol::Quic,
             setup.properties,
-            remote.port(),
+            port,
             &task,
             has_early_data && quic.mode == Mode::Streams,
         );
-        let pair = (socket.local, remote);
         let mut connection =
-            connection(&negotiation, true, pair, config::longest_packet(remote), quic.mode, setup)?;
+            connection(&negotiation, true, pair, longest_packet, quic.mode, setup)?;
         let remembered = resume(&mut connection, &negotiation);
-        let sockets = PathSockets {
-            active: PathSocket { socket, remote },
-            active_pair: pair,
-            probe: None,
-            former: None,
-        };
-        let stream = Self::start(
-            connection,
-            Io::Own(RefCell::new(sockets).into()),
-            task,
-            negotiation,
-            quic,
-            setup,
-        )?;
+        let stream = Self::start(connection, io, task, negotiation, quic, setup)?;
         // The ClientHello decides whether there can be early data.
         let session = stream.session.clone();
         let state = &mut *session.state.borrow_mut();
@@ -129,7 +150,6 @@ impl Session {
         quic: &Quic,
         setup: &Setup<'_>,
     ) -> Result<QuicChannel> {
-        let Some(pair) = path.local().zip(path.remote()) else { fail!(Io, "the path has gone") };
         let task = Task::unassigned(setup.owner.reactor());
         path.set_owner(&task);
         let negotiation = Negotiation::new(
@@ -140,16 +160,10 @@ impl Session {
             &task,
             false,
         );
-        // ICE may change the path at any time, to one with any MTU.
-        let connection = connection(&negotiation, is_client, pair, mtu::BASE, quic.mode, setup)?;
-        Self::start(
-            connection,
-            Io::Tunnel(RefCell::new(path), pair),
-            task,
-            negotiation,
-            quic,
-            setup,
-        )
+        let tunnel = Tunnel::new(path, None);
+        let connection =
+            connection(&negotiation, is_client, tunnel.pair, mtu::BASE, quic.mode, setup)?;
+        Self::start(connection, Io::Tunnel(tunnel.into()), task, negotiation, quic, setup)
     }
 }
 

@@ -252,10 +252,15 @@ impl Session {
                         (Some(migration), sockets.probe.as_ref().map(|(_, pair)| *pair));
                 }
             }
-            Io::Tunnel(channel, _) => {
-                channel.borrow_mut().drive()?;
-                if channel.borrow_mut().notice().is_some() {
+            Io::Tunnel(tunnel) => {
+                if tunnel.drive()? {
                     state.notify(|| Notice::PathChanged);
+                    // An acknowledgement over the new path shows what the old one lost, with no wait for a timer.
+                    state.connection.send_ack_eliciting()?;
+                    state.sender.repeat_probe(&self.io);
+                }
+                if tunnel.has_other_paths() && state.connection.is_established() {
+                    deadline = state.ask_if_quiet(now);
                 }
             }
             Io::Shared(_) => {}
@@ -524,6 +529,9 @@ fn handshake_length(datagram: &[u8]) -> Option<usize> {
 fn route_limit(connection: &Connection, io: &Io) -> usize {
     let peer = io.addresses().map(|(_, peer)| peer);
     let peer = peer.or_else(|| active_path(connection).map(|path| path.peer_addr));
-    // Without a route, the kernel knows nothing.
-    peer.map(config::longest_packet).filter(|&limit| limit > 0).unwrap_or(usize::MAX)
+    // Without a route or an IP address, the kernel knows nothing.
+    peer.filter(|peer| peer.port() != 0)
+        .map(config::longest_packet)
+        .filter(|&limit| limit > 0)
+        .unwrap_or(usize::MAX)
 }

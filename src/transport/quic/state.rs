@@ -57,6 +57,8 @@ pub struct State {
     pub retired_ids: Vec<HubId>,
     pub heard_at: Instant,
     pub pinged_at: Instant,
+    /// The bytes received when the path was last asked whether it is still there.
+    pub checked_bytes: u64,
     /// The bytes acknowledged, and since when; `None` while nothing is in flight.
     pub progress: Option<(u64, Instant)>,
     pub unanswered: Option<Unanswered>,
@@ -104,6 +106,7 @@ impl State {
             retired_ids: Vec::new(),
             heard_at: now,
             pinged_at: now,
+            checked_bytes: 0,
             progress: None,
             unanswered: None,
             packets_received: 0,

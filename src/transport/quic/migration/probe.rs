@@ -19,10 +19,7 @@ use crate::transport::{Notice, Route, Setup};
 
 const PROBE_AGAIN: Duration = Duration::from_millis(250);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
-const LEAST_SILENCE: Duration = Duration::from_millis(400);
 const FORMER_LIFETIME: Duration = Duration::from_secs(2);
-/// More than the answer to a ping.
-const SOME_DATA: u64 = 300;
 
 struct Probe {
     route: Route,
@@ -42,8 +39,6 @@ pub struct Migration {
     /// The peer needs one of our connection IDs for each.
     pub probes: usize,
     former_until: Option<Instant>,
-    /// The bytes received when the path was last asked whether it is still there.
-    checked_bytes: u64,
 }
 
 pub fn seeks_speed(state: &State) -> bool {
@@ -91,7 +86,7 @@ impl Migration {
             tier: 0,
         };
         let decision = MigrationDecision::new(current, routes, seeks_speed(state));
-        Self { decision, probe: None, probes: 0, former_until: None, checked_bytes: 0 }
+        Self { decision, probe: None, probes: 0, former_until: None }
     }
 
     /// A probe of a route that is no longer allowed must not succeed.
@@ -134,19 +129,12 @@ impl Migration {
         deadline.into_iter().chain(self.former_until).min()
     }
 
-    /// When the path will count as silent. A client that only receives has to ask, to find that out.
+    /// When the path will count as silent.
     fn watch(&mut self, state: &mut State, now: Instant) -> Option<Instant> {
-        let patience = (4 * state.repair_time()).max(LEAST_SILENCE);
-        let bytes = state.connection.stats().recv_bytes;
         match state.progress {
             _ if !self.decision.has_choice() => None,
-            Some((_, since)) => Some(since.max(state.heard_at) + patience),
-            None if bytes < self.checked_bytes + SOME_DATA => None,
-            None if now < state.heard_at + patience => Some(state.heard_at + patience),
-            None => {
-                self.checked_bytes = bytes;
-                state.connection.send_ack_eliciting().ok().map(|()| now + patience)
-            }
+            Some((_, since)) => Some(since.max(state.heard_at) + state.patience()),
+            None => state.ask_if_quiet(now),
         }
     }
 
