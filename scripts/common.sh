@@ -83,3 +83,27 @@ build_msquic() {
     cmake --build build/msquic/work --parallel "$(nproc)" >/dev/null
     cmake --install build/msquic/work >/dev/null
 }
+
+# Builds the SCION plug-in and its simulator into target/scion/debug. Clippy looks at both in the same run,
+# which spares it a second pass over their many dependencies.
+build_scion() {
+    say "Building the SCION plug-in and its simulator into target/scion"
+    RUSTC_WORKSPACE_WRAPPER=clippy-driver CLIPPY_ARGS=-Dwarnings \
+        cargo build --workspace --locked --quiet --manifest-path plugins/scion/Cargo.toml --target-dir target/scion
+}
+
+checksum() { sha256sum <"$1" | cut -d' ' -f1; }
+
+# Compares the file that was sent with its copy.
+compare_checksums() {
+    echo "sent     $(checksum "$1")"
+    echo "received $(checksum "$2")"
+    [[ $(checksum "$1") == "$(checksum "$2")" ]] || { echo "The checksums differ." >&2; exit 1; }
+    echo "The checksums match."
+}
+
+# Makes key.pem and cert.pem for localhost, in the folder $1.
+make_identity() {
+    openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=localhost \
+        -addext subjectAltName=DNS:localhost -keyout "$1/key.pem" -out "$1/cert.pem" 2>/dev/null
+}
