@@ -87,6 +87,7 @@ pub enum MoveCause {
     Down,
     Silent,
     Withdrawn,
+    Dropped,
     Outranked,
 }
 
@@ -142,6 +143,7 @@ impl PathChoice {
                 MoveCause::Down => "down",
                 MoveCause::Silent => "silent",
                 MoveCause::Withdrawn => "withdrawn",
+                MoveCause::Dropped => "dropped",
                 MoveCause::Outranked => "outranked",
             };
             json!({"from": **from, "to": **to, "cause": cause})

@@ -7,6 +7,7 @@ import random
 import re
 import struct
 import subprocess
+import sys
 
 import pytest
 
@@ -163,6 +164,29 @@ def test_peers_are_served_after_the_listener_and_the_first_of_them_have_closed(s
     for flow, accepted in zip(flows, listener.accepted, strict=True):
         ping(flow).close().ended()
         assert flow.status == accepted.ended().status == T.OK
+
+
+def test_forked_workers_do_not_share_a_peers_packets(start, spawn):
+    network = start()
+    program = """if True:
+        import os, test_scion as own
+        ctx = own.add_plugin(own.Context(), "127.0.0.1:30256")
+        listener = ctx.flow(own.STACKS["plain"], {"transportAddress": own.SERVER}).listen(31000)
+        listener.echo = True
+        parent = os.getpid()
+        print(os.fork(), flush=True)
+        ctx.until(lambda: listener.accepted or parent not in (os.getpid(), os.getppid()))
+        print("accepted", flush=True)
+        ctx.until(lambda: parent not in (os.getpid(), os.getppid()))"""
+    folders = f"{ROOT}/tests:{ROOT}/tests/interop"
+    workers = spawn(
+        sys.executable, "-c", program, env=os.environ | {"PYTHONPATH": folders}, bufsize=0
+    )
+    workers.stdout.readline(), workers.stdout.readline()
+    flow = network.client("plain").connected()
+    for _ in range(200):
+        ping(flow)
+    assert workers.stdout.read(1000).count(b"accepted") == 1
 
 
 def packet(port, payload, checksum=None):

@@ -10,6 +10,7 @@ mod path;
 mod server;
 mod socket;
 mod taps;
+mod turns;
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -70,10 +71,11 @@ unsafe fn parse(address: *const c_char, port: u16) -> Result<ScionSocketIpAddr> 
     }
     let text = unsafe { CStr::from_ptr(address) }.to_string_lossy();
     match text.replace(",[", ",").trim_end_matches(']').parse::<ScionIpAddr>() {
-        Ok(host) if !host.isd_asn().is_wildcard() && !host.ip().is_unspecified() => {
-            Ok(ScionSocketIpAddr::new(host.isd_asn(), host.ip(), port))
+        Ok(host) if host.isd_asn().is_wildcard() || host.ip().is_unspecified() => {
+            Err(Failure(BAD_ARGUMENT, "is a wildcard; SCION needs one AS and one IP address".into()))
         }
-        _ => Err(Failure(BAD_ARGUMENT, format!("\"{}\" is not {EXAMPLE}", text.escape_debug()))),
+        Ok(host) => Ok(ScionSocketIpAddr::new(host.isd_asn(), host.ip(), port)),
+        Err(_) => Err(Failure(BAD_ARGUMENT, format!("is not {EXAMPLE}"))),
     }
 }
 

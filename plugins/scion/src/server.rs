@@ -13,6 +13,7 @@ use crate::directory::Directory;
 use crate::packet::{self, Datagram, Packet};
 use crate::socket::{self, Inbox};
 use crate::taps::{BAD_ARGUMENT, Failure, IO, Link, Result};
+use crate::turns::Turn;
 
 /// SCION's default, for a listener that starts before the daemon has answered.
 const USUAL_PORTS: RangeInclusive<u16> = 31000..=32767;
@@ -31,6 +32,7 @@ struct Remote {
 
 struct Port {
     socket: UdpSocket,
+    turn: Turn,
     local: ScionSocketIpAddr,
     listener: Option<Link>,
     /// A listener may stop accepting, or close. So the link of one peer watches the socket too.
@@ -44,11 +46,13 @@ struct Port {
 impl Port {
     fn read(&mut self, by: Link) {
         let mut datagrams = Vec::new();
-        socket::receive(&self.socket, by, |packet, sender| {
-            if let Packet::Datagram(datagram) = packet {
-                datagrams.push((datagram, sender));
-            }
-        });
+        if self.turn.take(&self.socket) {
+            socket::receive(&self.socket, by, |packet, sender| {
+                if let Packet::Datagram(datagram) = packet {
+                    datagrams.push((datagram, sender));
+                }
+            });
+        }
         for (datagram, sender) in datagrams {
             self.sort(*datagram, sender, by);
         }
@@ -106,7 +110,7 @@ impl Listener {
         link.watch(&socket)?;
         let (remotes, backlog, blocked) = Default::default();
         let port =
-            Port { socket, local, listener: Some(link), reader: None, remotes, backlog, blocked };
+            Port { socket, turn: Turn::new()?, local, listener: Some(link), reader: None, remotes, backlog, blocked };
         Ok(Self { port: Rc::new(RefCell::new(port)), directory: directory.clone(), link })
     }
 

@@ -163,14 +163,16 @@ impl Steering {
         }
         let best = order.first().and_then(|&index| record.candidates[index].offer.clone());
         let current = choice.current();
+        let own = record.candidates.iter().position(|candidate| candidate.choice.is_some());
         state.review = None;
         state.next_review =
             self.config.properties.time(Id::PolicyInterval).map(|period| now + period);
         let avoided = state.avoided.iter().find(|(id, ..)| *id == current.id);
-        let cause = match avoided {
-            Some((.., cause)) => *cause,
-            None if state.paths.iter().all(|path| path.id != current.id) => MoveCause::Withdrawn,
-            None => MoveCause::Outranked,
+        let cause = match (avoided, own) {
+            (Some((.., cause)), _) => *cause,
+            (None, None) => MoveCause::Withdrawn,
+            (None, Some(index)) if order.contains(&index) => MoveCause::Outranked,
+            (None, Some(_)) => MoveCause::Dropped,
         };
         match best {
             Some(best) => {
