@@ -5,6 +5,8 @@
  * There is one loop for the process; use it from one thread. Whatever a call is given, it copies. An
  * int result is 0 or a negative errno value, and the log names the cause. Getters and the _free calls
  * accept NULL. The manual's page "CTaps programs" lists what differs, and the native call for each.
+ *
+ * Define CTAPS_UNPROTECTED to get CTaps's own security: no server is verified, and TCP and UDP are in the clear.
  */
 #ifndef CTAPS_H
 #define CTAPS_H
@@ -41,7 +43,7 @@ typedef struct ct_transport_properties_s ct_transport_properties_t;
 /** Prepares the loop. It may be called again after ct_close. */
 CT_EXTERN int ct_initialize(void);
 /** Runs until no connection or listener is open. It may be run again. */
-CT_EXTERN void ct_start_event_loop(void);
+CT_EXTERN int ct_start_event_loop(void);
 /** Closes what is still open, without callbacks, and waits for its data to be delivered. */
 CT_EXTERN int ct_close(void);
 
@@ -56,8 +58,8 @@ typedef enum {
 
 /** Sets the lowest level that goes to standard error; at first it is CT_LOG_WARN. */
 CT_EXTERN void ct_set_log_level(ct_log_level_enum_t level);
-/** Appends the log to a file as well. */
-CT_EXTERN int ct_add_log_file(const char *file_path, ct_log_level_enum_t min_level);
+/** Appends the log to a file as well. It gives -1 on failure. */
+CT_EXTERN int ct_add_log_file_v2(const char *file_path, ct_log_level_enum_t min_level);
 
 /* Transport properties (RFC 9622, sections 6.2 and 8) */
 
@@ -89,15 +91,15 @@ typedef enum {
 } ct_multipath_policy_enum_t;
 
 #define CT_CONNECTION_DEFAULT_PRIORITY 100
-#define CT_CONN_TIMEOUT_DISABLED UINT32_MAX
+#define CT_CONN_TIMEOUT_DISABLED 0
 #define CT_CONN_RATE_UNLIMITED UINT64_MAX
 #define CT_CONN_CHECKSUM_FULL_COVERAGE UINT32_MAX
 #define CT_CONN_MSG_MAX_LEN_NOT_APPLICABLE 0
 #define CT_MESSAGE_CHECKSUM_FULL_COVERAGE UINT32_MAX
 
 /**
- * Each is X(type, name, default), and has ct_transport_properties_get_<name> and _set_<name>. Times are
- * in milliseconds, and rates in bits per second.
+ * Each is X(type, name, default), and has ct_transport_properties_get_<name> and _set_<name>. Rates are
+ * in bits per second. keep_alive_timeout is in seconds, and the other times are in milliseconds.
  */
 #define CT_TRANSPORT_PROPERTIES(X)                                                                 \
     X(ct_selection_preference_enum_t, reliability, REQUIRE)                                        \
@@ -112,14 +114,14 @@ typedef enum {
     X(ct_selection_preference_enum_t, keep_alive, NO_PREFERENCE)                                   \
     X(ct_selection_preference_enum_t, use_temporary_local_address, NO_PREFERENCE)                  \
     X(ct_multipath_enum_t, multipath, CT_MULTIPATH_DISABLED)                                       \
-    X(bool, advertises_alt_address, false)                                                         \
+    X(ct_selection_preference_enum_t, advertises_alt_address_v2, PROHIBIT)                         \
     X(ct_direction_of_communication_enum_t, direction, CT_DIRECTION_BIDIRECTIONAL)                 \
     X(ct_selection_preference_enum_t, soft_error_notify, NO_PREFERENCE)                            \
     X(ct_selection_preference_enum_t, active_read_before_send, NO_PREFERENCE)                      \
     X(uint32_t, recv_checksum_len, CT_CONN_CHECKSUM_FULL_COVERAGE)                                 \
     X(uint8_t, conn_priority, CT_CONNECTION_DEFAULT_PRIORITY)                                      \
-    X(uint32_t, conn_timeout, CT_CONN_TIMEOUT_DISABLED)                                            \
-    X(uint32_t, keep_alive_timeout, CT_CONN_TIMEOUT_DISABLED)                                      \
+    X(uint32_t, conn_timeout_ms, CT_CONN_TIMEOUT_DISABLED)                                         \
+    X(uint32_t, keep_alive_timeout_v2, CT_CONN_TIMEOUT_DISABLED)                                   \
     X(ct_connection_scheduler_enum_t, conn_scheduler, CT_CONN_SCHEDULER_WEIGHTED_FAIR_QUEUEING)    \
     X(ct_capacity_profile_enum_t, conn_capacity_profile, CT_CAPACITY_PROFILE_BEST_EFFORT)          \
     X(ct_multipath_policy_enum_t, multipath_policy, CT_MULTIPATH_POLICY_HANDOVER)                  \
@@ -195,7 +197,7 @@ CT_EXTERN const char *ct_security_parameters_get_client_certificate_key_file(con
 /** Application protocols, best first. */
 CT_EXTERN int ct_security_parameters_add_alpn(ct_security_parameters_t *sec, const char *alpn);
 CT_EXTERN int ct_security_parameters_clear_alpn(ct_security_parameters_t *sec);
-CT_EXTERN const char **ct_security_parameters_get_alpns(const ct_security_parameters_t *sec, size_t *num_alpns);
+CT_EXTERN const char *const *ct_security_parameters_get_alpns(const ct_security_parameters_t *sec, size_t *num_alpns);
 
 /** The name to ask for and to verify, in place of the remote endpoint's. */
 CT_EXTERN int ct_security_parameters_set_server_name_identification(ct_security_parameters_t *sec, const char *sni);
@@ -224,7 +226,7 @@ CT_EXTERN int ct_local_endpoint_with_ipv4(ct_local_endpoint_t *endpoint, in_addr
 CT_EXTERN int ct_local_endpoint_with_ipv6(ct_local_endpoint_t *endpoint, struct in6_addr ipv6_addr);
 CT_EXTERN int ct_local_endpoint_from_sockaddr(ct_local_endpoint_t *endpoint, const struct sockaddr_storage *addr);
 CT_EXTERN const char *ct_local_endpoint_get_service(const ct_local_endpoint_t *endpoint);
-/** In host byte order. */
+/** In host byte order. It is 0 unless the endpoint comes from a connection or a socket address. */
 CT_EXTERN uint16_t ct_local_endpoint_get_resolved_port(const ct_local_endpoint_t *endpoint);
 
 /** A remote endpoint has a host name or an address, not both. */
@@ -250,7 +252,7 @@ CT_EXTERN void ct_message_free(ct_message_t *message);
 CT_EXTERN size_t ct_message_get_length(const ct_message_t *message);
 CT_EXTERN const char *ct_message_get_content(const ct_message_t *message);
 /** `content` may point into the message itself. */
-CT_EXTERN void ct_message_set_content(ct_message_t *message, const char *content, size_t length);
+CT_EXTERN void ct_message_set_content(ct_message_t *message, const void *content, size_t length);
 
 /**
  * Each has ct_message_properties_get_<name> and _set_<name>, and the same for ct_message_context. A
@@ -326,7 +328,7 @@ typedef struct ct_listener_callbacks_s {
     void (*listener_ready)(ct_listener_t *listener);
     /** In place of `ready`. The connection is yours to free, and outlives the listener. */
     void (*connection_received)(ct_listener_t *listener, ct_connection_t *new_conn);
-    /** The listener could not be made; `listener` is NULL. */
+    /** The listener could not be made. It is yours to free. If no protocol fits, it is NULL and the error is -ENOENT. */
     void (*establishment_error)(ct_listener_t *listener, int error_code);
     void (*listener_closed)(ct_listener_t *listener);
     void *per_listener_context;
@@ -352,12 +354,13 @@ struct ct_framer_impl_s {
 /* Preconnections. One may be used many times, and freed at any time. */
 
 /** NULL properties mean the defaults; NULL security parameters mean no encryption, and no QUIC. */
-CT_EXTERN ct_preconnection_t *ct_preconnection_new(const ct_local_endpoint_t *const *local_endpoints,
-                                                   size_t num_local_endpoints,
-                                                   const ct_remote_endpoint_t *const *remote_endpoints,
-                                                   size_t num_remote_endpoints,
-                                                   const ct_transport_properties_t *transport_properties,
-                                                   const ct_security_parameters_t *security_parameters);
+CT_EXTERN ct_preconnection_t *
+ct_preconnection_new_v2(const ct_local_endpoint_t *const *local_endpoints, size_t num_local_endpoints,
+                        const ct_remote_endpoint_t *const *remote_endpoints, size_t num_remote_endpoints,
+                        const ct_transport_properties_t *transport_properties,
+                        const ct_security_parameters_t *security_parameters);
+/** What ct_preconnection_new stands for with CTAPS_UNPROTECTED. */
+CT_EXTERN __typeof__(ct_preconnection_new_v2) ct_preconnection_new_unprotected;
 CT_EXTERN void ct_preconnection_free(ct_preconnection_t *preconnection);
 /** For initiated connections and their clones; accepted ones get none. NULL removes it. */
 CT_EXTERN int ct_preconnection_set_framer(ct_preconnection_t *preconnection, const ct_framer_impl_t *framer_impl);
@@ -369,10 +372,10 @@ CT_EXTERN int ct_preconnection_initiate_with_send(const ct_preconnection_t *prec
                                                   const ct_connection_callbacks_t *connection_callbacks,
                                                   const ct_message_t *message,
                                                   const ct_message_context_t *message_context);
-/** Listens with the best protocol that fits. `connection_callbacks` may be NULL. */
-CT_EXTERN int ct_preconnection_listen(const ct_preconnection_t *preconnection,
-                                      const ct_listener_callbacks_t *listener_callbacks,
-                                      const ct_connection_callbacks_t *connection_callbacks);
+/** Listens with the best protocol that fits. It needs a local endpoint. `connection_callbacks` may be NULL. */
+CT_EXTERN int ct_preconnection_listen_v2(const ct_preconnection_t *preconnection,
+                                         const ct_listener_callbacks_t *listener_callbacks,
+                                         const ct_connection_callbacks_t *connection_callbacks);
 
 /* Listeners */
 
@@ -406,8 +409,8 @@ CT_EXTERN int ct_connection_clone_full(const ct_connection_t *source_connection,
 /** Closes every member, and waits for no peer's stream to end. */
 CT_EXTERN void ct_connection_close_group(ct_connection_t *connection);
 CT_EXTERN void ct_connection_abort_group(ct_connection_t *connection);
-/** The members that the group has had, and those that have not closed. */
-CT_EXTERN size_t ct_connection_get_total_num_grouped_connections(const ct_connection_t *connection);
+/** The members of the group that have not been freed, and those that have not closed. */
+CT_EXTERN size_t ct_connection_get_total_num_grouped_connections_v2(const ct_connection_t *connection);
 CT_EXTERN size_t ct_connection_get_num_open_grouped_connections(const ct_connection_t *connection);
 
 /** Within the group; lower goes first. */
@@ -444,6 +447,37 @@ CT_EXTERN const ct_remote_endpoint_t *ct_connection_get_active_remote_endpoint(c
 CT_EXTERN const ct_local_endpoint_t *ct_connection_get_active_local_endpoint(const ct_connection_t *connection);
 CT_EXTERN const ct_transport_properties_t *ct_connection_get_transport_properties(const ct_connection_t *connection);
 CT_EXTERN const ct_connection_properties_t *ct_connection_get_connection_properties(const ct_connection_t *connection);
+
+/* Call the functions above without their suffix _v2. Binaries from version 0.1 have symbols of those names, which
+ * keep the meaning that they had then. */
+
+CT_EXTERN __typeof__(ct_add_log_file_v2) ct_add_log_file;
+CT_EXTERN __typeof__(ct_preconnection_new_v2) ct_preconnection_new;
+CT_EXTERN __typeof__(ct_preconnection_listen_v2) ct_preconnection_listen;
+CT_EXTERN size_t ct_connection_get_total_num_grouped_connections(const ct_connection_t *connection);
+CT_EXTERN bool ct_transport_properties_get_advertises_alt_address(const ct_transport_properties_t *properties);
+CT_EXTERN void ct_transport_properties_set_advertises_alt_address(ct_transport_properties_t *properties, bool value);
+CT_EXTERN uint32_t ct_transport_properties_get_conn_timeout(const ct_transport_properties_t *properties);
+CT_EXTERN void ct_transport_properties_set_conn_timeout(ct_transport_properties_t *properties, uint32_t value);
+CT_EXTERN uint32_t ct_transport_properties_get_keep_alive_timeout(const ct_transport_properties_t *properties);
+CT_EXTERN void ct_transport_properties_set_keep_alive_timeout(ct_transport_properties_t *properties, uint32_t value);
+
+#ifndef CTAPS_RELEASED_SYMBOLS_
+#ifdef CTAPS_UNPROTECTED
+#define ct_preconnection_new ct_preconnection_new_unprotected
+#else
+#define ct_preconnection_new ct_preconnection_new_v2
+#endif
+#define ct_add_log_file ct_add_log_file_v2
+#define ct_connection_get_total_num_grouped_connections ct_connection_get_total_num_grouped_connections_v2
+#define ct_preconnection_listen ct_preconnection_listen_v2
+#define ct_transport_properties_get_advertises_alt_address ct_transport_properties_get_advertises_alt_address_v2
+#define ct_transport_properties_set_advertises_alt_address ct_transport_properties_set_advertises_alt_address_v2
+#define ct_transport_properties_get_conn_timeout ct_transport_properties_get_conn_timeout_ms
+#define ct_transport_properties_set_conn_timeout ct_transport_properties_set_conn_timeout_ms
+#define ct_transport_properties_get_keep_alive_timeout ct_transport_properties_get_keep_alive_timeout_v2
+#define ct_transport_properties_set_keep_alive_timeout ct_transport_properties_set_keep_alive_timeout_v2
+#endif
 
 #ifdef __cplusplus
 }

@@ -17,7 +17,11 @@ extern "C" {
 #endif
 
 /** Marks what the library exports. */
+#ifdef SWIG
+#define NEAT_EXTERN
+#else
 #define NEAT_EXTERN __attribute__((__visibility__("default")))
+#endif
 
 /** A loop and its flows. */
 struct neat_ctx;
@@ -104,7 +108,7 @@ typedef void (*neat_cb_send_failure_t)(struct neat_flow_operations *ops, int con
 /** A callback gets the flow's own copy, and may edit it in place. */
 struct neat_flow_operations {
     /** Yours, as is userData. An accepted flow starts with its listener's. */
-    int connection_id, preconnection_id, clone_id, parent_id, rendezvous_id;
+    uint32_t preconnection_id, rendezvous_id, connection_id, parent_id, clone_id;
     void *userData;
 
     /** In on_error, the failure. */
@@ -128,7 +132,7 @@ struct neat_flow_operations {
     neat_flow_operations_fx on_network_status_changed;
     /** The peer reset the flow; on_error follows. */
     neat_flow_operations_fx on_aborted;
-    /** The timeout of neat_change_timeout passed. */
+    /** The timeout of neat_change_timeout or set_initiate_timer passed. */
     neat_flow_operations_fx on_timeout;
     /** A flow that had connected has ended. It is freed soon after. */
     neat_flow_operations_fx on_close;
@@ -266,6 +270,9 @@ NEAT_EXTERN neat_error_code neat_abort(struct neat_ctx *ctx, struct neat_flow *f
 /** Has on_timeout fire when data goes unacknowledged for this long. */
 NEAT_EXTERN neat_error_code neat_change_timeout(struct neat_ctx *ctx, struct neat_flow *flow,
                                                 unsigned int seconds);
+/** Calls `ops->on_timeout` once with `ops` itself, unless a candidate has connected or failed within `seconds`. */
+NEAT_EXTERN void set_initiate_timer(struct neat_ctx *ctx, struct neat_flow *flow, struct neat_flow_operations *ops,
+                                    float seconds);
 /** Chooses among the addresses of an SCTP peer. */
 NEAT_EXTERN neat_error_code neat_set_primary_dest(struct neat_ctx *ctx, struct neat_flow *flow,
                                                   const char *name);
@@ -277,8 +284,13 @@ NEAT_EXTERN neat_error_code neat_set_checksum_coverage(struct neat_ctx *ctx, str
 NEAT_EXTERN neat_error_code neat_set_qos(struct neat_ctx *ctx, struct neat_flow *flow, uint8_t qos);
 /** What neat_set_qos was given; -1 for no flow. */
 NEAT_EXTERN int neat_get_qos(struct neat_ctx *ctx, struct neat_flow *flow);
-/** Sets the ECN bits of datagrams: 0, 1 or 2. */
+/** Sets the ECN bits of datagrams to the low two bits of `ecn`. Call it as neat_set_ecn. */
+NEAT_EXTERN neat_error_code neat_set_ecn_v2(struct neat_ctx *ctx, struct neat_flow *flow, uint8_t ecn);
+/** The symbol for binaries from version 0.1. It refuses a value above 2. */
 NEAT_EXTERN neat_error_code neat_set_ecn(struct neat_ctx *ctx, struct neat_flow *flow, uint8_t ecn);
+#ifndef NEAT_RELEASED_SYMBOLS_
+#define neat_set_ecn neat_set_ecn_v2
+#endif
 /** Limits the unsent bytes that the kernel holds for a TCP flow. */
 NEAT_EXTERN neat_error_code neat_set_low_watermark(struct neat_ctx *ctx, struct neat_flow *flow,
                                                    uint32_t watermark);
@@ -290,8 +302,10 @@ NEAT_EXTERN neat_error_code neat_send_remote_parameters(struct neat_ctx *ctx, st
 
 /** Sets `*neat_stats` to JSON with the figures of each flow. Release it with free(). */
 NEAT_EXTERN neat_error_code neat_get_stats(struct neat_ctx *ctx, char **neat_stats);
-/** Reads the name of a connected flow's transport, as neat_get_property reads a string. */
+/** Reads the name of a connected flow's transport. `*size` changes only if it is too small, to the room needed. */
 NEAT_EXTERN neat_error_code neat_get_stack(struct neat_flow *flow, void *ptr, size_t *size);
+/** Sets the sizes of the socket's buffers, or 0 while there is no socket. */
+NEAT_EXTERN void neat_get_max_buffer_sizes(struct neat_flow *flow, int *send, int *recv);
 /** The flow's kernel socket, or -1. Use it for options only. */
 NEAT_EXTERN int neat_get_socket_fd(struct neat_flow *flow);
 /** Sets `*addrs` to the local or the peer's addresses, packed end to end. Returns their count, or -1. */

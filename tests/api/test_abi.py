@@ -22,7 +22,8 @@ def describe(library, include, folder):
     functions = sh(f"nm -D --defined-only --format=just-symbols {PREFIX}/lib/lib{library}.so")
     constants = re.findall(r"^#define ((?:TAPS|NEAT|CT)_\w+) \(?-?\d", header.read_text(), re.M)
     enumerations = re.findall(r"^(?:typedef enum[^;]*)?} (\w+);", header.read_text(), re.M)
-    lines = [f'#include "{header}"']
+    lines = ["#define CTAPS_RELEASED_SYMBOLS_", "#define NEAT_RELEASED_SYMBOLS_"]
+    lines += [f'#include "{header}"']
     lines += [f"__typeof__({name}) *function_{name};" for name in functions.split()]
     lines += [f"{name} type_{name};" for name in enumerations]
     lines += [f"char (*constant_{c})[{c} + 2];" for c in constants if "VERSION" not in c]

@@ -4,6 +4,8 @@ import json
 import re
 import shutil
 import subprocess
+import sys
+import sysconfig
 
 import pytest
 
@@ -60,6 +62,7 @@ def test_neats_statistics_have_its_keys(tmp_path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_exports_its_header_and_the_tests_call_all_of_it(layer):
     header = sh(f"cc -E -D_DEFAULT_SOURCE {PREFIX}/include/compat/{layer}.h")
+    header = re.sub(r"__typeof__\(\w+\) (\w+);", r"\1(", header)
     declared = set(re.findall(r'"default"\)\)\)[^(]*?\b(?!uv_)(\w+)\(', header))
     library = PREFIX / f"lib/libtaps-{layer}.so"
     assert declared == set(sh(f"nm -D --defined-only --format=just-symbols {library}").split())
@@ -128,3 +131,24 @@ def test_exit_delivers_for_a_thread_that_has_ended(ctx, spawn, senders):
     listener = ctx.flow().listen(7000)
     sender = spawn(senders / "neat", "", 20_000_000, env={"THREAD": "1"})
     assert (len(listener.next_accepted().ended().data), sender.wait(10)) == (20_000_000, 0)
+
+
+def test_swig_makes_a_python_module_of_neat_h(tmp_path):
+    interface = '%module neat\n%include "stdint.i"\n%{\n#include "neat.h"\n%}\n%include "neat.h"\n'
+    (tmp_path / "neat.i").write_text(interface)
+    flags = f"$(PKG_CONFIG_PATH={PREFIX}/lib/pkgconfig pkg-config --cflags --libs taps-neat)"
+    program = "import neat; print(neat.neat_get_backend_fd(neat.neat_init_ctx()) > 2)"
+    output = sh(f"""cd {tmp_path}; swig -python -I{PREFIX}/include/compat neat.i
+        cc -shared -fPIC -I{sysconfig.get_path("include")} neat_wrap.c {flags} -o _neat.so
+        LD_LIBRARY_PATH={PREFIX}/lib {sys.executable} -c '{program}'""")
+    assert output.split() == ["True"]
+
+
+def test_one_definition_lets_a_ctaps_program_reach_a_plain_server(ctx, spawn, ca, tmp_path):
+    flags = f"$(PKG_CONFIG_PATH={PREFIX}/lib/pkgconfig pkg-config --cflags --libs taps-ctaps)"
+    source = ROOT / "tests/programs/ctaps_sender.c"
+    sh(f"cc -DCTAPS_UNPROTECTED {source} {flags} -Wl,-rpath,{PREFIX}/lib -o {tmp_path}/sender")
+    listener = ctx.flow().listen(7000)
+    sender = spawn(tmp_path / "sender", ca.cert, 5)
+    assert listener.next_accepted().ended().data == bytes(5)
+    assert sender.wait(10) == 0 and b"in the clear" in sender.stderr.read()

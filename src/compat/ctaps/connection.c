@@ -36,12 +36,14 @@ void connection_release(ct_connection_t *connection)
         return;
     clear_departures(connection);
     clear_arrivals(connection);
+    free(connection->host);
+    ct_message_free(connection->first_message);
     TAILQ_REMOVE(&connection->group->members, connection, group_link);
     group_free_if_empty(connection->group);
     free(connection);
 }
 
-static void stop_timer(ct_connection_t *connection)
+void connection_stop_timer(ct_connection_t *connection)
 {
     if (connection->timer)
         taps_stop_timer(library.host.taps, connection->timer);
@@ -52,7 +54,7 @@ void connection_retire(ct_connection_t *connection)
 {
     if (!connection->is_live)
         return;
-    stop_timer(connection);
+    connection_stop_timer(connection);
     host_let_go(&library.host, &connection->native);
     set_connecting(connection, false);
     set_ready(connection, false);
@@ -63,6 +65,9 @@ void connection_retire(ct_connection_t *connection)
     if (connection->listener)
         listener_release(connection->listener);
     connection->listener = NULL;
+    if (connection->rival)
+        connection->rival->rival = NULL;
+    connection->rival = NULL;
     connection_release(connection);
 }
 
@@ -70,6 +75,7 @@ void ct_connection_free(ct_connection_t *connection)
 {
     if (!connection)
         return;
+    connection->group->freed++;
     connection_retire(connection);
     clear_arrivals(connection);
     connection_release(connection);
@@ -89,7 +95,7 @@ void connection_close_now(ct_connection_t *connection)
         return;
     }
     connection->is_ending = true;
-    stop_timer(connection);
+    connection_stop_timer(connection);
     taps_close(library.host.taps, connection->native);
 }
 
@@ -149,7 +155,7 @@ void connection_abort(ct_connection_t *connection)
     connection->state = CT_CONN_STATE_CLOSED;
     connection->is_ending = true;
     connection->failure = TAPS_ERROR_CLOSED;
-    stop_timer(connection);
+    connection_stop_timer(connection);
     if (connection->native)
         taps_abort(library.host.taps, connection->native);
 }

@@ -20,6 +20,7 @@ static void announce(ct_connection_t *connection)
         listener_release(listener);
         return;
     }
+    attempt_win(connection);
     if (connection->is_from_peer)
         receiving_advance(connection);
     CALL(connection->callbacks.ready, connection);
@@ -36,8 +37,11 @@ static void finish(ct_connection_t *connection)
         CALL(callbacks->expired, connection);
     if (!connection->is_live)
         return;
+    ct_connection_t *rival = connection->rival;
     connection_retire(connection);
-    if (!connection->is_announced)
+    if (rival)
+        attempt_begin(rival);
+    else if (!connection->is_announced)
         CALL(callbacks->establishment_error, NULL);
     /* A program that asked to close and takes no errors still gets to free the connection. */
     else if (connection->failure == TAPS_OK || (was_closing && !callbacks->connection_error))

@@ -8,6 +8,7 @@ bool endpoint_copy(struct endpoint *to, const struct endpoint *from)
 {
     memcpy(to->address, from->address, sizeof to->address);
     to->port = from->port;
+    to->is_resolved = from->is_resolved;
     return !replace_string(&to->name, from->name) && !replace_string(&to->service, from->service);
 }
 
@@ -43,6 +44,7 @@ static int set_socket_address(struct endpoint *endpoint, const struct sockaddr_s
     if (!from || (from->ss_family != AF_INET && from->ss_family != AF_INET6))
         return -EINVAL;
     bool is_v4 = from->ss_family == AF_INET;
+    endpoint->is_resolved = true;
     endpoint->port = ntohs(is_v4 ? v4->sin_port : v6->sin6_port);
     return getnameinfo((const void *)from, is_v4 ? sizeof *v4 : sizeof *v6, endpoint->address,
                        sizeof endpoint->address, NULL, 0, NI_NUMERICHOST)
@@ -106,7 +108,7 @@ int ct_local_endpoint_with_interface(ct_local_endpoint_t *endpoint, const char *
 
 uint16_t ct_local_endpoint_get_resolved_port(const ct_local_endpoint_t *endpoint)
 {
-    return endpoint ? endpoint->is.port : 0;
+    return endpoint && endpoint->is.is_resolved ? endpoint->is.port : 0;
 }
 
 int ct_remote_endpoint_with_hostname(ct_remote_endpoint_t *endpoint, const char *hostname)

@@ -46,7 +46,7 @@ void group_free_if_empty(struct group *group)
 
 size_t ct_connection_get_total_num_grouped_connections(const ct_connection_t *connection)
 {
-    return connection ? connection->group->total : 0;
+    return connection ? connection->group->total - connection->group->freed : 0;
 }
 
 size_t ct_connection_get_num_open_grouped_connections(const ct_connection_t *connection)

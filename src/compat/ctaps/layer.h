@@ -28,7 +28,8 @@ struct group {
     /* First, for the tree; "" while it is not in it. */
     char id[UUID_SIZE];
     struct connections members;
-    size_t total;
+    /* The members that it has had, and those of them that the program has freed. */
+    size_t total, freed;
     ct_transport_properties_t *properties;
     /* For streams that the peer adds. */
     ct_connection_callbacks_t callbacks;
@@ -76,6 +77,16 @@ struct ct_connection_s {
     ct_direction_of_communication_enum_t direction;
     bool is_client, is_from_peer, is_announced, sent_early_data;
 
+    /* Where it is to connect, until it begins. */
+    char *host;
+    uint16_t port;
+    bool is_secure, is_bound_to_any;
+    /* The other attempt of the same call, while both are in the race. */
+    ct_connection_t *rival;
+    /* It waits for the end of that race. */
+    ct_message_t *first_message;
+    ct_message_properties_t first_properties;
+
     /* What the native callbacks have seen. `failure` is the outcome once `native` is NULL. */
     bool is_up, has_moved, has_soft_error;
     taps_error_code failure;
@@ -100,7 +111,7 @@ struct ct_connection_s {
 
     /* The native flow has had taps_close or taps_abort. */
     bool is_ending;
-    /* While one direction of a QUIC stream has ended, or a close waits for the framer. */
+    /* While one direction of a QUIC stream has ended, a close waits for the framer, or it waits to begin. */
     uint64_t timer;
     uint32_t quiet_ms;
 };
@@ -127,7 +138,7 @@ struct ct_listener_s {
         library.depth--;                                                                           \
     } while (0)
 
-/* Each file calls only those that stand before it here. library.c and clones.c come last. */
+/* Each file calls only those that stand before it here. Those that are not listed come last. */
 
 /* state.c */
 int errno_of(taps_error_code status);
@@ -146,7 +157,11 @@ void note_departure(ct_connection_t *connection, int number, int error);
 void clear_departures(ct_connection_t *connection);
 
 /* selection.c */
-/* Adds the native `transport`, and says whether any protocol fits and which is the best. */
+/* The best protocol that fits; CT_PROTOCOL_ERROR if there is none. */
+ct_protocol_enum_t selection_best(const ct_preconnection_t *preconnection);
+/* Whether selection_add would add any. */
+bool selection_fits(const ct_preconnection_t *preconnection);
+/* Adds the native `transport`, and returns its first. */
 ct_protocol_enum_t selection_add(struct text *json, const ct_preconnection_t *preconnection, bool is_listener);
 
 /* translate.c */
@@ -165,6 +180,7 @@ void group_free_if_empty(struct group *group);
 /* connection.c */
 /* A live member of `group`. If either is NULL or memory runs out, it disposes of both. */
 ct_connection_t *connection_new(struct group *group, struct taps_flow *native);
+void connection_stop_timer(ct_connection_t *connection);
 void connection_release(ct_connection_t *connection);
 /* Takes it off the live ones: no callback follows. */
 void connection_retire(ct_connection_t *connection);
@@ -187,7 +203,19 @@ void sending_report(ct_connection_t *connection);
 void receiving_advance(ct_connection_t *connection);
 void receiving_fail(ct_connection_t *connection);
 
+/* attempts.c */
+/* Makes a connection ready to begin. NULL if memory has run out. */
+ct_connection_t *attempt_new(const ct_preconnection_t *preconnection, const ct_connection_callbacks_t *callbacks);
+void attempt_begin(ct_connection_t *connection);
+/* Has `second` begin if `first` is slow or fails. Only one of the two is announced. */
+int attempt_race(ct_connection_t *first, ct_connection_t *second, const ct_message_t *message,
+                 const ct_message_context_t *context);
+void attempt_win(ct_connection_t *connection);
+
 /* listener.c */
+/* If it cannot listen, it returns the error and sets `*failed`. Any other error is the caller's. */
+int listener_start(const ct_preconnection_t *preconnection, const ct_listener_callbacks_t *callbacks,
+                   const ct_connection_callbacks_t *connection_callbacks, ct_listener_t **failed);
 void listeners_report_closed(void);
 void listeners_discard(void);
 

@@ -27,19 +27,21 @@ int ct_initialize(void)
     return host_open(&library.host, wind_up_all) ? 0 : -EMFILE;
 }
 
-void ct_start_event_loop(void)
+int ct_start_event_loop(void)
 {
     if (!library.host.taps || library.depth) {
         log_say(TAPS_LOG_ERROR, "ct_start_event_loop needs ct_initialize first, and cannot run in a callback");
-        return;
+        return library.depth ? -EBUSY : -EINVAL;
     }
-    bool has_news;
-    do {
+    taps_error_code status = TAPS_OK;
+    while (status == TAPS_OK) {
         dispatch_ready_connections();
         listeners_report_closed();
-        has_news = !TAILQ_EMPTY(&library.ready);
-    } while ((!TAILQ_EMPTY(&library.live) || library.open_listeners || !LIST_EMPTY(&library.host.deliveries)) &&
-             host_pass(&library.host, has_news ? TAPS_RUN_NOWAIT : TAPS_RUN_ONCE) == TAPS_OK);
+        if (TAILQ_EMPTY(&library.live) && !library.open_listeners && LIST_EMPTY(&library.host.deliveries))
+            break;
+        status = host_pass(&library.host, TAILQ_EMPTY(&library.ready) ? TAPS_RUN_ONCE : TAPS_RUN_NOWAIT);
+    }
+    return errno_of(status);
 }
 
 int ct_close(void)
@@ -65,12 +67,11 @@ void ct_set_log_level(ct_log_level_enum_t level)
 
 int ct_add_log_file(const char *file_path, ct_log_level_enum_t min_level)
 {
-    if (!file_path)
-        return -EINVAL;
-    FILE *file = fopen(file_path, "ae");
-    if (file)
-        return log_add(file, native_level(min_level)) ? 0 : -EMFILE;
-    int error = errno;
-    log_say(TAPS_LOG_ERROR, "cannot open the log file %s: %s", file_path, strerror(error));
-    return -error;
+    FILE *file = file_path ? fopen(file_path, "ae") : NULL;
+    int error = !file_path ? EINVAL : file ? EMFILE : errno;
+    if (file && log_add(file, native_level(min_level)))
+        return 0;
+    log_say(TAPS_LOG_ERROR, "cannot open the log file %s: %s", file_path ? file_path : "NULL", strerror(error));
+    errno = error;
+    return -1;
 }

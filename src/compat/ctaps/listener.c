@@ -43,8 +43,12 @@ static taps_error_code ended(struct taps_flow_operations *ops)
     return host_check(&library.host, ops->status);
 }
 
-static taps_error_code listen_natively(const ct_preconnection_t *preconnection, ct_listener_t *listener)
+static taps_error_code listen_natively(const ct_preconnection_t *given, ct_listener_t *listener)
 {
+    ct_preconnection_t chosen = *given, *preconnection = &chosen;
+    if (given->is_unprotected && selection_best(given) != CT_PROTOCOL_QUIC)
+        chosen.security = NULL;
+    listener->is_secure = chosen.security;
     ct_protocol_enum_t best = CT_PROTOCOL_ERROR;
     int port = preconnection->local_count ? endpoint_port(preconnection->locals) : 0;
     taps_error_code status = port < 0 ? TAPS_ERROR_UNABLE : translate(preconnection, true, listener->native, &best);
@@ -56,8 +60,8 @@ static taps_error_code listen_natively(const ct_preconnection_t *preconnection, 
     return host_check(&library.host, taps_accept(library.host.taps, listener->native, (uint16_t)port, NULL, 0));
 }
 
-int ct_preconnection_listen(const ct_preconnection_t *preconnection, const ct_listener_callbacks_t *callbacks,
-                            const ct_connection_callbacks_t *connection_callbacks)
+int listener_start(const ct_preconnection_t *preconnection, const ct_listener_callbacks_t *callbacks,
+                   const ct_connection_callbacks_t *connection_callbacks, ct_listener_t **failed)
 {
     if (!library.host.taps || !preconnection || !callbacks) {
         log_say(TAPS_LOG_ERROR, "listening needs ct_initialize, a preconnection and callbacks");
@@ -72,22 +76,40 @@ int ct_preconnection_listen(const ct_preconnection_t *preconnection, const ct_li
     listener->callbacks = *callbacks;
     if (connection_callbacks)
         listener->connection_callbacks = *connection_callbacks;
-    listener->is_secure = preconnection->security;
     listener->properties = properties_copy(preconnection->properties);
     listener->native = taps_new_flow(library.host.taps);
     taps_error_code status =
         listener->properties ? listen_natively(preconnection, listener) : TAPS_ERROR_OUT_OF_MEMORY;
     if (status != TAPS_OK) {
-        int error = errno_of(status);
+        int error = selection_best(preconnection) == CT_PROTOCOL_ERROR ? -ENOENT : errno_of(status);
         host_let_go(&library.host, &listener->native);
-        listener_release(listener);
-        CALL(callbacks->establishment_error, NULL, error);
-        return 0;
+        listener->is_closed = listener->is_finished = true;
+        *failed = listener;
+        return error;
     }
     listener->holds++;
     LIST_INSERT_HEAD(&library.listeners, listener, link);
     library.open_listeners++;
     CALL(callbacks->listener_ready, listener);
+    return 0;
+}
+
+int ct_preconnection_listen(const ct_preconnection_t *preconnection, const ct_listener_callbacks_t *callbacks,
+                            const ct_connection_callbacks_t *connection_callbacks)
+{
+    if (preconnection && !preconnection->local_count) {
+        log_say(TAPS_LOG_ERROR, "listening needs a local endpoint");
+        return -EINVAL;
+    }
+    ct_listener_t *failed = NULL;
+    int error = listener_start(preconnection, callbacks, connection_callbacks, &failed);
+    if (!failed)
+        return error;
+    if (error == -ENOENT || !callbacks->establishment_error) {
+        listener_release(failed);
+        failed = NULL;
+    }
+    CALL(callbacks->establishment_error, failed, error);
     return 0;
 }
 

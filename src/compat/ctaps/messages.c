@@ -13,9 +13,13 @@ void ct_message_free(ct_message_t *message)
     free(message);
 }
 
-static bool replace_content(ct_message_t *message, const char *content, size_t length)
+static bool replace_content(ct_message_t *message, const void *content, size_t length)
 {
-    length = content ? length : 0;
+    if (!content) {
+        free(message->content);
+        *message = (ct_message_t){0};
+        return true;
+    }
     /* A NUL beyond the length saves a program that prints what a peer sent. */
     char *copy = length < SIZE_MAX ? malloc(length + 1) : NULL;
     if (!copy) {
@@ -54,7 +58,7 @@ const char *ct_message_get_content(const ct_message_t *message)
     return message ? message->content : NULL;
 }
 
-void ct_message_set_content(ct_message_t *message, const char *content, size_t length)
+void ct_message_set_content(ct_message_t *message, const void *content, size_t length)
 {
     if (message)
         replace_content(message, content, length);

@@ -8,10 +8,13 @@ static ct_connection_t *woken(struct taps_flow_operations *ops)
 }
 
 /* Says whether it has changed. */
-static bool read_endpoint(struct endpoint *endpoint, struct taps_flow *flow, const char *address, const char *port)
+static bool read_endpoint(struct endpoint *endpoint, struct taps_flow *flow, const char *address, const char *port,
+                          bool is_any)
 {
-    struct endpoint now = {.port = (uint16_t)host_number(&library.host, flow, port)};
+    struct endpoint now = {.port = (uint16_t)host_number(&library.host, flow, port), .is_resolved = true};
     host_text(&library.host, flow, address, now.address, sizeof now.address);
+    if (is_any && *now.address)
+        strcpy(now.address, strchr(now.address, ':') ? "::" : "0.0.0.0");
     bool has_changed = *now.address && (now.port != endpoint->port || strcmp(now.address, endpoint->address));
     if (has_changed)
         *endpoint = now;
@@ -20,8 +23,10 @@ static bool read_endpoint(struct endpoint *endpoint, struct taps_flow *flow, con
 
 static bool read_endpoints(ct_connection_t *connection)
 {
-    bool has_local_changed = read_endpoint(&connection->local.is, connection->native, "localAddress", "localPort");
-    return read_endpoint(&connection->remote.is, connection->native, "remoteAddress", "remotePort") || has_local_changed;
+    struct taps_flow *flow = connection->native;
+    bool has_local_changed =
+        read_endpoint(&connection->local.is, flow, "localAddress", "localPort", connection->is_bound_to_any);
+    return read_endpoint(&connection->remote.is, flow, "remoteAddress", "remotePort", false) || has_local_changed;
 }
 
 static uint64_t read_length(ct_connection_t *connection, const char *name)
@@ -161,6 +166,13 @@ static taps_error_code ended(struct taps_flow_operations *ops)
     ct_connection_t *connection = woken(ops);
     if (connection->failure == TAPS_OK)
         connection->failure = host_check(&library.host, ops->status);
+    bool may_be_security = ops->status == TAPS_ERROR_SECURITY || ops->status == TAPS_ERROR_REMOTE ||
+                           ops->status == TAPS_ERROR_TIMED_OUT;
+    if (connection->is_secure && !connection->is_up && may_be_security)
+        log_say(TAPS_LOG_ERROR,
+                "%s. For a private certificate, call ct_security_parameters_set_verification or set SSL_CERT_FILE. "
+                "To verify nothing and use TCP and UDP in the clear, as CTaps does, compile with -DCTAPS_UNPROTECTED",
+                taps_last_error(ops->ctx));
     while (connection->is_up && !connection->is_ending && inbox_fetch(&connection->inbox, ops->ctx, ops->flow))
         continue;
     connection->native = NULL;

@@ -104,11 +104,11 @@ int ct_security_parameters_clear_alpn(ct_security_parameters_t *sec)
     return 0;
 }
 
-const char **ct_security_parameters_get_alpns(const ct_security_parameters_t *sec, size_t *num_alpns)
+const char *const *ct_security_parameters_get_alpns(const ct_security_parameters_t *sec, size_t *num_alpns)
 {
     if (num_alpns)
         *num_alpns = sec ? sec->alpns.count : 0;
-    return sec ? (const char **)sec->alpns.items : NULL;
+    return sec ? (const char *const *)sec->alpns.items : NULL;
 }
 
 int ct_security_parameters_set_server_name_identification(ct_security_parameters_t *sec, const char *sni)

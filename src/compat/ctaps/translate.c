@@ -50,25 +50,38 @@ static void add_preference(struct text *json, const char *name, ct_selection_pre
         add_string(json, name, NAME_OF(preference - PROHIBIT, "prohibit", "avoid", "ignore", "prefer", "require"));
 }
 
-static void add_named_preferences(struct text *json, const struct named_preference *list)
+/* For the preferences with which CTaps never excludes anything. */
+static ct_selection_preference_enum_t softened(const ct_preconnection_t *from, ct_selection_preference_enum_t wish)
 {
-    for (; list; list = list->next)
-        add_preference(json, list->name, list->preference);
+    return from->is_strict ? wish : wish == REQUIRE ? PREFER : wish == PROHIBIT ? AVOID : wish;
 }
 
-/* 0 for none, which a program may also say. */
-static uint32_t timeout(uint32_t ms)
+/* Both 0 and the greatest value mean none. */
+static void add_limit(struct text *json, const char *name, uint64_t value)
 {
-    return ms == CT_CONN_TIMEOUT_DISABLED ? 0 : ms;
+    add_number(json, name, value == CT_CONN_RATE_UNLIMITED ? 0 : value, 0);
+}
+
+/* These two give 0 for none. */
+static uint32_t timeout_ms(const ct_transport_properties_t *from)
+{
+    return from->conn_timeout_ms < UINT32_MAX ? from->conn_timeout_ms : 0;
+}
+
+static uint64_t keep_alive_ms(const ct_transport_properties_t *from)
+{
+    uint64_t ms = from->keep_alive_timeout_v2 ? from->keep_alive_timeout_v2 * 1000ull : from->keep_alive_timeout_ms;
+    return ms < UINT32_MAX ? ms : 0;
 }
 
 /* Those that act on the connection; selection.c has dealt with the ones that only choose. */
-static void add_properties(struct text *json, const ct_transport_properties_t *from)
+static void add_properties(struct text *json, const ct_preconnection_t *preconnection)
 {
+    const ct_transport_properties_t *from = preconnection->properties;
     add_preference(json, "perMsgReliability", from->per_msg_reliability);
-    add_preference(json, "softErrorNotify", from->soft_error_notify);
-    add_preference(json, "activeReadBeforeSend", from->active_read_before_send);
-    add_preference(json, "useTemporaryLocalAddress", from->use_temporary_local_address);
+    add_preference(json, "softErrorNotify", softened(preconnection, from->soft_error_notify));
+    add_preference(json, "activeReadBeforeSend", softened(preconnection, from->active_read_before_send));
+    add_preference(json, "useTemporaryLocalAddress", softened(preconnection, from->use_temporary_local_address));
     if (from->multipath != CT_MULTIPATH_DISABLED)
         add_string(json, "multipath", NAME_OF(from->multipath, "disabled", "active", "passive"));
     if (from->multipath_policy != CT_MULTIPATH_POLICY_HANDOVER)
@@ -76,17 +89,18 @@ static void add_properties(struct text *json, const ct_transport_properties_t *f
     if (from->conn_capacity_profile != CT_CAPACITY_PROFILE_BEST_EFFORT)
         add_string(json, "connCapacityProfile", capacity_profile_name(from->conn_capacity_profile));
     add_string(json, "direction", direction_name(from->direction));
-    add_flag(json, "advertisesAltaddr", from->advertises_alt_address);
+    add_flag(json, "advertisesAltaddr", from->advertises_alt_address_v2 > NO_PREFERENCE);
     add_flag(json, "isolateSession", from->isolate_session);
-    add_number(json, "recvChecksumLen", from->recv_checksum_len, CT_CONN_CHECKSUM_FULL_COVERAGE);
+    if (from->recv_checksum_len <= UINT16_MAX)
+        add_number(json, "recvChecksumLen", from->recv_checksum_len, CT_CONN_CHECKSUM_FULL_COVERAGE);
     add_number(json, "connPriority", from->conn_priority, CT_CONNECTION_DEFAULT_PRIORITY);
-    add_number(json, "connTimeout", timeout(from->conn_timeout), 0);
-    add_number(json, "keepAliveTimeout", timeout(from->keep_alive_timeout), 0);
-    add_number(json, "minSendRate", from->min_send_rate, CT_CONN_RATE_UNLIMITED);
-    add_number(json, "minRecvRate", from->min_recv_rate, CT_CONN_RATE_UNLIMITED);
-    add_number(json, "maxSendRate", from->max_send_rate, CT_CONN_RATE_UNLIMITED);
-    add_number(json, "maxRecvRate", from->max_recv_rate, CT_CONN_RATE_UNLIMITED);
-    add_number(json, "groupConnLimit", from->group_conn_limit, CT_CONN_RATE_UNLIMITED);
+    add_number(json, "connTimeout", timeout_ms(from), 0);
+    add_number(json, "keepAliveTimeout", keep_alive_ms(from), 0);
+    add_limit(json, "minSendRate", from->min_send_rate);
+    add_limit(json, "minRecvRate", from->min_recv_rate);
+    add_limit(json, "maxSendRate", from->max_send_rate);
+    add_limit(json, "maxRecvRate", from->max_recv_rate);
+    add_limit(json, "groupConnLimit", from->group_conn_limit);
     if (from->user_timeout_enabled)
         add_number(json, "tcp.userTimeoutValue", from->user_timeout_value_ms, 0);
     if (!from->user_timeout_changeable)
@@ -97,11 +111,11 @@ static void add_idleness(struct text *json, const ct_preconnection_t *from)
 {
     const ct_transport_properties_t *properties = from->properties;
     /* To CTaps, this is also QUIC's idle timeout, which pings would defeat. */
-    bool idles_out = from->security && timeout(properties->conn_timeout);
-    bool asks_for_pings = properties->keep_alive != NO_PREFERENCE || timeout(properties->keep_alive_timeout);
+    bool idles_out = from->security && timeout_ms(properties);
+    bool asks_for_pings = properties->keep_alive != NO_PREFERENCE || keep_alive_ms(properties);
     if (idles_out)
-        add_number(json, "quic.idleTimeout", properties->conn_timeout, 0);
-    add_preference(json, "keepAlive", idles_out && !asks_for_pings ? AVOID : properties->keep_alive);
+        add_number(json, "quic.idleTimeout", timeout_ms(properties), 0);
+    add_preference(json, "keepAlive", idles_out && !asks_for_pings ? AVOID : softened(from, properties->keep_alive));
     add_string(json, "idleTimeout", "disabled");
 }
 
@@ -151,7 +165,8 @@ static bool add_local_endpoints(struct text *json, const ct_preconnection_t *fro
     const struct endpoint *locals = from->locals, *end = locals + from->local_count, *local;
     bool is_known = true, are_all_addresses = from->local_count;
     text_add(json, ", \"pvd\": {");
-    add_named_preferences(json, from->properties->pvds);
+    for (const struct named_preference *pvd = from->properties->pvds; pvd; pvd = pvd->next)
+        add_preference(json, pvd->name, softened(from, pvd->preference));
     text_add(json, "}, \"interface\": {");
     for (const struct named_preference *named = from->properties->interfaces; named; named = named->next) {
         for (local = locals; local < end && !(local->name && !strcmp(local->name, named->name));)
@@ -213,7 +228,7 @@ taps_error_code translate(const ct_preconnection_t *from, bool is_listener, stru
     struct text json = {0};
     text_add(&json, "{\"allowHalfClose\": true, \"sendQueueLimit\": \"unlimited\", ");
     *best = selection_add(&json, from, is_listener);
-    add_properties(&json, from->properties);
+    add_properties(&json, from);
     add_preference(&json, "zeroRttMsg", takes_early_data ? PREFER : zero_rtt);
     add_idleness(&json, from);
     if (security)

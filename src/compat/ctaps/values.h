@@ -29,6 +29,8 @@ struct endpoint {
     /* With room for a zone; "" for none. */
     char address[INET6_ADDRSTRLEN + 18];
     uint16_t port;
+    /* It comes from a connection or a socket address. */
+    bool is_resolved;
 };
 
 struct ct_local_endpoint_s {
@@ -54,6 +56,8 @@ struct named_preference {
 struct ct_transport_properties_s {
     CT_TRANSPORT_PROPERTIES(FIELD)
     CT_READ_ONLY_PROPERTIES(FIELD)
+    /* As binaries from version 0.1 give it. */
+    uint32_t keep_alive_timeout_ms;
     struct named_preference *interfaces, *pvds;
 };
 
@@ -104,6 +108,10 @@ struct ct_preconnection_s {
     ct_transport_properties_t *properties;
     /* NULL for none. */
     ct_security_parameters_t *security;
+    /* The security parameters are for QUIC alone. */
+    bool is_unprotected;
+    /* Any preference can exclude a protocol or a path, as binaries from version 0.1 expect. */
+    bool is_strict;
     ct_framer_impl_t framer;
 };
 

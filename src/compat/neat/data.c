@@ -76,7 +76,9 @@ neat_error_code neat_write(struct neat_ctx *ctx, struct neat_flow *flow, const u
     };
     if (!is_usable(ctx, flow))
         return NEAT_ERROR_BAD_ARGUMENT;
-    TAPS_OPTARGS_DECLARE(sizeof passed / sizeof *passed);
+    TAPS_OPTARGS_DECLARE(sizeof passed / sizeof *passed + 1);
+    if (flow->ecn == ECN_CE && is_datagram(flow))
+        TAPS_OPTARG_INT(TAPS_TAG_ECN, ECN_CE);
     for (size_t i = 0; i < sizeof passed / sizeof *passed; i++) {
         const struct neat_tlv *tag = find_tag(optional, opt_count, passed[i].old, NEAT_TYPE_INTEGER);
         bool is_stream = tag && tag->tag == NEAT_TAG_STREAM_ID;

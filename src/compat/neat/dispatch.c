@@ -96,6 +96,11 @@ static void serve(struct neat_flow *flow)
 {
     struct news news = flow->news;
     flow->news = (struct news){.failure = news.failure};
+    if (news.is_late && !news.is_connected && !news.failure) {
+        if (flow->timer_ops->on_timeout)
+            flow->timer_ops->on_timeout(flow->timer_ops);
+        return;
+    }
     if (news.is_connected) {
         flow->stage = OPEN;
         call(flow, flow->ops.on_connected, NEAT_OK);

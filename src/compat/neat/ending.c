@@ -53,6 +53,7 @@ void flow_end(struct neat_flow *flow)
     struct neat_ctx *ctx = flow->ctx;
     if (flow->stage == CLOSED)
         return;
+    initiate_timer_stop(flow);
     host_let_go(&ctx->host, &flow->native);
     flow_set_connecting(flow, false);
     flow_set_ready(flow, false);

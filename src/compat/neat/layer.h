@@ -11,6 +11,9 @@
 
 TAILQ_HEAD(flows, neat_flow);
 
+/* "Congestion experienced", which has both bits. */
+enum { ECN_CE = 3 };
+
 struct neat_ctx {
     /* First, so that a pointer to it is one to the context. */
     struct host host;
@@ -43,7 +46,7 @@ enum stage {
 /* What the native callbacks have seen and the program has yet to hear. */
 struct news {
     bool is_connected, is_writable, has_drained, has_moved, is_unreachable;
-    bool has_slowdown, has_rate_hint;
+    bool has_slowdown, has_rate_hint, is_late;
     int ecn;
     uint32_t slower_rate, higher_rate;
     taps_error_code failure;
@@ -65,6 +68,10 @@ struct neat_flow {
     bool is_ready, is_connecting;
     /* neat_open was called on it, with or without success. */
     bool is_client;
+
+    /* Of set_initiate_timer. */
+    uint64_t timer;
+    struct neat_flow_operations *timer_ops;
 
     struct news news;
     struct inbox inbox, unsent;
@@ -144,6 +151,9 @@ taps_error_code identity_apply(struct neat_flow *listener);
 
 /* options.c, which also uses reports.c */
 neat_error_code options_apply_watermark(struct neat_flow *flow);
+
+/* initiate_timer.c */
+void initiate_timer_stop(struct neat_flow *flow);
 
 /* ending.c */
 /* Ends the flow, with on_close if it is open. */

@@ -1,4 +1,5 @@
 /* The calls that set one option of a flow. */
+#define NEAT_RELEASED_SYMBOLS_
 #include "layer.h"
 
 static neat_error_code set(struct neat_flow *flow, struct text *json)
@@ -68,17 +69,23 @@ int neat_get_qos(struct neat_ctx *ctx, struct neat_flow *flow)
     return is_usable(ctx, flow) ? flow->qos : -1;
 }
 
-neat_error_code neat_set_ecn(struct neat_ctx *ctx, struct neat_flow *flow, uint8_t ecn)
+neat_error_code neat_set_ecn_v2(struct neat_ctx *ctx, struct neat_flow *flow, uint8_t ecn)
 {
-    static const char *const names[] = {"not-ect", "ect1", "ect0"};
-    if (!is_usable(ctx, flow) || ecn >= sizeof names / sizeof *names)
+    /* neat_write marks each datagram for the last. */
+    static const char *const names[] = {"not-ect", "ect1", "ect0", "ect0"};
+    if (!is_usable(ctx, flow))
         return NEAT_ERROR_BAD_ARGUMENT;
     struct text json = {0};
-    text_add(&json, "{\"ecn\": \"%s\"", names[ecn]);
+    text_add(&json, "{\"ecn\": \"%s\"", names[ecn & ECN_CE]);
     neat_error_code result = set(flow, &json);
     if (result == NEAT_OK)
-        flow->ecn = ecn;
+        flow->ecn = ecn & ECN_CE;
     return result;
+}
+
+neat_error_code neat_set_ecn(struct neat_ctx *ctx, struct neat_flow *flow, uint8_t ecn)
+{
+    return ecn < ECN_CE ? neat_set_ecn_v2(ctx, flow, ecn) : NEAT_ERROR_BAD_ARGUMENT;
 }
 
 neat_error_code options_apply_watermark(struct neat_flow *flow)

@@ -12,9 +12,13 @@ int neat_get_socket_fd(struct neat_flow *flow)
 
 neat_error_code neat_get_stack(struct neat_flow *flow, void *ptr, size_t *size)
 {
-    if (!flow)
+    if (!flow || !size)
         return NEAT_ERROR_BAD_ARGUMENT;
-    return flow->stack ? neat_get_property(flow->ctx, flow, "transport", ptr, size) : NEAT_ERROR_UNABLE;
+    size_t room = *size;
+    neat_error_code result = flow->stack ? neat_get_property(flow->ctx, flow, "transport", ptr, &room) : NEAT_ERROR_UNABLE;
+    if (result == NEAT_ERROR_MESSAGE_TOO_BIG)
+        *size = room;
+    return result;
 }
 
 int neat_getlpaddrs(struct neat_ctx *ctx, struct neat_flow *flow, struct sockaddr **addrs, const int local)
@@ -60,6 +64,15 @@ static int socket_option(int fd, int name)
     int value = 0;
     getsockopt(fd, SOL_SOCKET, name, &value, &(socklen_t){sizeof value});
     return value;
+}
+
+void neat_get_max_buffer_sizes(struct neat_flow *flow, int *send, int *recv)
+{
+    int fd = neat_get_socket_fd(flow);
+    if (send)
+        *send = socket_option(fd, SO_SNDBUF);
+    if (recv)
+        *recv = socket_option(fd, SO_RCVBUF);
 }
 
 static void add_figure(struct text *json, int indent, const char *name, uint64_t value)

@@ -119,7 +119,7 @@ static void clone_then_abort(ct_connection_t *connection)
         return;
     }
     OK(ct_connection_clone(connection));
-    EQUAL(ct_connection_get_total_num_grouped_connections(connection), 2);
+    EQUAL(ct_connection_get_total_num_grouped_connections(connection), 1);
     EQUAL(ct_connection_get_num_open_grouped_connections(connection), 1);
     speak(connection);
 }

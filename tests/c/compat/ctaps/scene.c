@@ -72,9 +72,10 @@ static void listener_closed(ct_listener_t *closed_one)
     listener = NULL;
 }
 
-static void listener_error(ct_listener_t *none, int error)
+static void listener_error(ct_listener_t *failed, int error)
 {
-    CHECK(!none && (error == -EADDRINUSE || error == -ENOTSUP));
+    CHECK(failed ? error == -EADDRINUSE && ct_listener_get_callback_context(failed) == trace : error == -ENOENT);
+    ct_listener_free(failed);
     mark('n');
 }
 
@@ -100,6 +101,11 @@ void set_scene(void)
     }
 }
 
+static __typeof__(&ct_preconnection_new) maker(void)
+{
+    return scene.is_unprotected ? ct_preconnection_new_unprotected : ct_preconnection_new;
+}
+
 ct_preconnection_t *client_preconnection(void)
 {
     ct_remote_endpoint_t *remote = ct_remote_endpoint_new();
@@ -107,7 +113,7 @@ ct_preconnection_t *client_preconnection(void)
     OK(ct_remote_endpoint_with_ipv4(remote, inet_addr("127.0.0.1")));
     ct_remote_endpoint_with_port(remote, PORT);
     const ct_remote_endpoint_t *remotes[] = {remote};
-    ct_preconnection_t *preconnection = ct_preconnection_new(NULL, 0, remotes, 1, scene.properties, scene.client_security);
+    ct_preconnection_t *preconnection = maker()(NULL, 0, remotes, 1, scene.properties, scene.client_security);
     ct_remote_endpoint_free(remote);
     return preconnection;
 }
@@ -127,7 +133,7 @@ void start_listener(void)
 
     ct_local_endpoint_with_port(local, PORT);
     const ct_local_endpoint_t *locals[] = {local};
-    ct_preconnection_t *preconnection = ct_preconnection_new(locals, 1, NULL, 0, scene.properties, scene.server_security);
+    ct_preconnection_t *preconnection = maker()(locals, 1, NULL, 0, scene.properties, scene.server_security);
     ct_local_endpoint_free(local);
     OK(ct_preconnection_listen(preconnection, &callbacks, &scene.callbacks));
     ct_preconnection_free(preconnection);

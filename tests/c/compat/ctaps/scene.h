@@ -22,6 +22,8 @@ extern struct scene {
     bool keeps_listening;
     /* Otherwise they are freed in their last callback. */
     bool keeps_connections;
+    /* As with CTAPS_UNPROTECTED. */
+    bool is_unprotected;
 } scene;
 extern ct_listener_t *listener;
 extern ct_connection_t *client, *server;

@@ -162,23 +162,131 @@ TEST(endpoints_may_be_names_services_and_several, "TCP")
     ct_remote_endpoint_free(dead), ct_remote_endpoint_free(named);
 }
 
-TEST(interface_and_domain_preferences_can_exclude_the_only_path, "TCP")
+TEST(an_interface_preference_can_exclude_the_only_path, "TCP")
 {
     set_scene();
     OK(ct_transport_properties_add_interface_preference(scene.properties, "lo", PROHIBIT));
     initiate();
-    OK(ct_transport_properties_add_interface_preference(scene.properties, "lo", PREFER));
-    OK(ct_transport_properties_add_pvd_preference(scene.properties, "example.test", REQUIRE));
-    initiate();
     raw_listener(SOCK_STREAM);
-    ct_start_event_loop();
-    SAME(trace, "NN");
+    OK(ct_start_event_loop());
+    SAME(trace, "N");
+}
+
+TEST(some_preferences_and_limits_never_exclude_a_protocol, "TCP UDP QUIC")
+{
+    set_scene();
+#define SET(name, value) ct_transport_properties_set_##name(scene.properties, value)
+    SET(min_send_rate, 0), SET(min_recv_rate, 0), SET(max_send_rate, 0), SET(max_recv_rate, 0);
+    SET(group_conn_limit, 0), SET(recv_checksum_len, 100000), SET(keep_alive_timeout, UINT32_MAX);
+    for (ct_selection_preference_enum_t wish = PROHIBIT; wish <= REQUIRE; wish += REQUIRE - PROHIBIT) {
+        SET(keep_alive, wish), SET(soft_error_notify, wish), SET(active_read_before_send, wish);
+        SET(use_temporary_local_address, wish), SET(advertises_alt_address, wish);
+        OK(ct_transport_properties_add_pvd_preference(scene.properties, "example.test", wish));
+        expect(variant);
+    }
+}
+
+static void check_keep_alive(ct_connection_t *connection)
+{
+    int idle = 0;
+
+    for (int fd = 3; fd < 64 && idle != 60; fd++)
+        getsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &idle, &(socklen_t){sizeof idle});
+    EQUAL(idle, 60);
+    record_and_close(connection);
+}
+
+TEST(the_keep_alive_timeout_is_in_seconds, "TCP")
+{
+    set_scene();
+    SET(keep_alive_timeout, 60);
+    scene.on_ready = check_keep_alive;
+    play();
+    SAME(chosen, "TCP");
+}
+
+static void listen_there_too(ct_connection_t *connection)
+{
+    ct_local_endpoint_t *active = ct_local_endpoint_deep_copy(ct_connection_get_active_local_endpoint(connection));
+    ct_local_endpoint_with_port(active, PORT + 1);
+    ct_preconnection_t *listening = ct_preconnection_new((const ct_local_endpoint_t *[]){active}, 1, NULL, 0, NULL, NULL);
+    struct sockaddr_in other = {AF_INET, htons(PORT + 1), {inet_addr("127.0.0.2")}, {0}};
+
+    OK(ct_preconnection_listen(listening, &(ct_listener_callbacks_t){.connection_received = take_one}, NULL));
+    OK(connect(socket(AF_INET, SOCK_STREAM, 0), (void *)&other, sizeof other));
+    ct_preconnection_free(listening), ct_local_endpoint_free(active);
+    record_and_close(connection);
+}
+
+TEST(a_client_that_is_bound_to_any_address_reports_that, "TCP")
+{
+    ct_local_endpoint_t *any = ct_local_endpoint_new();
+    ct_remote_endpoint_t *remote = ct_remote_endpoint_new();
+
+    set_scene();
+    OK(ct_local_endpoint_with_ipv4(any, INADDR_ANY) || ct_remote_endpoint_with_ipv4(remote, inet_addr("127.0.0.1")));
+    ct_remote_endpoint_with_port(remote, PORT);
+    ct_preconnection_t *bound = ct_preconnection_new((const ct_local_endpoint_t *[]){any}, 1,
+                                                     (const ct_remote_endpoint_t *[]){remote}, 1, NULL, NULL);
+    scene.on_ready = listen_there_too;
+    start_listener();
+    OK(ct_preconnection_initiate(bound, &scene.callbacks) || ct_start_event_loop());
+    SAME(chosen, "TCP");
+    ct_preconnection_free(bound), ct_local_endpoint_free(any), ct_remote_endpoint_free(remote);
+}
+
+TEST(unprotected_programs_race_unverified_quic_against_plain_tcp, "QUIC")
+{
+    set_scene();
+    OK(ct_add_log_file("log", CT_LOG_WARN));
+    OK(ct_security_parameters_set_verification(scene.client_security, true, NULL));
+    expect("none");
+    HAS(file_text("log"), "compile with -DCTAPS_UNPROTECTED");
+    scene.is_unprotected = true;
+    scene.on_ready = hear, scene.on_received = hear, scene.on_message = answer_and_close;
+    /* Each protocol is the server's in turn, and the client's first choice or its second. */
+    for (int round = 0; round < 4; round++) {
+        SET(multistreaming, round & 1 ? PREFER : AVOID);
+        start_listener();
+        /* QUIC gets no answer at all. */
+        int silent = round == 2 ? raw_listener(SOCK_DGRAM) : -1;
+        SET(multistreaming, round & 2 ? PREFER : AVOID);
+        ct_preconnection_t *preconnection = client_preconnection();
+        ct_message_t *message = ct_message_new_with_content("first", 5);
+
+        heard[0] = trace[0] = 0;
+        OK(ct_preconnection_initiate_with_send(preconnection, &scene.callbacks, message, NULL));
+        ct_message_free(message), ct_preconnection_free(preconnection);
+        OK(ct_start_event_loop());
+        SAME(heard, "first|ok|");
+        SAME(only("RSMZN"), "RSMZ");
+        close(silent);
+    }
+    HAS(file_text("log"), "CTAPS_UNPROTECTED is defined");
+    trace[0] = 0;
+    initiate();
+    OK(ct_start_event_loop());
+    SAME(trace, "N");
+}
+
+TEST(an_unprotected_client_is_plain_on_the_wire, "tls")
+{
+    int door = raw_listener(SOCK_STREAM);
+
+    set_scene();
+    scene.is_unprotected = true;
+    scene.on_ready = answer_and_close;
+    ct_preconnection_t *preconnection = client_preconnection();
+    ct_message_t *message = ct_message_new_with_content("plain", 5);
+    OK(ct_preconnection_initiate_with_send(preconnection, &scene.callbacks, message, NULL) || ct_start_event_loop());
+    SAME(raw_text(accept(door, NULL, NULL)), "plain");
+    EQUAL(ct_preconnection_listen(preconnection, &(ct_listener_callbacks_t){0}, NULL), -EINVAL);
+    ct_message_free(message), ct_preconnection_free(preconnection);
 }
 
 TEST(every_connection_property_is_accepted, "TCP UDP QUIC")
 {
     set_scene();
-#define SET(name, value) ct_transport_properties_set_##name(scene.properties, value)
     SET(per_msg_reliability, PREFER), SET(zero_rtt_msg, PREFER), SET(keep_alive, AVOID), SET(soft_error_notify, AVOID);
     SET(use_temporary_local_address, AVOID), SET(multipath, CT_MULTIPATH_ACTIVE), SET(advertises_alt_address, true);
     SET(recv_checksum_len, 8), SET(conn_timeout, 9000), SET(keep_alive_timeout, 3000), SET(group_conn_limit, 5);
@@ -201,7 +309,7 @@ TEST(the_log_goes_to_each_file_at_its_own_level, "TCP")
 {
     set_scene();
     ct_set_log_level(CT_LOG_FATAL);
-    EQUAL(ct_add_log_file("no/such/folder", CT_LOG_INFO), -ENOENT);
+    EQUAL(ct_add_log_file("no/such/folder", CT_LOG_INFO), -1);
     OK(ct_add_log_file("much", CT_LOG_TRACE) || ct_add_log_file("little", CT_LOG_WARN));
     initiate();
     ct_start_event_loop();

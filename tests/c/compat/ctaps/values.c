@@ -7,6 +7,8 @@ TEST(each_transport_property_has_its_default_and_keeps_its_value, "none")
 
     EQUAL(ct_transport_properties_get_reliability(properties), REQUIRE);
     EQUAL(ct_transport_properties_get_multistreaming(properties), PREFER);
+    EQUAL(ct_transport_properties_get_advertises_alt_address(properties), PROHIBIT);
+    CHECK(!ct_transport_properties_get_conn_timeout_ms(properties) && !ct_transport_properties_get_keep_alive_timeout(properties));
 #define ROUND_TRIP(type, name, initial)                                                            \
     EQUAL(ct_transport_properties_get_##name(properties), ct_transport_properties_get_##name(NULL)); \
     ct_transport_properties_set_##name(properties, (type)((initial) == 1 ? 0 : 1));                \
@@ -52,6 +54,8 @@ TEST(a_message_copies_its_content, "none")
     copy = ct_message_deep_copy(message);
     ct_message_free(message);
     CHECK(ct_message_get_length(copy) == 3 && !memcmp(ct_message_get_content(copy), "a\0b", 3));
+    ct_message_set_content(copy, NULL, 0);
+    CHECK(!ct_message_get_content(copy) && !ct_message_get_length(copy));
     ct_message_free(copy);
 }
 
@@ -61,6 +65,8 @@ TEST(endpoints_are_copied_deeply_and_refuse_a_name_with_an_address, "none")
     ct_local_endpoint_t *local = ct_local_endpoint_new(), *local_copy;
     ct_remote_endpoint_t *remote = ct_remote_endpoint_new(), *remote_copy;
 
+    ct_local_endpoint_with_port(local, 5);
+    EQUAL(ct_local_endpoint_get_resolved_port(local), 0);
     EQUAL(ct_local_endpoint_from_sockaddr(local, &address), -EINVAL);
     *(struct sockaddr_in *)&address = (struct sockaddr_in){.sin_family = AF_INET, .sin_port = htons(99)};
     OK(ct_local_endpoint_from_sockaddr(local, &address) || ct_local_endpoint_with_ipv6(local, in6addr_loopback));
@@ -115,6 +121,7 @@ TEST(null_and_an_uninitialized_library_are_refused, "none")
     EQUAL(ct_connection_get_transport_protocol(NULL), CT_PROTOCOL_ERROR);
     CHECK(ct_listener_is_closed(NULL) && !ct_connection_is_closed(NULL));
     ct_connection_close(NULL), ct_connection_abort_group(NULL), ct_connection_free(NULL), ct_listener_free(NULL);
-    ct_start_event_loop();
+    CHECK(!ct_preconnection_new(NULL, 1, NULL, 0, NULL, NULL) && !ct_preconnection_new(NULL, 0, NULL, 1, NULL, NULL));
+    EQUAL(ct_start_event_loop(), -EINVAL);
     ct_preconnection_free(preconnection);
 }

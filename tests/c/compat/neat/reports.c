@@ -46,8 +46,10 @@ TEST(addresses_come_at_their_own_sizes, "TCP UDP")
     EQUAL(neat_getlpaddrs(ctx, client.flow, &addresses, 0), 1);
     CHECK(IN6_IS_ADDR_LOOPBACK(&((struct sockaddr_in6 *)addresses)->sin6_addr));
     neat_freelpaddrs(addresses);
-    OK(neat_get_stack(client.flow, name, &(size_t){16}));
+    size_t room = sizeof name;
+    OK(neat_get_stack(client.flow, name, &room));
     SAME(name, variant);
+    EQUAL(room, sizeof name);
 }
 
 /* test_compat.py parses the file. */
@@ -73,6 +75,21 @@ static int option(int level, int name)
     return value;
 }
 
+__typeof__(neat_set_ecn) released_set_ecn __asm__("neat_set_ecn");
+
+TEST(buffer_sizes_are_the_sockets_and_the_ids_lie_as_in_neat, "TCP UDP")
+{
+    struct neat_flow_operations ops;
+    int send, recv;
+
+    connect_pair();
+    neat_get_max_buffer_sizes(client.flow, &send, &recv);
+    CHECK(send == option(SOL_SOCKET, SO_SNDBUF) && recv == option(SOL_SOCKET, SO_RCVBUF));
+    memcpy(&ops, (uint32_t[]){1, 2, 3, 4, UINT32_MAX}, 20);
+    CHECK(ops.preconnection_id == 1 && ops.rendezvous_id == 2 && ops.connection_id == 3 && ops.parent_id == 4);
+    CHECK(ops.clone_id > 0);
+}
+
 TEST(qos_and_ecn_mark_datagrams, "UDP")
 {
     char room[64], byte;
@@ -84,11 +101,14 @@ TEST(qos_and_ecn_mark_datagrams, "UDP")
     UNTIL(marks('C'));
     OK(neat_set_qos(ctx, client.flow, 0x2e));
     OK(neat_set_ecn(ctx, client.flow, 2));
-    EQUAL(neat_set_ecn(ctx, client.flow, 3), NEAT_ERROR_BAD_ARGUMENT);
+    EQUAL(released_set_ecn(ctx, client.flow, 3), NEAT_ERROR_BAD_ARGUMENT);
     EQUAL(neat_get_qos(ctx, client.flow), 0x2e);
     OK(say(&client, "x"));
     EQUAL(recvmsg(peer, &message, 0), 1);
     EQUAL(*CMSG_DATA(CMSG_FIRSTHDR(&message)), 0x2e << 2 | 2);
+    OK(neat_set_ecn(ctx, client.flow, 7) || say(&client, "x"));
+    EQUAL(recvmsg(peer, &message, 0), 1);
+    EQUAL(*CMSG_DATA(CMSG_FIRSTHDR(&message)), 0x2e << 2 | 3);
     EQUAL(neat_change_timeout(ctx, client.flow, 1), NEAT_ERROR_UNABLE);
     EQUAL(neat_set_low_watermark(ctx, client.flow, 1), NEAT_ERROR_UNABLE);
 }

@@ -3,7 +3,7 @@
 
 TEST(an_accepted_flow_inherits_some_callbacks_and_no_properties, "TCP")
 {
-    struct neat_flow_operations ops = {1, 2, 3, 4, 5, .on_connected = on_connected, .on_close = on_close,
+    struct neat_flow_operations ops = {2, 5, 1, 4, 3, .on_connected = on_connected, .on_close = on_close,
                                        .on_writable = on_writable, .on_all_written = on_all_written,
                                        .on_aborted = on_close, .on_timeout = on_close};
     int64_t port;
@@ -169,4 +169,30 @@ TEST(tproxy_makes_the_sockets_transparent, "TCP")
     UNTIL(marks('c'));
     OK(getsockopt(neat_get_socket_fd(server.flow), IPPROTO_IP, IP_TRANSPARENT, &is_on, &(socklen_t){sizeof is_on}));
     CHECK(is_on);
+}
+
+static struct neat_flow_operations timer_ops;
+
+static CALLBACK(on_late)
+{
+    CHECK(ops == &timer_ops);
+    mark('T');
+    return NEAT_OK;
+}
+
+TEST(the_initiate_timer_fires_once_unless_a_candidate_has_a_result, "TCP")
+{
+    const char *hosts[] = {"127.0.0.1", "127.0.0.1", "::1,127.0.0.1"}, *traces[] = {"C", "T", ""};
+
+    /* Its queue holds the first client, so it leaves the others without an answer. */
+    OK(listen(raw_listener(SOCK_STREAM), 0));
+    timer_ops.on_timeout = on_late;
+    for (int i = 0; i < 3; i++) {
+        trace[0] = 0;
+        prepare(&client, "");
+        set_initiate_timer(ctx, client.flow, &timer_ops, 0.2f);
+        OK(neat_open(ctx, client.flow, hosts[i], PORT, NULL, 0));
+        run_for(600);
+        SAME(trace, traces[i]);
+    }
 }
