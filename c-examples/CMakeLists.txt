@@ -19,6 +19,9 @@ if(LIBUV)
   target_link_libraries(libuv PRIVATE "${LIBUV}")
 endif()
 
+add_executable(browser browser/main.c browser/web.c)
+target_link_libraries(browser PRIVATE taps::taps)
+
 add_library(shared_memory SHARED shared_memory/transport.c)
 target_link_libraries(shared_memory PRIVATE taps::taps)
 

@@ -67,7 +67,7 @@ struct taps_flow_operations;
 /**
  * The minor version of this header.
  */
-#define TAPS_VERSION_MINOR 1
+#define TAPS_VERSION_MINOR 2
 
 /**
  * The patch version of this header.
@@ -317,7 +317,8 @@ typedef void (*taps_cb_local_candidate_t)(struct taps_flow_operations *ops, cons
  * A flow's callbacks. Zero it, set those you need, and pass it to taps_set_operations.
  *
  * A callback gets the flow's own copy, which stays at one address until on_close returns; edits to
- * it take effect. Callbacks never nest, and may make any call. In one pass the order is
+ * it take effect. Callbacks never nest, and may make any call but taps_start_event_loop.
+ * In one pass the order is
  * on_connected, on_secured, on_all_written, on_writable, on_readable.
  */
 struct taps_flow_operations {
@@ -913,6 +914,11 @@ struct taps_transport {
 #define TAPS_TAG_SOURCE_IP_ADDRESS 31
 
 /**
+ * Integer. Write and read: 1 for a text message on a WebRTC data channel, which must be UTF-8; 0 for a binary one.
+ */
+#define TAPS_TAG_TEXT 32
+
+/**
  * `value.integer`.
  */
 #define TAPS_TYPE_INTEGER 0
@@ -1254,7 +1260,7 @@ taps_error_code taps_load_policy(struct taps_ctx *ctx,
  *
  * Before taps_open it goes into "local_ips" or "remoteEndpoints". A connected flow takes it as far as
  * its transport can change paths, and otherwise gives TAPS_ERROR_UNABLE. After taps_rendezvous, a
- * remote endpoint is one or more lines from the peer's on_local_candidate.
+ * remote endpoint is one or more lines from the peer's on_local_candidate, or for WebRTC its SDP offer or answer.
  */
 taps_error_code taps_add_endpoint(struct taps_ctx *ctx,
                                   struct taps_flow *flow,
@@ -1275,8 +1281,10 @@ taps_error_code taps_remove_endpoint(struct taps_ctx *ctx,
  * on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
  * failure follows, and writes are taken from now on.
  *
- * The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate"; or with the
- * transport UDP, it is DTLS or plain UDP. Both ends must choose alike.
+ * The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate". The property "transport"
+ * can choose UDP or SCTP/UDP, with or without DTLS, or WebRTC. Both ends must choose alike.
+ *
+ * A second call restarts ICE: the flow goes on, and gives all its lines again with new credentials.
  */
 taps_error_code taps_rendezvous(struct taps_ctx *ctx,
                                 struct taps_flow *flow);
@@ -1448,7 +1456,7 @@ taps_error_code taps_read(struct taps_ctx *ctx,
  *
  * Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
  * DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE, the MSG_ tags, NO_FRAGMENTATION, NO_SEGMENTATION, DSCP,
- * ECN, BATCH, METADATA.
+ * ECN, BATCH, METADATA, TEXT.
  */
 taps_error_code taps_write(struct taps_ctx *ctx,
                            struct taps_flow *flow,

@@ -11,6 +11,8 @@ import pytest
 from support import guest, network, pki, secure
 from support.taps import Context, T, lib
 
+pytest_plugins = ["support.nat"]
+
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):

@@ -55,13 +55,13 @@ impl Environment {
         Ok(Rc::new(environment))
     }
 
-    /// A derived transport does not count, as it gives way to one that a program adds under its name.
+    /// One that would give way to an added transport does not count.
     pub fn has_transport(&self, name: &str) -> bool {
         self.transports
             .borrow()
             .iter()
             .map(|known| known.capabilities())
-            .any(|known| !known.is_derived && same_name(known.name, name))
+            .any(|known| !known.is_only_by_name && same_name(known.name, name))
     }
 
     /// Adds the built-in transports that can run over it, too.

@@ -31,6 +31,7 @@ pub use listen::pending_handshakes::{Arrival, PendingHandshakes};
 pub use opener::Opener;
 pub use race::connector::Connector;
 pub use race::explanation::explain;
+pub use race::ineffective::Outcome;
 pub use race::record::{Candidate, Record};
 pub use ranking::candidate_facts::Ranker;
 pub use ranking::measurements::{Figures, Gauge};
@@ -85,10 +86,10 @@ impl Config {
         Self { properties: Rc::new(properties), ..self.clone() }
     }
 
-    /// Naming QUIC over an added transport asks for security, as naming QUIC does.
+    /// Naming WebRTC, or QUIC over an added transport, asks for security, as naming QUIC does.
     fn imply_security(&mut self, environment: &Environment) {
         let mut names = self.properties.list(Id::Transport).iter();
-        if names.any(|name| name.starts_with("QUIC/") && !environment.has_transport(name)) {
+        if names.any(|name| !environment.has_transport(name)) {
             Rc::make_mut(&mut self.properties).implies_security = true;
         }
     }

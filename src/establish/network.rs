@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,7 @@ pub struct Network {
     subscription: RefCell<Subscription>,
     task: Task,
     interfaces: RefCell<Vec<Interface>>,
+    tentative: RefCell<Vec<IpAddr>>,
     not_before: Cell<Instant>,
     pub has_changed: Cell<bool>,
 }
@@ -46,6 +48,7 @@ impl Network {
             subscription: RefCell::new(Subscription::new(&task)?),
             task,
             interfaces: RefCell::new(interfaces::list()?),
+            tentative: RefCell::new(interfaces::tentative_addresses()),
             not_before: Cell::new(Instant::now()),
             has_changed: Cell::new(false),
         });
@@ -73,7 +76,10 @@ impl Driver for Network {
             self.task.reactor().with_scratch(|buffer| netlink::drain(&subscription.socket, buffer));
         let differs =
             interfaces::list().map(|new| self.interfaces.replace(new) != *self.interfaces.borrow());
-        self.has_changed.set(self.has_changed.get() || news.has_route || differs.unwrap_or(true));
+        let is_usable =
+            self.tentative.replace(interfaces::tentative_addresses()) != *self.tentative.borrow();
+        self.has_changed
+            .set(self.has_changed.get() || news.has_route || is_usable || differs.unwrap_or(true));
         self.task.wake_at((!news.is_drained).then_some(now + PAUSE));
     }
 }

@@ -11,7 +11,7 @@ use crate::runtime::{Context, Mode, Remote};
 /// The major version of this header.
 pub const TAPS_VERSION_MAJOR: c_int = 0;
 /// The minor version of this header.
-pub const TAPS_VERSION_MINOR: c_int = 1;
+pub const TAPS_VERSION_MINOR: c_int = 2;
 /// The patch version of this header.
 pub const TAPS_VERSION_PATCH: c_int = 0;
 

@@ -52,7 +52,8 @@ pub type taps_identity_fx = Option<
 /// A flow's callbacks. Zero it, set those you need, and pass it to taps_set_operations.
 ///
 /// A callback gets the flow's own copy, which stays at one address until on_close returns; edits to
-/// it take effect. Callbacks never nest, and may make any call. In one pass the order is
+/// it take effect. Callbacks never nest, and may make any call but taps_start_event_loop.
+/// In one pass the order is
 /// on_connected, on_secured, on_all_written, on_writable, on_readable.
 #[repr(C)]
 #[derive(Clone, Copy)]

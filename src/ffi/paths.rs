@@ -163,7 +163,7 @@ unsafe fn edit(
 ///
 /// Before taps_open it goes into "local_ips" or "remoteEndpoints". A connected flow takes it as far as
 /// its transport can change paths, and otherwise gives TAPS_ERROR_UNABLE. After taps_rendezvous, a
-/// remote endpoint is one or more lines from the peer's on_local_candidate.
+/// remote endpoint is one or more lines from the peer's on_local_candidate, or for WebRTC its SDP offer or answer.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_add_endpoint(
     ctx: *mut taps_ctx,
@@ -190,8 +190,10 @@ pub unsafe extern "C" fn taps_remove_endpoint(
 /// on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
 /// failure follows, and writes are taken from now on.
 ///
-/// The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate"; or with the
-/// transport UDP, it is DTLS or plain UDP. Both ends must choose alike.
+/// The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate". The property "transport"
+/// can choose UDP or SCTP/UDP, with or without DTLS, or WebRTC. Both ends must choose alike.
+///
+/// A second call restarts ICE: the flow goes on, and gives all its lines again with new credentials.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_rendezvous(
     ctx: *mut taps_ctx,

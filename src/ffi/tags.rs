@@ -86,6 +86,8 @@ pub const TAPS_TAG_BATCH: taps_tlv_tag = 29;
 pub const TAPS_TAG_METADATA: taps_tlv_tag = 30;
 /// String. Read: the peer's address.
 pub const TAPS_TAG_SOURCE_IP_ADDRESS: taps_tlv_tag = 31;
+/// Integer. Write and read: 1 for a text message on a WebRTC data channel, which must be UTF-8; 0 for a binary one.
+pub const TAPS_TAG_TEXT: taps_tlv_tag = 32;
 
 /// What the macros put in the last place of an array that is too short.
 const OVERFULL: taps_tlv_tag = -1;
@@ -140,7 +142,7 @@ impl taps_tlv {
             TAPS_TAG_END_OF_MESSAGE TAPS_TAG_SAFELY_REPLAYABLE TAPS_TAG_EARLY_DATA
             TAPS_TAG_MSG_LIFETIME TAPS_TAG_MSG_PRIORITY TAPS_TAG_MSG_RELIABLE TAPS_TAG_MSG_CHECKSUM_LEN
             TAPS_TAG_MSG_CAPACITY_PROFILE TAPS_TAG_NO_FRAGMENTATION TAPS_TAG_NO_SEGMENTATION TAPS_TAG_DSCP
-            TAPS_TAG_ECN TAPS_TAG_BATCH TAPS_TAG_METADATA TAPS_TAG_SOURCE_IP_ADDRESS
+            TAPS_TAG_ECN TAPS_TAG_BATCH TAPS_TAG_METADATA TAPS_TAG_SOURCE_IP_ADDRESS TAPS_TAG_TEXT
         }
     }
 

@@ -65,7 +65,7 @@ pub unsafe extern "C" fn taps_read(
 ///
 /// Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
 /// DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE, the MSG_ tags, NO_FRAGMENTATION, NO_SEGMENTATION, DSCP,
-/// ECN, BATCH, METADATA.
+/// ECN, BATCH, METADATA, TEXT.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_write(
     ctx: *mut taps_ctx,

@@ -5,6 +5,7 @@ use serde_json::{Map, Value as Json, json};
 use super::listener::Listener;
 use super::{Flow, Role};
 use crate::error::{Result, fail};
+use crate::establish::Outcome;
 use crate::establish::{Environment, explain};
 use crate::properties::endpoint::address_text;
 use crate::properties::{Id, PropertySet, Value, When};
@@ -116,9 +117,15 @@ impl Flow {
                 Some(json!({"delimiter": properties.text(id)}))
             }
             (Id::Explanation, Role::Connection(connection)) => {
-                Some(explain(environment, properties, connection.link().record()))
+                let link = connection.link();
+                let outcome = link.chosen().map(|(stack, _)| Outcome {
+                    stack,
+                    is_client: link.is_client(),
+                    is_rendezvous: link.meeting().is_some(),
+                });
+                Some(explain(environment, properties, link.record(), outcome.as_ref()))
             }
-            (Id::Explanation, _) => Some(explain(environment, properties, None)),
+            (Id::Explanation, _) => Some(explain(environment, properties, None, None)),
             (_, Role::Connection(connection)) => {
                 connection.fact(id, properties, self.ending.is_some())
             }

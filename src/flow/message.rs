@@ -33,6 +33,7 @@ pub struct WriteOptions {
     pub is_final: Option<bool>,
     pub unfinished: bool,
     pub in_batch: bool,
+    pub is_text: bool,
     pub destination: Option<IpAddr>,
     pub stream: u16,
     pub replayable: Option<bool>,
@@ -109,7 +110,7 @@ impl Label {
         );
         Self {
             how: SendOptions {
-                is_last: false,
+                is_text: options.is_text,
                 stream: options.stream,
                 traffic_class,
                 metadata: options.metadata.clone(),
@@ -184,8 +185,15 @@ impl Label {
         if self.demands != Demands::default() {
             self.meet_demands(length, stack, channel, properties, clock)?;
         }
+        let has_data_channels = stack.capabilities().has_data_channels;
+        if self.how.is_text && !has_data_channels {
+            fail!(Unable, "{stack} does not tell text from binary messages");
+        }
         match channel.longest(&self.how) {
-            Some(0) if properties.has_explicit_streams() && !self.how.is_unreliable => {
+            Some(0)
+                if has_data_channels
+                    || properties.has_explicit_streams() && !self.how.is_unreliable =>
+            {
                 fail!(
                     Unable,
                     "this flow stands for the connection, and has no stream; write on a clone"

@@ -86,6 +86,17 @@ impl Flow {
         }
     }
 
+    /// Returns false if it was not made by a rendezvous.
+    pub fn restart_ice(&self) -> Result<bool> {
+        let record = self.link().and_then(Link::record).filter(|_| self.ending.is_none());
+        let Some(Record { meeting: Some(meeting), environment, .. }) = record else {
+            return Ok(false);
+        };
+        meeting.restart(&places(environment, &self.config.properties)?)?;
+        self.task.wake();
+        Ok(true)
+    }
+
     pub fn edit_endpoint(
         &mut self,
         is_local: bool,

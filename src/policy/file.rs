@@ -14,7 +14,7 @@ use crate::properties::{self, Change, Id, Names, Value, When, closed_to_policy, 
 use crate::text::{self, quoted, same_name};
 
 /// Of the format. A later one that older libraries would misread gets the next number.
-const VERSION: u64 = 1;
+const VERSION: f64 = 1.0;
 
 pub struct File<'a> {
     name: &'a str,
@@ -35,7 +35,7 @@ impl<'a> File<'a> {
         let entries = file.entries(Some(&file.root))?;
         if let Some(version) =
             entries.iter().find(|entry| same_name(entry.name.as_str(), "version"))
-            && file.json(&version.value)? != VERSION
+            && file.json(&version.value)?.as_f64() != Some(VERSION)
         {
             return Err(
                 file.error(version, format_args!("this libtaps reads only \"version\": {VERSION}"))

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::parse::Setting;
-use super::set::{Advice, Note, PropertySet, bit};
+use super::set::{Advice, Note, PropertySet};
 use super::table::Id;
 use super::value::{Preference, Value};
 
@@ -80,7 +80,7 @@ impl PropertySet {
     pub fn impose(&mut self, id: Id, value: Value, precedence: u8) {
         self.advice();
         self.put(id, value, precedence);
-        self.advised |= bit(id);
+        self.advised.put(id, true);
     }
 
     /// Takes a policy's setting, or says why not. Returns whether that changed anything.
@@ -128,7 +128,7 @@ impl PropertySet {
 
     /// Whether the application has set it, and not policy.
     pub fn is_asked(&self, id: Id) -> bool {
-        self.is_set(id) && self.advised & bit(id) == 0
+        self.is_set(id) && !self.advised.has(id)
     }
 
     /// The set without what policy has done to it.
@@ -136,7 +136,7 @@ impl PropertySet {
         let Some(advice) = &self.advice else { return self.clone() };
         let mut asked = Self::clone(self);
         self.advised_ids().for_each(|id| asked.copy_from(&advice.asked, id));
-        (asked.advice, asked.advised) = (None, 0);
+        (asked.advice, asked.advised) = Default::default();
         Rc::new(asked)
     }
 
@@ -150,7 +150,7 @@ impl PropertySet {
     }
 
     fn advised_ids(&self) -> impl Iterator<Item = Id> {
-        Id::ALL.iter().copied().filter(|&id| self.advised & bit(id) != 0)
+        Id::ALL.iter().copied().filter(|&id| self.advised.has(id))
     }
 }
 

@@ -37,6 +37,12 @@ pub fn reason_phrase(text: &str) -> Result<()> {
     at_most(text, 400)
 }
 
+pub const LONGEST_CHANNEL_TEXT: usize = 4096;
+
+pub fn channel_text(text: &str) -> Result<()> {
+    at_most(text, LONGEST_CHANNEL_TEXT)
+}
+
 pub fn key_name(text: &str) -> Result<()> {
     at_most(text, 127)
 }

@@ -133,10 +133,6 @@ impl Display for Endpoint {
     }
 }
 
-pub(super) fn check(text: &str) -> Result<()> {
-    Endpoint::parse(text).map(drop)
-}
-
 pub(super) fn check_literal(text: &str) -> Result<()> {
     match Endpoint::parse(text)?.host {
         Host::Literal(_) => Ok(()),

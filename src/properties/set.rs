@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde_json::{Map, Value as Json};
 use socket2::SockAddr;
 
+use super::id_set::IdSet;
 use super::parse::{Change, MAX_SIZE};
 use super::table::{Id, When};
 use super::value::{Preference, Value};
@@ -27,22 +28,19 @@ pub struct Advice {
     pub(super) notes: Vec<Note>,
 }
 
-const _: () =
-    assert!(Id::ConnState as usize <= 128, "each property but the facts needs a bit of a u128");
-
 /// Gets a socket, the address that it is for, and whether that is a listener's. Returns whether it may be used.
 pub type SocketHook = Rc<dyn Fn(RawFd, &SockAddr, bool) -> bool>;
 
 #[derive(Clone, Default)]
 pub struct PropertySet {
     /// A bit for each entry of `values`, which is in the order of the table.
-    present: u128,
+    present: IdSet,
     /// Those that were set at a precedence above 0.
-    explicit: u128,
+    explicit: IdSet,
     /// Those that were set at precedence 2.
-    required: u128,
+    required: IdSet,
     /// Those that policy has changed.
-    pub(super) advised: u128,
+    pub(super) advised: IdSet,
     pub(super) advice: Option<Rc<Advice>>,
     values: Vec<Value>,
     /// The application's own, whose names begin with `_`.
@@ -54,43 +52,27 @@ pub struct PropertySet {
     pub socket_hook: Option<SocketHook>,
 }
 
-pub(super) const fn bit(id: Id) -> u128 {
-    if (id as u32) < u128::BITS { 1 << id as u32 } else { 0 }
-}
-
-#[derive(Clone, Copy)]
-pub struct IdSet(u128);
-
-impl IdSet {
-    pub const fn of(ids: &[Id]) -> Self {
-        match ids {
-            [first, rest @ ..] => Self(bit(*first) | Self::of(rest).0),
-            [] => Self(0),
-        }
-    }
-}
-
 impl PropertySet {
     fn place(&self, id: Id) -> usize {
-        (self.present & (bit(id) - 1)).count_ones() as usize
+        self.present.count_before(id)
     }
 
     #[inline]
     pub fn is_set(&self, id: Id) -> bool {
-        self.present & bit(id) != 0
+        self.present.has(id)
     }
 
     #[inline]
     pub fn has_any(&self, ids: IdSet) -> bool {
-        self.present & ids.0 != 0
+        self.present.overlaps(&ids)
     }
 
     pub fn is_explicit(&self, id: Id) -> bool {
-        self.explicit & bit(id) != 0
+        self.explicit.has(id)
     }
 
     pub fn precedence(&self, id: Id) -> u8 {
-        u8::from(self.is_explicit(id)) + u8::from(self.required & bit(id) != 0)
+        u8::from(self.is_explicit(id)) + u8::from(self.required.has(id))
     }
 
     pub fn set(&mut self, id: Id, value: Value) {
@@ -105,10 +87,9 @@ impl PropertySet {
             self.values.reserve_exact(1);
             self.values.insert(place, value);
         }
-        self.present |= bit(id);
-        for (mask, least) in [(&mut self.explicit, 1), (&mut self.required, 2)] {
-            *mask = if precedence >= least { *mask | bit(id) } else { *mask & !bit(id) };
-        }
+        self.present.put(id, true);
+        self.explicit.put(id, precedence >= 1);
+        self.required.put(id, precedence >= 2);
     }
 
     /// Makes `id` what it is in `other`, set or not.
@@ -116,7 +97,7 @@ impl PropertySet {
         self.put(id, other.get(id).clone(), other.precedence(id));
         if !other.is_set(id) {
             self.values.remove(self.place(id));
-            self.present &= !bit(id);
+            self.present.put(id, false);
         }
     }
 
@@ -137,7 +118,7 @@ impl PropertySet {
                 Value::Unset => merged.copy_from(&Self::default(), id),
                 _ => merged.put(id, setting.value.clone(), setting.precedence),
             }
-            merged.advised &= !bit(id);
+            merged.advised.put(id, false);
         }
         for (name, value) in &change.own {
             merged.own.retain(|(known, _)| !text::same_name(known, name));

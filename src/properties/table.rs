@@ -1,12 +1,12 @@
 //! The one table of properties. Parsing, reading back and docs/properties.md all come from it.
 
 use super::checks::{
-    address, any, file_mode, folder, key, key_name, passphrase, password, protocol_name,
-    reason_phrase,
+    address, any, channel_text, file_mode, folder, key, key_name, passphrase, password,
+    protocol_name, reason_phrase,
 };
 use super::value::Preference::{Ignore, Prefer, Require};
 use super::value::Value::{self, Bool, Int, Pref, Unset, Word};
-use super::{endpoint, proxy_url};
+use super::{endpoint, proxy_url, server_url};
 use crate::error::Result;
 use crate::text;
 
@@ -117,6 +117,11 @@ impl Id {
                     | StreamCount
                     | QuicErrorCode
                     | QuicErrorReason
+                    | ChannelLabel
+                    | ChannelProtocol
+                    | ChannelOrdered
+                    | ChannelMaxRetransmits
+                    | ChannelMaxPacketLifeTime
             )
     }
 
@@ -308,10 +313,12 @@ table! {
         "How often rules, the manager and the hook rank the [paths of an added transport](custom-transports.md#paths) again, while the flow is connected.";
 
     ["Rendezvous"]
-    StunServers "ice.stunServers", List(endpoint::check), EMPTY, Before,
+    StunServers "ice.stunServers", List(server_url::check_stun), EMPTY, Before,
         "As \"host\" or \"host:port\". They tell a [rendezvous](rendezvous.md) its address outside a NAT.";
-    TurnServers "ice.turnServers", List(endpoint::check), EMPTY, Before,
-        "Relays, in the same form, for when no direct path works. They serve for STUN too.";
+    TurnServers "ice.turnServers", List(server_url::check_turn), EMPTY, Before,
+        "Relays, for when no direct path works. In the same form they are reached over UDP, and serve for STUN too. \"turn:host?transport=tcp\" is over TCP, and \"turns:host\" over TLS.";
+    TurnTrustAnchors "ice.turnTrustAnchors", Text(any), Unset, Before,
+        "The roots for a relay over TLS, in place of the system's. It takes what `trustAnchors` does.";
     TurnUsername "ice.turnUsername", Text(key_name), Unset, Before,
         "The account on those relays.";
     TurnPassword "ice.turnPassword", Secrets(password), EMPTY, Before,
@@ -321,11 +328,23 @@ table! {
     IceRole "ice.role", Choice(&["auto", "controlling", "controlled"]), Word("auto"), Before,
         "The controlling end chooses the path, and is the client of the handshake. Set it on both ends or on neither. Once connected, it reads as the one taken.";
 
+    ["WebRTC"]
+    ChannelLabel "webrtc.label", Text(channel_text), Unset, Before,
+        "The name of a [data channel](webrtc.md). Give this and the next four to `taps_clone`. On a channel that the peer has opened, they read as the peer's.";
+    ChannelProtocol "webrtc.protocol", Text(channel_text), Unset, Before,
+        "Its subprotocol.";
+    ChannelOrdered "webrtc.ordered", Flag, Bool(true), Before,
+        "Whether its messages keep their order.";
+    ChannelMaxRetransmits "webrtc.maxRetransmits", Integer(0, 65_535, Some("disabled")), DISABLED, Before,
+        "A message is given up after it has been sent again this often.";
+    ChannelMaxPacketLifeTime "webrtc.maxPacketLifeTime", Time(0, 65_535, Some("disabled")), DISABLED, Before,
+        "A message is given up after about this long. A channel cannot have both limits.";
+
     ["Connections"]
     ConnTimeout "connTimeout", TIMEOUT, DISABLED, Always,
         "How long sent data may go unacknowledged before the flow times out. Reliable transports only.";
     KeepAliveTimeout "keepAliveTimeout", Time(1, 32_767_000, Some("disabled")), DISABLED, Always,
-        "The idle time before a keep-alive packet; TCP rounds it up to seconds. A value turns keep-alive on, unless `keepAlive` shuns it or `connTimeout` is shorter.";
+        "The idle time before a keep-alive packet; TCP rounds it up to seconds. Setting it turns keep-alive on. It stays off if `keepAlive` is \"avoid\" or \"prohibit\", or if `connTimeout` is shorter than this time.";
     IdleTimeout "idleTimeout", TIMEOUT, DISABLED, Always,
         "The flow times out after this long with no data read, written or acknowledged. For a flow that a connectionless listener accepted, the default is 60 s.";
     CloseTimeout "closeTimeout", TIMEOUT, Int(30_000), Always,
@@ -515,13 +534,16 @@ table! {
         "The local IP addresses that the connection uses; several with MPTCP and SCTP.";
     RemoteAddresses "remoteAddresses", Fact("JSON"), Unset, ReadOnly,
         "The same for the peer.";
+    LocalDescription "webrtc.localDescription", Fact("string"), Unset, ReadOnly,
+        "The SDP offer of a [WebRTC](webrtc.md) flow; or once it has been given the peer's offer, its answer.";
+    ChannelId "webrtc.id", Fact("integer"), Unset, ReadOnly, "The id of a data channel.";
     TransportPath "transportPath", Fact("JSON"), Unset, ReadOnly,
         "The [path of an added transport](custom-transports.md#paths) that a client is on: its `id`, `mtu` and `facts`.";
     IcePair "ice.pair", Fact("string"), Unset, ReadOnly,
         "\"direct\", or \"relayed\" if either end of a rendezvous goes through a relay.";
     RemotePort "remotePort", Fact("integer"), Unset, ReadOnly, "The peer's port.";
     SocketDescriptor "socketDescriptor", Fact("integer"), Unset, ReadOnly,
-        "The kernel socket of a TCP, MPTCP, UDP, UDP-Lite or SCTP flow, for options that have no property. Flows may share it. Do not read, write or close it.";
+        "The kernel socket of a connected flow, for options that have no property. QUIC, SCTP/UDP, a rendezvous and added transports have none to show; use the [socket hook](servers.md#socket-options). Flows may share it. Do not read, write or close it.";
     SocketDescriptors "socketDescriptors", Fact("JSON"), Unset, ReadOnly,
         "A listener's kernel sockets, to [hand to a successor](servers.md#restarting). Reading it prepares them for that, so `*` leaves it out. Do not close them.";
     UnixPeerUid "unix.peerUid", Fact("integer"), Unset, ReadOnly,

@@ -185,6 +185,10 @@ impl Context {
     }
 
     pub fn rendezvous(&self, handle: u64) -> Result<()> {
+        let restart = |core: &mut Core| find(&mut core.flows, handle)?.restart_ice();
+        if self.with_core(restart)? {
+            return Ok(());
+        }
         self.start(handle, |flow| flow.rendezvous(&self.environment, Instant::now()))
     }
 

@@ -171,6 +171,29 @@ impl Credentials {
         Ok(new)
     }
 
+    /// The same, with a new identity if it has none.
+    pub fn or_self_signed(&self, properties: &PropertySet) -> Result<Self> {
+        self.check_whole()?;
+        if !self.identities.is_empty() {
+            return Ok(self.clone());
+        }
+        self.with(
+            &mut Parsed::default(),
+            properties,
+            Pem::from_text(&boring::self_signed()?),
+            Parts::Both,
+        )
+    }
+
+    /// The SHA-256 digests of its certificates.
+    pub fn fingerprints(&self) -> Vec<[u8; 32]> {
+        self.identities
+            .iter()
+            .filter_map(|identity| identity.chain().first())
+            .map(|leaf| sha256(leaf))
+            .collect()
+    }
+
     pub fn asking(&self, asks_trust: bool, asks_identity: bool) -> Self {
         Self { asks_trust, asks_identity, ..self.clone() }
     }

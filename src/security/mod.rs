@@ -45,6 +45,7 @@ pub use settings::Protocol;
 pub use store::Store;
 pub use summary::Summary;
 pub use tickets::Tickets;
+pub use trust::read_pins;
 
 /// The most that is sent, or taken over TLS, as early data.
 pub const MAX_EARLY_DATA: usize = 14 * 1024;

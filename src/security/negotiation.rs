@@ -34,6 +34,9 @@ pub struct Negotiation {
     /// The handshake is done. What is asked of it now is for a renegotiation.
     is_concluded: Cell<bool>,
     pub has_early_data: bool,
+    /// WebRTC peers insist on agreeing keys for media, also where there is none (RFC 8827 section 6.5).
+    #[cfg(feature = "boringssl")]
+    pub(super) offers_srtp: bool,
     /// On a server that would take it: the ClientHello announces early data.
     #[cfg(feature = "boringssl")]
     pub(super) offers_early_data: Cell<bool>,
@@ -77,6 +80,8 @@ impl Negotiation {
             agent: agent.clone(),
             profile,
             has_early_data,
+            #[cfg(feature = "boringssl")]
+            offers_srtp: properties.list(Id::Transport).iter().any(|name| name == "WebRTC"),
             #[cfg(feature = "boringssl")]
             offers_early_data: Cell::new(false),
             sessions_kept: Cell::new(0),

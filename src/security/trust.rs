@@ -31,7 +31,8 @@ pub struct Verifier {
     refuses_weak_keys: bool,
 }
 
-fn read_pins(properties: &PropertySet) -> Result<Vec<Vec<u8>>> {
+/// As SHA-256 digests.
+pub fn read_pins(properties: &PropertySet) -> Result<Vec<Vec<u8>>> {
     let mut pins = Vec::new();
     for pin in properties.list(Id::PinnedServerCertificate) {
         match pin.split_at_checked(7).filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sha256:")) {

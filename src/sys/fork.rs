@@ -130,8 +130,8 @@ fn replace(epoll: RawFd, doorbell: RawFd) {
     }
 }
 
-/// The ciphers notice a fork by themselves. These generators, of ICE, TURN and SCTP, do not.
+/// The ciphers notice a fork by themselves. This generator, which SCTP uses, does not.
 pub fn reseed() -> io::Result<()> {
     fastrand::seed(u64::from_ne_bytes(super::random()?));
-    rand::rng().reseed().map_err(|error| io::Error::other(error.to_string()))
+    Ok(())
 }

@@ -93,14 +93,28 @@ pub fn fits_zone(name: &str, address: SocketAddr) -> bool {
     address.scope_id() == 0 || index_of(name) == Some(address.scope_id())
 }
 
-/// This host's temporary addresses (RFC 8981).
-pub fn temporary_addresses() -> Vec<IpAddr> {
+/// This host's IPv6 addresses whose flags pass a test.
+fn flagged(passes: impl Fn(u32) -> bool) -> Vec<IpAddr> {
     let table = fs::read_to_string("/proc/thread-self/net/if_inet6").unwrap_or_default();
-    let temporary = |line: &str| {
+    let chosen = |line: &str| {
         let mut fields = line.split_whitespace();
         let address = u128::from_str_radix(fields.next()?, 16).ok()?;
         let flags = u32::from_str_radix(fields.nth(3)?, 16).ok()?;
-        (flags & libc::IFA_F_TEMPORARY != 0).then(|| Ipv6Addr::from(address).into())
+        passes(flags).then(|| Ipv6Addr::from(address).into())
     };
-    table.lines().filter_map(temporary).collect()
+    table.lines().filter_map(chosen).collect()
+}
+
+/// RFC 8981.
+pub fn temporary_addresses() -> Vec<IpAddr> {
+    flagged(|flags| flags & libc::IFA_F_TEMPORARY != 0)
+}
+
+/// Those that cannot be bound until duplicate detection has ended (RFC 4862), less the link-local ones.
+pub fn tentative_addresses() -> Vec<IpAddr> {
+    let mut all = flagged(|flags| {
+        flags & (libc::IFA_F_TENTATIVE | libc::IFA_F_OPTIMISTIC) == libc::IFA_F_TENTATIVE
+    });
+    all.retain(|ip| !matches!(ip, IpAddr::V6(v6) if v6.is_unicast_link_local()));
+    all
 }

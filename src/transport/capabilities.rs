@@ -26,10 +26,14 @@ pub struct Capabilities {
     pub max_message: Option<usize>,
     /// It takes the host's text, or `transportAddress`, in place of IP addresses.
     pub has_own_addresses: bool,
-    /// It is a built-in transport over an added one, and is used only where it is named.
-    pub is_derived: bool,
+    /// It is used only where it is named, which asks for security. It gives way to an added transport of its name.
+    pub is_only_by_name: bool,
     /// The longest message that a path must carry for it.
     pub least_mtu: usize,
+    /// When it is secure, it runs over DTLS, which it starts by itself.
+    pub runs_over_dtls: bool,
+    /// Its flows are those of WebRTC, whose messages are text or binary.
+    pub has_data_channels: bool,
     pub drops_empty_messages: bool,
     /// It can send on several paths at once.
     pub can_aggregate: bool,
@@ -55,8 +59,10 @@ impl Capabilities {
         port_space: "",
         max_message: None,
         has_own_addresses: false,
-        is_derived: false,
+        is_only_by_name: false,
         least_mtu: 0,
+        runs_over_dtls: false,
+        has_data_channels: false,
         drops_empty_messages: false,
         can_aggregate: false,
         can_meet: false,
@@ -78,6 +84,7 @@ impl Capabilities {
     /// What secures this transport.
     pub fn security(&self) -> Protocol {
         match self.max_message {
+            _ if self.runs_over_dtls => Protocol::Dtls,
             _ if self.has_own_security() => Protocol::Quic,
             Some(_) => Protocol::Dtls,
             None => Protocol::Tls,
@@ -89,14 +96,19 @@ impl Capabilities {
         self.provides.contains(&Id::Security)
     }
 
-    /// DTLS would drop a forged message, and so make a reliable transport lose it silently.
+    /// DTLS on top would drop a forged message, and so make a reliable transport lose it silently.
+    pub fn can_be_secured(&self) -> bool {
+        self.runs_over_dtls || !self.has_reliable_messages()
+    }
+
     pub fn has_reliable_messages(&self) -> bool {
         self.max_message.is_some() && self.provides.contains(&Id::Reliability)
     }
 
     pub fn longest_message(&self, is_secure: bool) -> Option<usize> {
-        self.max_message
-            .map(|longest| if is_secure { longest.min(MAX_DTLS_MESSAGE) } else { longest })
+        self.max_message.map(|longest| {
+            if is_secure && !self.runs_over_dtls { longest.min(MAX_DTLS_MESSAGE) } else { longest }
+        })
     }
 
     /// Why a path or carrier with this MTU cannot serve, if it cannot.
@@ -109,7 +121,7 @@ impl Capabilities {
     }
 
     pub fn security_name(&self) -> Option<&'static str> {
-        (!self.has_reliable_messages()).then(|| self.security().name())
+        self.can_be_secured().then(|| self.security().name())
     }
 }
 

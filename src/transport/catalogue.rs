@@ -23,6 +23,7 @@ pub fn built_in() -> Vec<Rc<dyn Transport>> {
         Rc::new(unix::Unix::Stream),
         Rc::new(unix::Unix::Packets),
         Rc::new(unix::Unix::Datagrams),
+        Rc::new(sctp::WebRtc),
     ]
 }
 

@@ -32,6 +32,7 @@ pub struct Received {
     pub unordered: bool,
     pub stream: u16,
     pub is_early: bool,
+    pub is_text: bool,
     pub traffic_class: Option<u8>,
     /// From a framer.
     pub metadata: Option<Rc<CStr>>,
@@ -66,7 +67,6 @@ pub enum Notice {
         has_lost: bool,
     },
     /// The peer has closed the connection that this flow stands for, in good order.
-    #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
     Finished,
     /// The peer has added a flow to the group.
     Stream(Box<dyn Channel>),
@@ -106,6 +106,7 @@ pub struct SendOptions {
     pub metadata: Option<Rc<CStr>>,
     /// If a byte stream takes all of it, `shutdown` follows at once.
     pub is_last: bool,
+    pub is_text: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -78,15 +78,9 @@ pub fn start_tls(
     setup: &Setup<'_>,
 ) -> Result<Box<dyn Channel>> {
     framing::replace_stream(channel, |stream, unread| {
-        let port = setup.service_port.unwrap_or(0);
-        let negotiation = Negotiation::new(
-            agent,
-            security::Protocol::Tls,
-            setup.properties,
-            port,
-            setup.owner,
-            false,
-        );
+        let (port, protocol) = (setup.service_port.unwrap_or(0), security::Protocol::Tls);
+        let negotiation =
+            Negotiation::new(agent, protocol, setup.properties, port, setup.owner, false);
         Ok(Box::new(tls::Tls::new(stream, negotiation, setup)?.with_input(unread)))
     })
 }

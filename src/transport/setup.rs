@@ -8,6 +8,7 @@ use std::rc::Rc;
 use socket2::{Protocol, SockAddr, Socket, Type};
 
 use super::adopted::Adopted;
+use super::ice::Terms;
 use super::offered::PathChoice;
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
@@ -55,6 +56,8 @@ pub struct Setup<'a> {
     pub ends_early: bool,
     #[cfg_attr(not(feature = "boringssl"), expect(dead_code))]
     pub early_streams: &'a [EarlyStream],
+    /// For WebRTC: what the peer's description says.
+    pub terms: Option<&'a Terms>,
     /// A listener's socket, in place of a new one.
     pub adopted: Option<&'a Adopted>,
 }
@@ -74,6 +77,7 @@ impl<'a> Setup<'a> {
             early_data: &[],
             ends_early: false,
             early_streams: &[],
+            terms: None,
             adopted: None,
         }
     }

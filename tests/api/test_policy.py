@@ -320,6 +320,11 @@ def test_a_missing_folder_and_a_pipe_are_errors(ctx, policy):
         policy()
 
 
+def test_the_version_may_be_written_with_a_fraction(ctx, policy):
+    policy(a_json='{"version": 1.0, "rules": [{"add": {"dscp": 4}}]}')
+    assert ctx.flow({"transport": "UDP"}).open("127.0.0.1", 9).connected()["dscp"] == 4
+
+
 def test_a_file_of_format_version_1_opens_whole(ctx, server):
     ctx.check(lib.taps_load_policy(ctx.ctx, bytes(ROOT / "tests/data/policy-v1.json")))
     flow = connect(ctx, {"_class": "backup"})

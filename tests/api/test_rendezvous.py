@@ -5,7 +5,7 @@ import os
 import pytest
 
 from support.network import nft, sh
-from support.peers import KINDS, exchange, peers
+from support.peers import CLEAR, KINDS, TRANSPORTS, exchange, peers
 from support.taps import T, TapsError
 
 
@@ -20,7 +20,7 @@ def test_the_result_is_an_ordinary_flow(ctx, ca, kind):
     b.call("rendezvous").write(b"from b")
     exchange(a, b)
     assert (a.receive(6), b.receive(6)) == (b"from b", b"from a")
-    assert (a["transport"], a["security"]) == ("QUIC" if kind == "QUIC" else "UDP", kind != "UDP")
+    assert (a["transport"], a["security"]) == (TRANSPORTS[kind], kind not in CLEAR)
     assert {a["ice.role"], b["ice.role"]} == {"controlling", "controlled"}
     assert (a["role"], a["ice.pair"], a["remotePort"]) == ("peer", "direct", b["localPort"])
     assert a.signals[-1] == "end-of-candidates" and len(a["explanation"]["ice"]["remote"]) == 2
@@ -38,7 +38,7 @@ def test_quic_carries_bulk_clones_and_framers_under_loss(ctx, ca):
         assert far.receive(len(data)) == data and far.next_accepted().receive(6) == b"beside"
 
 
-@pytest.mark.parametrize("kind", ["QUIC", "DTLS"])
+@pytest.mark.parametrize("kind", ["QUIC", "DTLS", "SCTP/DTLS"])
 @pytest.mark.parametrize("role", ["controlling", "controlled"])
 def test_either_end_refuses_a_peer_with_another_certificate(ctx, ca, leaf, kind, role):
     a, b = peers(ctx, ca, kind, {"handshakeTimeout": 500})

@@ -3,15 +3,18 @@
 import json
 import os
 import pty
+import select
+import signal
 import socket
 import struct
+import subprocess
 import time
 from pathlib import Path
 
 import pytest
 
 from support import TAPSCAT
-from support.network import read_all, tcp_listener, udp, wait_for, wait_for_port
+from support.network import nft, read_all, tcp_listener, udp, wait_for, wait_for_port
 
 DATA = os.urandom(20_000_000)
 
@@ -239,3 +242,79 @@ def test_plain_tcp_sends_a_file_from_the_kernels_cache(spawn, tmp_path):
     assert tapscat.wait() == 0
     results = [int(line.split("= ")[-1].split()[0]) for line in open(tmp_path / "calls")]
     assert sum(result for result in results if result > 0) == len(DATA)
+
+
+def finish(spawn, *arguments):
+    tapscat = spawn(TAPSCAT, *arguments)
+    return tapscat.wait(10), tapscat.stderr.read().decode()
+
+
+def test_a_probe_says_whether_a_port_is_open_in_the_family_that_is_asked_for(spawn):
+    with tcp_listener("127.0.0.1", 7000), tcp_listener("::1", 7001):
+        for *arguments, status in [
+            ("127.0.0.1:7000", 0),
+            ("[::1]:7001", 0),
+            ("127.0.0.1", 7001, 1),
+            ("-4", "localhost:7000", 0),
+            ("-6", "localhost:7000", 1),
+            ("-6", "localhost:7001", 0),
+            ("-4", "localhost:7001", 1),
+            ("-u", "127.0.0.1:7000", 1),
+        ]:
+            assert finish(spawn, "-z", *arguments)[0] == status, arguments
+
+
+@pytest.mark.parametrize("family", [socket.AF_INET, socket.AF_UNIX])
+def test_a_listener_keeps_listening(spawn, tmp_path, family):
+    is_ip = family == socket.AF_INET
+    place = ["-p", 7000] if is_ip else ["-U", "socket"]
+    tapscat = spawn(TAPSCAT, "-lk", *place, cwd=tmp_path)
+    wait_for_port(7000) if is_ip else wait_for((tmp_path / "socket").exists)
+    for line in (b"first\n", b"second\n"):
+        with socket.socket(family) as client:
+            client.connect(("127.0.0.1", 7000) if is_ip else str(tmp_path / "socket"))
+            client.sendall(line)
+        assert tapscat.stdout.readline() == line
+
+
+def test_the_wait_bounds_connecting_and_input_that_outlasts_the_peer(spawn):
+    with tcp_listener("127.0.0.1", 7000) as listener:
+        tapscat = spawn(TAPSCAT, "-w", 0.3, "127.0.0.1", 7000)
+        listener.accept()[0].close()
+        assert tapscat.wait(10) == 0
+    nft("tcp dport 7000 drop")
+    status, errors = finish(spawn, "-w", 0.3, "127.0.0.1", 7000)
+    assert status == 1 and "no answer" in errors
+
+
+def test_without_half_close_the_peer_ends_first(spawn):
+    with tcp_listener("127.0.0.1", 7000) as listener:
+        tapscat = spawn(TAPSCAT, "--no-half-close", "127.0.0.1", 7000, stdin=subprocess.DEVNULL)
+        with listener.accept()[0] as peer:
+            assert select.select([peer], [], [], 0.5)[0] == []
+            peer.sendall(b"late")
+    assert (tapscat.stdout.read(), tapscat.wait()) == (b"late", 0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ("-s 127.0.0.1 localhost 80", "local_ips"),
+        ("-q 1 localhost 80", "-w"),
+        ("-x localhost:1080 localhost 80", "--proxy"),
+        ("-z localhost 20-30", "needs a loop"),
+    ],
+)
+def test_a_flag_of_nc_that_differs_is_answered_with_what_to_type(spawn, arguments, advice):
+    status, errors = finish(spawn, *arguments.split())
+    assert status == 2 and advice in errors.splitlines()[0]
+
+
+def test_it_lives_under_nohup(spawn):
+    # nohup makes a terminal's input write-only.
+    tapscat = spawn("nohup", TAPSCAT, "-l", 7000, stdin=pty.openpty()[1])
+    wait_for_port(7000)
+    tapscat.send_signal(signal.SIGHUP)
+    with socket.create_connection(("127.0.0.1", 7000)) as peer:
+        peer.sendall(b"alive")
+    assert (tapscat.stdout.read(), tapscat.wait()) == (b"alive", 0)

@@ -2,12 +2,21 @@
 
 from .taps import T
 
-KINDS = ["QUIC", "DTLS", "UDP"]
+TRANSPORTS = {
+    "QUIC": "QUIC",
+    "DTLS": "UDP",
+    "UDP": "UDP",
+    "SCTP/DTLS": "SCTP/UDP",
+    "SCTP": "SCTP/UDP",
+}
+KINDS = list(TRANSPORTS)
+CLEAR = ["UDP", "SCTP"]
 
 
 def peers(ctx, ca, kind, *sets):
-    flows = [ctx.flow({} if kind == "QUIC" else {"transport": "UDP"}, *sets) for _ in range(2)]
-    if kind != "UDP":
+    choice = {} if kind == "QUIC" else {"transport": TRANSPORTS[kind]}
+    flows = [each.flow(choice, *sets) for each in (ctx if isinstance(ctx, list) else [ctx, ctx])]
+    if kind not in CLEAR:
         identities = [ca.issue(["nobody.test"]) for _ in flows]
         for flow, own, other in zip(flows, identities, identities[::-1], strict=True):
             flow.identity(own.both).set({"pinnedCertificates": other.cert})
@@ -15,7 +24,10 @@ def peers(ctx, ca, kind, *sets):
 
 
 def exchange(a, b):
-    """Carries the lines across until each has sent its last, and has connected or failed."""
+    """Carries the lines across until each has sent its last, and has connected or failed.
+
+    Returns a function that carries those that have come since.
+    """
     carried = {a: 0, b: 0}
 
     def is_done():
@@ -26,3 +38,4 @@ def exchange(a, b):
         return all(f.closed or f.events and "end-of-candidates" in f.signals for f in (a, b))
 
     a.context.until(is_done, 20)
+    return lambda: is_done() or True

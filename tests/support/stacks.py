@@ -64,6 +64,8 @@ STACKS = {
     "sctp-kernel-streams": ({"transport": "SCTP"} | STREAMS, SCTP | {"halves"}),
     "sctp-udp": ({"transport": "SCTP/UDP"}, SCTP),
     "sctp-udp-streams": ({"transport": "SCTP/UDP"} | STREAMS, SCTP | {"halves"}),
+    "sctp-udp-dtls": ({"transport": "SCTP/UDP"} | SECURE, SCTP),
+    "sctp-udp-dtls-streams": ({"transport": "SCTP/UDP"} | SECURE | STREAMS, SCTP | {"halves"}),
     "unix": (UNIX, STREAM - LOCAL - {"resets"}),
     "unix-tls": (UNIX | SECURE, STREAM - LOCAL - {"resets"}),
     "unix-packets": (UNIX | {"preserveMsgBoundaries": True}, FRAMED - LOCAL - {"resets"}),

@@ -143,7 +143,7 @@ class Flow:
         return c.string_at(self.context.buffer, length.value), values
 
     def clone(self, properties=None):
-        text = properties and json.dumps(properties).encode()
+        text = json.dumps(properties).encode() if properties else None
         if not (handle := lib.taps_clone(self.context.ctx, self.handle, text)):
             self.context.check(-1)
         clone = Flow(self.context, handle)
@@ -227,7 +227,7 @@ class Flow:
                 self.messages.append(data)
                 self.tags.append(tags)
                 if self.echo and self.can_send():
-                    self.write(data, stream_id=ops.stream_id)
+                    self.write(data, stream_id=ops.stream_id, text=tags.get("text", 0))
         elif name == "soft_error":
             self.soft_errors.append((ops.status, cause))
         elif name == "local_candidate":

@@ -85,6 +85,8 @@ void explain(struct taps_ctx *ctx, struct taps_flow *flow)
         fprintf(stderr, "  proxy: %s\n", text(json, "proxy"));
     for (row = json_first(json_member(json, "excluded")); row; row = json_next(row))
         fprintf(stderr, "  excluded: %s %s\n", text(row, "transport"), text(row, "reason"));
+    for (row = json_first(json_member(json, "ineffective")); row; row = json_next(row))
+        fprintf(stderr, "  no effect: %s, as %s\n", text(row, "property"), text(row, "reason"));
     for (int i = 0; i < 2; i++)
         for (row = json_first(lists[i]); row; row = json_next(row))
             print_row(row, width, total);

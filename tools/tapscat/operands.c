@@ -15,7 +15,9 @@ static void parse_port(const char *text, struct options *options)
     char *end;
     long port = strtol(text, &end, 10);
 
-    if (*end || end == text)
+    if (end != text && *end == '-' && is_number(end + 1))
+        wrong_usage("a range of ports needs a loop, as in: for port in $(seq FIRST LAST); do tapscat -z HOST $port; done");
+    else if (*end || end == text)
         options->service = text;
     else if (port < 0 || port > 65535)
         wrong_usage("a port is a number from 0 to 65535");
@@ -54,6 +56,11 @@ static void apply_family(const struct address_options *given, struct options *op
     }
     if (given->family == AF_UNSPEC)
         return;
+    if (options->host && !getaddrinfo(options->host, NULL, &wanted, &found)) {
+        if (found->ai_family != given->family)
+            wrong_usage("%s is no IPv%d address", options->host, given->family == AF_INET ? 4 : 6);
+        freeaddrinfo(found);
+    }
     if (!options->listen || !options->host) {
         set_text(ctx, flow, "local_ips", given->family == AF_INET ? "0.0.0.0" : "::");
         return;
@@ -77,6 +84,8 @@ void parse_operands(int count, char **operands, const struct address_options *gi
     }
     if (given->family == AF_UNIX)
         wrong_usage("-U takes the path of a socket, and no port");
+    if (port && count && is_number(operands[count - 1]))
+        wrong_usage("the port is given twice");
     if (port && count <= 1) {
         options->host = count ? operands[0] : NULL;
     } else if (count == 2 && !port) {

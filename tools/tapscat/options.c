@@ -213,7 +213,7 @@ struct options parse_options(int argc, char **argv, struct taps_ctx *ctx, struct
         return options;
 
     int count = argc - optind;
-    if (hint && (count > 2 || (hint == quit_hint && count + !!address.port == 2 && options.listen)))
+    if (hint && (count > 2 || (hint == quit_hint && count + !!address.port == 2 && count && is_number(argv[optind]))))
         wrong_usage("%s", hint);
     if (options.listen ? options.only_connects : options.keeps_listening)
         wrong_usage(options.listen ? "-z cannot be used with -l" : "-k needs -l");

@@ -59,11 +59,12 @@ static void on_quiet(struct taps_ctx *ctx, void *arg)
 static void close_if_done(void)
 {
     /* With -k, the next client must not wait for input that may never come. */
-    long wait = wait_ms < 0 && serves_many && peer_ended ? NEXT_CLIENT_MS : wait_ms;
+    bool may_be_over = peer_ended || (serves_many && !reliable);
+    long wait = wait_ms < 0 && serves_many && may_be_over ? NEXT_CLIENT_MS : wait_ms;
 
     if (peer_ended && input_ended) {
         taps_close(ops->ctx, ops->flow);
-    } else if ((input_ended || peer_ended) && wait >= 0) {
+    } else if ((input_ended || may_be_over) && wait >= 0) {
         taps_stop_timer(ops->ctx, quiet_timer);
         taps_start_timer(ops->ctx, (uint32_t)wait, 0, on_quiet, NULL, &quiet_timer);
     }
@@ -129,7 +130,7 @@ static void on_input(struct taps_ctx *ctx, int fd, int events, void *arg)
     /* nohup replaces a terminal with a file that cannot be read. */
     if (length < 0 && errno == EBADF && is_null_device(fd))
         length = 0;
-    if (length > 0 && peer_ended)
+    if (length > 0 && (peer_ended || serves_many))
         close_if_done();
     if (length < 0 && (errno == EAGAIN || errno == EINTR))
         return;

@@ -59,6 +59,8 @@ void load_plugin(struct taps_ctx *ctx, const char *name)
     char path[PATH_MAX];
     Dl_info library;
 
+    if (!strchr(name, '/') && strstr(name, ".so"))
+        wrong_usage("--plugin takes a name, such as scion, or a path with a slash, such as ./%s", name);
     if (!strchr(name, '/') && dladdr(taps_version(), &library) && strchr(library.dli_fname, '/')) {
         int folder = (int)(strrchr(library.dli_fname, '/') - library.dli_fname);
         snprintf(path, sizeof path, "%.*s/taps/%s.so", folder, library.dli_fname, name);

@@ -94,7 +94,14 @@ impl PendingPeer {
         }
         match self.arrival.channel.drive() {
             Ok(false) => Progress::Waiting(self),
-            Ok(true) => Progress::Ready(self.arrival),
+            Ok(true) => {
+                let Arrival { stack, channel, .. } = &mut self.arrival;
+                // Such a transport has told its peers apart by itself.
+                if stack.capabilities().runs_over_dtls {
+                    stack.secure = channel.fact(Id::SecurityProtocol).is_some();
+                }
+                Progress::Ready(self.arrival)
+            }
             Err(error) => fail(error),
         }
     }
@@ -234,7 +241,8 @@ impl PendingHandshakes {
                             .clone()
                             .filter(|_| stack.is_layered())
                             .map(|agent| (agent, properties.clone())),
-                        undecided_until: is_optional.then(|| now + FIRST_WORD),
+                        undecided_until: (*is_optional && stack.is_layered())
+                            .then(|| now + FIRST_WORD),
                     });
                 }
                 Err(error) => self.pause(&error, now),

@@ -288,6 +288,7 @@ impl Connector {
             early_data: if sends_early { &self.early_data.bytes } else { &[] },
             ends_early: self.early_data.is_final,
             early_streams: if sends_early { &self.early_streams } else { &[] },
+            terms: None,
             adopted: None,
         })
     }

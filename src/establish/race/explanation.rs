@@ -2,6 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
+use super::ineffective::{Outcome, ineffective};
 use super::outcome_cache::Standing;
 use super::record::{Candidate, Fate, Lookup, Record};
 use crate::error::{Code, Error};
@@ -99,6 +100,7 @@ pub fn explain(
     environment: &Environment,
     properties: &PropertySet,
     record: Option<&Record>,
+    outcome: Option<&Outcome<'_>>,
 ) -> Json {
     let mut selection = Selection::new(&environment.transports.borrow(), properties);
     let proxy = record.and_then(|record| record.destination.proxy.as_ref());
@@ -118,6 +120,7 @@ pub fn explain(
     json!({
         "eligible": selection.stacks.iter().map(Stack::to_string).collect::<Json>(),
         "excluded": selection.excluded.iter().map(exclusion).collect::<Json>(),
+        "ineffective": ineffective(properties, outcome),
         "proxy": proxy.map(|url| &url.text),
         "policy": unread.into_iter().chain(notes.map(|note| json!({"rule": *note.rule, "effect": note.effect}))).collect::<Json>(),
         "ice": record.and_then(|record| record.meeting.as_ref()).map(|meeting| meeting.describe()),

@@ -3,6 +3,7 @@
 pub mod connector;
 pub mod explanation;
 pub mod failover;
+pub mod ineffective;
 pub mod outcome_cache;
 pub mod record;
 pub mod schedule;

@@ -43,7 +43,7 @@ impl Reason {
         if !stack.secure && capabilities.has_own_security() {
             return Some(Self::AlwaysSecure);
         }
-        if stack.secure && capabilities.has_reliable_messages() {
+        if stack.secure && !capabilities.can_be_secured() {
             return Some(Self::NeverSecure);
         }
         let insecure = || {

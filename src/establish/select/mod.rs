@@ -39,12 +39,12 @@ impl Selection {
             Preference::Ignore | Preference::Prohibit => &[false],
         };
         for transport in transports {
-            let Capabilities { name, is_reserve, is_derived, can_aggregate, .. } =
+            let Capabilities { name, is_reserve, is_only_by_name, can_aggregate, .. } =
                 transport.capabilities();
             let is_sought = wants_paths && *can_aggregate;
             // The usual transports come first, so it is known by now whether one fits.
             let is_spare = listed.is_empty()
-                && (*is_derived
+                && (*is_only_by_name
                     || !selection.stacks.iter().all(|stack| stack.capabilities().is_reserve));
             if *is_reserve
                 && !is_sought

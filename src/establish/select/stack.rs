@@ -52,7 +52,9 @@ impl Stack {
 
     /// Whether TLS or DTLS is put on top.
     pub fn is_layered(&self) -> bool {
-        self.secure && !self.capabilities().has_own_security()
+        self.secure
+            && !self.capabilities().has_own_security()
+            && !self.capabilities().runs_over_dtls
     }
 
     pub fn secure_if_layered(
@@ -107,6 +109,9 @@ impl Display for Stack {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.is_layered() {
             true => write!(f, "{}/{}", self.capabilities().security().name(), self.name()),
+            false if self.secure && !self.capabilities().has_own_security() => {
+                f.write_str(&self.name().replacen('/', "/DTLS/", 1))
+            }
             false => f.write_str(self.name()),
         }
     }

@@ -47,6 +47,7 @@ impl Connection {
             (Id::IceRole, Some(_)) => {
                 if meeting?.is_controlling() { "controlling" } else { "controlled" }.into()
             }
+            (Id::LocalDescription, _) => meeting?.local_description()?.into(),
             (Id::TransportPath, Some(_)) => link.record()?.choice()?.current().to_json(),
             (Id::SentEarlyData, _) => {
                 link.record().is_some_and(|record| record.sent_early_data).into()

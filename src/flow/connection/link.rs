@@ -272,7 +272,7 @@ impl Link {
         if !must_join && !config.properties.has_framer() {
             return self.come_up(stack, channel, now);
         }
-        let is_client = self.meeting().map_or(self.is_client(), Meeting::is_controlling);
+        let is_client = self.meeting().map_or(self.is_client(), Meeting::is_client);
         let channel = framing::wrap(channel, &config.properties, &config.framers, is_client, owner);
         self.enter(Phase::Joining(Box::new(Joining { stack, channel, since: now })), now);
     }

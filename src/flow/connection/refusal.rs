@@ -69,6 +69,14 @@ fn refuse_for_room(length: usize, queue: Option<&SendQueue>, limit: usize) -> Re
     }
 }
 
+/// A browser would close the channel over a text message that is not UTF-8.
+pub fn check_text(earlier: &[u8], data: &[u8]) -> Result<()> {
+    if let Err(error) = str::from_utf8(&[earlier, data].concat()) {
+        fail!(BadArgument, "a text message must be UTF-8, and byte {} is not", error.valid_up_to());
+    }
+    Ok(())
+}
+
 /// Whether the built-in framer can carry `data`, after the `earlier` parts of its message.
 pub fn check_framing(earlier: &[u8], data: &[u8], config: &Config) -> Result<()> {
     if !config.properties.is_set(Id::Framer) || !config.framers.is_empty() {

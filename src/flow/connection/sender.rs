@@ -326,6 +326,9 @@ impl Sender {
         let partial = self.queue.as_ref().and_then(|queue| queue.partial());
         let earlier = partial.map_or(&[][..], |(start, _)| start);
         refusal::check_framing(earlier, data, config)?;
+        if partial.map_or(&label, |(_, first)| first).how.is_text && !options.unfinished {
+            refusal::check_text(earlier, data)?;
+        }
         refusal::fit(
             &mut label,
             earlier.len() + data.len(),

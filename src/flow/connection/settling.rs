@@ -232,11 +232,12 @@ impl Connection {
             None if self.link.is_upgrading() => {
                 fail!(Closed, "the context was freed before TLS had started")
             }
-            None if !self.sender.is_drained() || !is_flushed => fail!(
+            None if !self.sender.is_drained() => fail!(
                 Closed,
                 "the context was freed before all data was sent ({} bytes queued)",
                 self.sender.queued()
             ),
+            None if !is_flushed => fail!(Closed, "the context was freed before all data was sent"),
             _ if self.sender.has_lost() => Err(stopped_short()),
             _ => Ok(()),
         }

@@ -17,3 +17,7 @@ pub(super) fn engine(_: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
         "a ticketStore, a client's identity callback, allowRenegotiation or an old ciphersuite needs BoringSSL, which this build lacks"
     )
 }
+
+pub fn self_signed() -> Result<String> {
+    fail!(Unable, "this build lacks DTLS")
+}

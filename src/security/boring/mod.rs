@@ -2,6 +2,7 @@
 
 #[allow(unsafe_code)]
 mod glue;
+mod self_signed;
 mod session;
 
 use std::cell::{OnceCell, RefCell};
@@ -29,6 +30,7 @@ use super::{
 use crate::error::{Error, Result};
 use crate::properties::Id;
 pub use glue::bind_early_data;
+pub use self_signed::self_signed;
 pub use session::Session;
 
 /// The suites for pre-shared keys that BoringSSL has, best first.

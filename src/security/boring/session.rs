@@ -66,6 +66,9 @@ impl Session {
         let is_stream = negotiation.protocol != Protocol::Dtls;
         if !is_stream {
             ssl.set_mtu(HANDSHAKE_MTU)?;
+            if negotiation.offers_srtp {
+                ssl.set_tlsext_use_srtp("SRTP_AEAD_AES_128_GCM:SRTP_AES128_CM_SHA1_80")?;
+            }
         } else if negotiation.profile.properties.flag(Id::AllowRenegotiation) {
             glue::allow_renegotiation(&mut ssl);
         }

@@ -8,8 +8,9 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
+use super::pair::Pair;
 use super::{Meeting, State};
-use crate::error::{Result, fail};
+use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::transport::{
@@ -35,10 +36,7 @@ impl Channel for Path {
     }
 
     fn drive(&mut self) -> Result<bool> {
-        if self.state().checks.is_lost {
-            fail!(TimedOut, "the peer has stopped answering ICE's keep-alives");
-        }
-        Ok(true)
+        self.state().failure.clone().map_or(Ok(true), Err)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -58,14 +56,19 @@ impl Channel for Path {
     }
 
     fn writable(&self) -> bool {
-        self.state().is_writable()
+        let State { ends, gathering, .. } = &mut *self.state();
+        ends.is_none_or(|(local, _)| {
+            gathering.base_of(local).is_none_or(|base| base.has_room(local))
+        })
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
         let state = &mut *self.state();
         let traffic_class = how.traffic_class.unwrap_or_else(|| state.properties.datagram_class());
+        // Without the peer's consent it is lost, as on a path that has failed.
+        let pair = state.checks.selected().filter(|pair| pair.has_consent(Instant::now()));
         let is_taken =
-            state.checks.pair.is_none_or(|pair| state.send(&parts[0], pair, traffic_class));
+            pair.map(Pair::ends).is_none_or(|ends| state.send(&parts[0], ends, traffic_class));
         Ok(is_taken.then_some(parts[0].len()))
     }
 
@@ -95,20 +98,24 @@ impl Channel for Path {
     }
 
     fn address(&self, side: Side) -> Option<SocketAddr> {
+        let state = &mut *self.state();
+        let (local, remote) = state.ends?;
         match side {
-            Side::Local => self.state().base().map(|base| base.socket.local),
-            Side::Remote => self.state().checks.pair.map(|(_, remote)| remote),
+            Side::Local => state.gathering.base_of(local).map(|base| base.socket.local),
+            Side::Remote => Some(remote),
         }
     }
 
     fn fact(&self, id: Id) -> Option<Json> {
         let checks = &self.state().checks;
         Some(match id {
-            Id::IcePair => if checks.is_relayed() { "relayed" } else { "direct" }.into(),
+            Id::IcePair => {
+                if checks.selected()?.is_relayed() { "relayed" } else { "direct" }.into()
+            }
             Id::KeepAlive => true.into(),
             Id::SingularTransmissionMsgMaxLen => ONE_PACKET.into(),
             Id::PathStats => {
-                serde_json::json!({"rttMs": checks.agent.nominated_pair_rtt()?.as_secs_f64() * 1000.0})
+                serde_json::json!({"rttMs": checks.selected()?.rtt.as_secs_f64() * 1000.0})
             }
             _ => return None,
         })

@@ -1,7 +1,6 @@
 //! The lines that two peers exchange, which are those of SDP (RFC 8839, RFC 8840).
 
-use is::{Candidate, Protocol};
-
+use super::candidate::Candidate;
 use crate::error::{Result, fail};
 use crate::text::quoted;
 
@@ -10,8 +9,9 @@ pub const END: &str = "end-of-candidates";
 pub enum Signal {
     Fragment(String),
     Password(String),
-    Candidate(Box<Candidate>),
-    End,
+    Candidate(Candidate),
+    /// The peer only answers checks (RFC 8445 section 2.5).
+    Lite,
 }
 
 fn credential(name: &str, value: &str, least: usize) -> Result<String> {
@@ -23,46 +23,40 @@ fn credential(name: &str, value: &str, least: usize) -> Result<String> {
     Ok(value.into())
 }
 
-/// Leaves out the candidates that are valid but of no use here: TCP, multicast DNS names, RTCP.
-pub fn parse(text: &str) -> Result<Vec<Signal>> {
-    let mut signals = Vec::new();
+/// `None` is ICE's, and changes nothing here.
+pub fn parse_attribute(name: &str, value: Option<&str>) -> Option<Result<Option<Signal>>> {
+    Some(match (name, value) {
+        ("ice-ufrag", Some(value)) => credential(name, value, 4).map(Signal::Fragment).map(Some),
+        ("ice-pwd", Some(value)) => credential(name, value, 22).map(Signal::Password).map(Some),
+        ("candidate", Some(value)) => Candidate::parse(value).map(|own| own.map(Signal::Candidate)),
+        ("ice-lite", None) => Ok(Some(Signal::Lite)),
+        (END | "ice-mismatch", None) | ("ice-options" | "ice-pacing" | "remote-candidates", _) => {
+            Ok(None)
+        }
+        _ => return None,
+    })
+}
+
+fn parse_line(line: &str) -> Result<Option<Signal>> {
+    let line = line.strip_prefix("a=").unwrap_or(line);
+    let (name, value) = line.split_once(':').map_or((line, None), |(a, b)| (a, Some(b)));
+    parse_attribute(name, value).unwrap_or_else(|| {
+        fail!(
+            BadArgument,
+            "{} does not begin with candidate:, ice-ufrag:, ice-pwd: or {END}",
+            quoted(line)
+        )
+    })
+}
+
+/// Returns the lines that are valid, and the fault of the first that is not.
+pub fn parse(text: &str) -> (Vec<Signal>, Result<()>) {
+    let (mut signals, mut outcome) = (Vec::new(), Ok(()));
     for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
-        let line = line.strip_prefix("a=").unwrap_or(line);
-        signals.push(match line.split_once(':') {
-            None if line == END => Signal::End,
-            Some((name @ "ice-ufrag", value)) => Signal::Fragment(credential(name, value, 4)?),
-            Some((name @ "ice-pwd", value)) => Signal::Password(credential(name, value, 22)?),
-            Some(("candidate", rest)) => {
-                let mut words: Vec<_> = rest.split_whitespace().map(str::to_owned).collect();
-                words
-                    .iter_mut()
-                    .skip(2)
-                    .take(1)
-                    .for_each(|protocol| protocol.make_ascii_lowercase());
-                if words.get(1).is_some_and(|component| component == "2")
-                    || words.get(4).is_some_and(|host| host.ends_with(".local"))
-                {
-                    continue;
-                }
-                let is_reachable = |c: &Candidate| {
-                    Candidate::host(c.addr(), c.proto()).is_ok() && c.addr().port() != 0
-                };
-                match Candidate::from_sdp_string(&format!("candidate:{}", words.join(" "))) {
-                    Ok(candidate)
-                        if candidate.proto() == Protocol::Udp && is_reachable(&candidate) =>
-                    {
-                        Signal::Candidate(candidate.into())
-                    }
-                    Ok(_) => continue,
-                    Err(_) => fail!(BadArgument, "{} is not a valid candidate", quoted(line)),
-                }
-            }
-            _ => fail!(
-                BadArgument,
-                "{} does not begin with candidate:, ice-ufrag:, ice-pwd: or {END}",
-                quoted(line)
-            ),
-        });
+        match parse_line(line) {
+            Ok(signal) => signals.extend(signal),
+            Err(error) => outcome = outcome.and(Err(error)),
+        }
     }
-    Ok(signals)
+    (signals, outcome)
 }

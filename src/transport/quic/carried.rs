@@ -38,7 +38,7 @@ impl Carried {
             port_space: below.port_space,
             is_reserve: true,
             has_own_addresses: true,
-            is_derived: true,
+            is_only_by_name: true,
             least_mtu: mtu::BASE,
             can_meet: false,
             socket_kind: None,

@@ -264,7 +264,7 @@ impl Channel for Stream {
                 let figures = association.figures()?;
                 json!({"rttMs": figures.rtt.as_secs_f64() * 1000.0, "congestionWindow": figures.window})
             }
-            _ => return None,
+            _ => return association.fact(id),
         })
     }
 

@@ -6,11 +6,15 @@ mod native;
 mod over_udp;
 mod packet;
 mod session;
+mod stream_resets;
 mod tunnel;
+mod webrtc;
 
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
+
+use serde_json::Value as Json;
 
 use super::{Abandon, Capabilities, Edit, Notice};
 use crate::error::Result;
@@ -19,6 +23,7 @@ use crate::reactor::Waker;
 use crate::sys::sctp::Envelope;
 pub use kernel::Kernel;
 pub use over_udp::OverUdp;
+pub use webrtc::WebRtc;
 
 /// A message has to fit the kernel's send buffer, which is 208 KiB by default.
 const LONGEST: usize = 128 * 1024;
@@ -86,6 +91,11 @@ trait Association {
 
     /// Its socket, if the kernel holds it.
     fn descriptor(&self) -> Option<RawFd> {
+        None
+    }
+
+    /// A property that the channel below it knows, such as those of DTLS.
+    fn fact(&self, _id: Id) -> Option<Json> {
         None
     }
 

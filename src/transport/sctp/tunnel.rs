@@ -1,4 +1,4 @@
-//! An association of dcsctp, on top of a UDP channel.
+//! An association of dcsctp, on top of a channel of datagrams: UDP, DTLS, or the path of a rendezvous.
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
@@ -7,22 +7,28 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use dcsctp::api::{
-    DcSctpSocket, ErrorKind, Message, Options, PpId, SocketEvent, SocketState, SocketTime, StreamId,
+    DcSctpSocket, ErrorKind, LifecycleId, Message, Options, PpId, SocketEvent, SocketState,
+    SocketTime, StreamId,
 };
+use serde_json::Value as Json;
 
+use super::stream_resets::{StreamEvent, StreamEvents};
 use super::{Association, Figures, Input, LONGEST, packet, streams_wanted};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
+use crate::security::Summary;
 use crate::sys::{self, sctp::Envelope};
 use crate::text;
 use crate::transport::inbox::Inbox;
 use crate::transport::udp::Follower;
-use crate::transport::{Abandon, Channel, Notice, SendOptions};
+use crate::transport::{Abandon, Channel, Half, Notice, SendOptions};
 
-/// What fits the least MTU of IPv6, and what a DATA chunk of that size holds.
+/// What fits the least MTU of IPv6; and the same, less the headers of DTLS and of a relay.
 pub const PACKET: usize = 1232;
-const FRAGMENT: usize = PACKET - 12 - 16;
+const INNER_PACKET: usize = 1160;
+/// Those of a packet and of a DATA chunk.
+const HEADERS: usize = 12 + 16;
 pub const WINDOW: usize = 1024 * 1024;
 const SEND_AHEAD: u64 = 256 * 1024;
 const PACKETS_PER_PASS: usize = 128;
@@ -34,12 +40,41 @@ const LEAST_RTO_MS: u32 = 400;
 const REBINDING: Duration = Duration::from_secs(2);
 const COOKIES_KEPT: usize = 4;
 
+pub enum Role {
+    Client,
+    /// With a follower, it finds a client that a NAT has given another port.
+    Server(Option<Follower>),
+    /// Both ends of WebRTC begin the association.
+    Peer,
+}
+
+/// What an association is made with.
+pub struct Plan {
+    pub role: Role,
+    /// Ours and the peer's.
+    pub ports: [u16; 2],
+    /// It runs directly on UDP.
+    pub is_bare: bool,
+    pub streams: u16,
+    pub longest: usize,
+}
+
+impl Plan {
+    pub fn new(role: Role, ports: [u16; 2], is_bare: bool, properties: &PropertySet) -> Self {
+        Self { role, ports, is_bare, streams: streams_wanted(properties), longest: LONGEST }
+    }
+}
+
 pub struct Tunnel {
     below: Box<dyn Channel>,
     engine: Box<dyn DcSctpSocket>,
     owner: Waker,
     /// Ours and the peer's.
     ports: [u16; 2],
+    /// What one DATA chunk holds.
+    fragment: usize,
+    /// It sends its INIT once the channel below is up.
+    owes_init: bool,
     began: Instant,
     heard_at: Instant,
     /// How long the peer may be silent.
@@ -60,6 +95,10 @@ pub struct Tunnel {
     last_data: Vec<u8>,
     read_since_update: usize,
     outstanding: u64,
+    /// Set for WebRTC.
+    events: Option<StreamEvents>,
+    messages_taken: u64,
+    has_moved: bool,
     is_up: bool,
     must_shut_down: bool,
     peer_has_ended: bool,
@@ -67,24 +106,23 @@ pub struct Tunnel {
 }
 
 impl Tunnel {
-    /// A client has no `follower`.
     pub fn new(
         below: Box<dyn Channel>,
-        follower: Option<Follower>,
-        ports: [u16; 2],
+        Plan { role, ports, is_bare, streams, longest }: Plan,
         properties: &PropertySet,
         owner: &Waker,
     ) -> Result<Self> {
         // dcsctp draws its tags from this generator, which is predictable once it has been seen.
         fastrand::seed(u64::from_ne_bytes(sys::random()?));
-        let is_client = follower.is_none();
+        let is_server = matches!(role, Role::Server(_));
+        let mtu = if is_bare { PACKET } else { INNER_PACKET };
         let heartbeat = properties.keep_alive().flatten().unwrap_or(HEARTBEAT);
         let options = Options {
             local_port: ports[0],
             remote_port: ports[1],
-            announced_maximum_outgoing_streams: streams_wanted(properties),
-            mtu: PACKET,
-            max_message_size: LONGEST,
+            announced_maximum_outgoing_streams: streams,
+            mtu,
+            max_message_size: longest,
             max_receiver_window_buffer_size: WINDOW,
             max_send_buffer_size: usize::MAX,
             per_stream_send_queue_limit: usize::MAX,
@@ -98,21 +136,23 @@ impl Tunnel {
             max_retransmissions: None,
             ..Options::default()
         };
-        let (now, mut engine) = (Instant::now(), dcsctp::new_socket("", &options));
-        if is_client {
-            engine.connect();
-        }
+        let (now, engine) = (Instant::now(), dcsctp::new_socket("", &options));
         Ok(Self {
             below,
             engine,
             owner: owner.clone(),
             ports,
+            fragment: mtu - HEADERS,
+            owes_init: !is_server,
+            events: matches!(role, Role::Peer).then(StreamEvents::default),
+            messages_taken: 0,
+            has_moved: false,
             began: now,
             heard_at: now,
             patience: (heartbeat * SILENT_PERIODS).max(Duration::from_secs(2)),
             handshake_timeout: properties.time(Id::HandshakeTimeout),
-            cookies: (!is_client).then(VecDeque::new),
-            follower,
+            cookies: is_server.then(VecDeque::new),
+            follower: if let Role::Server(follower) = role { follower } else { None },
             refused_at: None,
             own_tag: Vec::new(),
             outgoing: VecDeque::new(),
@@ -127,8 +167,32 @@ impl Tunnel {
         })
     }
 
+    /// Below DTLS, a server learns the ports only from the INIT. Returns whether that is for ours.
+    fn take_ports(&mut self, init: &[u8], now: Instant) -> bool {
+        let [from, to] = packet::header(init).ports;
+        if to != self.ports[0] {
+            self.outgoing.extend(packet::refusal(init));
+            self.failure.get_or_insert(Error::new(
+                Code::Refused,
+                format!("nothing listens on SCTP port {to}"),
+            ));
+        } else if std::mem::replace(&mut self.ports[1], from) != from {
+            self.engine =
+                dcsctp::new_socket("", &Options { remote_port: from, ..self.engine.options() });
+            self.tick(now);
+        }
+        self.failure.is_none()
+    }
+
     fn feed(&mut self, input: &[u8], now: Instant) {
         let has = |kind| packet::chunk(input, kind).is_some();
+        if has(packet::INIT)
+            && self.cookies.is_some()
+            && !self.is_up
+            && !self.take_ports(input, now)
+        {
+            return;
+        }
         let echoed = packet::chunk(input, packet::COOKIE_ECHO);
         let is_ours = |cookies: &VecDeque<Vec<u8>>| {
             echoed.is_none_or(|echoed| cookies.iter().any(|cookie| cookie == echoed))
@@ -166,10 +230,14 @@ impl Tunnel {
 
     fn take_events(&mut self) {
         if let Some(metrics) = self.engine.get_metrics() {
-            self.outstanding = (metrics.unack_data_count * FRAGMENT) as u64;
+            self.outstanding = (metrics.unack_data_count * self.fragment) as u64;
         }
         while let Some(event) = self.engine.poll_event() {
+            let waiting = self.rescued.len() + self.engine.messages_ready_count();
+            let arrived = self.messages_taken + waiting as u64;
+            let has_room = self.events.as_mut().is_none_or(|events| events.note(&event, arrived));
             let (code, cause) = match event {
+                _ if !has_room => (Code::Io, "the peer has reset more streams than it has"),
                 SocketEvent::SendPacket(output) => {
                     if let Some((cookies, cookie)) =
                         self.cookies.as_mut().zip(packet::cookie(&output))
@@ -216,6 +284,75 @@ impl Tunnel {
         }
     }
 
+    /// The peer's port is closed, or DTLS has ended.
+    fn on_peer_gone(&mut self) -> Result<()> {
+        if !self.peer_has_ended || self.outstanding > 0 {
+            fail!(Remote, "the peer has gone");
+        }
+        self.abort();
+        Ok(())
+    }
+
+    fn read_below(&mut self, now: Instant) -> Result<()> {
+        let reactor = self.owner.reactor().clone();
+        for _ in 0..PACKETS_PER_PASS {
+            if !self.below.readable() {
+                return Ok(());
+            }
+            let has_ended = reactor.with_scratch(|buffer| {
+                let received = self.below.read(buffer, true)?;
+                if !received.is_final {
+                    self.feed(&buffer[..received.length], now);
+                }
+                Ok::<_, Error>(received.is_final)
+            })?;
+            if has_ended {
+                return if self.is_unfinished() { self.on_peer_gone() } else { Ok(()) };
+            }
+        }
+        self.owner.wake();
+        Ok(())
+    }
+
+    /// Unless `receipt` is 0, an event tells when the message is settled.
+    pub fn send_tracked(
+        &mut self,
+        data: &[u8],
+        envelope: Envelope,
+        abandon: Option<Abandon>,
+        receipt: u64,
+    ) -> Result<()> {
+        // If dcsctp's own lifetime ends in the middle of a message, the peer is left waiting for the
+        // rest, and delivers nothing after it.
+        let retransmissions = abandon.map(|abandon| match abandon {
+            Abandon::AfterMilliseconds(ms) => ms / LEAST_RTO_MS,
+            Abandon::AfterRetransmissions(count) => count,
+        });
+        let options = dcsctp::api::SendOptions {
+            unordered: envelope.is_unordered,
+            max_retransmissions: retransmissions.map(|count| count.try_into().unwrap_or(u16::MAX)),
+            lifecycle_id: LifecycleId::new(receipt),
+            ..Default::default()
+        };
+        self.tick(Instant::now());
+        let message = Message::new(StreamId(envelope.stream), PpId(envelope.protocol), data.into());
+        let is_open = self.engine.state() == SocketState::Connected;
+        if !is_open || self.engine.send(message, &options).is_err() {
+            fail!(Remote, "the peer has closed the association");
+        }
+        self.take_events();
+        Ok(())
+    }
+
+    /// All that was sent on it must be settled, as dcsctp drops the rest. Returns false if the peer cannot reset streams.
+    pub fn reset_stream(&mut self, stream: u16) -> bool {
+        self.engine.reset_streams(&[StreamId(stream)]).is_ok()
+    }
+
+    pub fn next_stream_event(&mut self) -> Option<StreamEvent> {
+        self.events.as_mut()?.next(self.messages_taken)
+    }
+
     fn tick(&mut self, now: Instant) {
         self.engine.advance_time(SocketTime::zero() + now.saturating_duration_since(self.began));
     }
@@ -228,24 +365,19 @@ impl Association for Tunnel {
     }
 
     fn drive(&mut self, now: Instant) -> Result<bool> {
-        self.below.drive()?;
-        self.tick(now);
-        let reactor = self.owner.reactor().clone();
-        for left in (0..PACKETS_PER_PASS).rev() {
-            if !self.below.readable() {
-                break;
-            }
-            reactor.with_scratch(|buffer| {
-                let length = self.below.read(buffer, true)?.length;
-                self.feed(&buffer[..length], now);
-                Ok::<_, Error>(())
-            })?;
-            if left == 0 {
-                self.owner.wake();
-            }
+        if !self.below.drive()? {
+            self.began = now;
+            return Ok(false);
         }
+        self.tick(now);
+        if std::mem::take(&mut self.owes_init) {
+            self.engine.connect();
+        }
+        self.read_below(now)?;
+        let notice = self.below.notice();
+        self.has_moved |= matches!(notice, Some(Notice::PathChanged));
         // Nobody has the UDP port (RFC 6951 section 5.5).
-        if let Some(Notice::SoftError(Error { code: Code::Refused, .. })) = self.below.notice()
+        if let Some(Notice::SoftError(Error { code: Code::Refused, .. })) = notice
             && !self.below.readable()
             && self.is_unfinished()
         {
@@ -254,9 +386,10 @@ impl Association for Tunnel {
                     let port = self.below.remote().map_or(0, |remote| remote.port());
                     fail!(Refused, "connection refused at UDP port {port} (sctp.udpPort)")
                 }
-                true if self.peer_has_ended && self.outstanding == 0 => self.abort(),
-                true if self.cookies.is_some() => _ = self.refused_at.get_or_insert(now),
-                true => fail!(Remote, "the peer has gone"),
+                true if self.cookies.is_none() || self.peer_has_ended && self.outstanding == 0 => {
+                    self.on_peer_gone()?
+                }
+                true => _ = self.refused_at.get_or_insert(now),
             }
         }
         if self.refused_at.is_some_and(|time| time + REBINDING <= now) {
@@ -277,17 +410,26 @@ impl Association for Tunnel {
         let timer =
             Some(self.engine.poll_timeout()).filter(|&t| t != SocketTime::infinite_future());
         let timer = timer.map(|time| self.began + (time - SocketTime::zero()));
-        [timer, self.give_up_at(), self.refused_at.map(|time| time + REBINDING)]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            timer,
+            self.below.deadline(),
+            self.give_up_at(),
+            self.refused_at.map(|time| time + REBINDING),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     fn receive(&mut self) -> Result<Option<Input>> {
+        if std::mem::take(&mut self.has_moved) {
+            return Ok(Some(Input::Notice(Notice::PathChanged)));
+        }
         let Some(message) = self.rescued.pop_front().or_else(|| self.engine.get_next_message())
         else {
             return Ok(self.peer_has_ended.then_some(Input::End));
         };
+        self.messages_taken += 1;
         self.read_since_update += message.payload.len();
         // dcsctp does not say whether a message came unordered.
         let envelope =
@@ -300,25 +442,7 @@ impl Association for Tunnel {
     }
 
     fn send(&mut self, data: &[u8], envelope: Envelope, abandon: Option<Abandon>) -> Result<bool> {
-        // If dcsctp's own lifetime ends in the middle of a message, the peer is left waiting for the
-        // rest, and delivers nothing after it.
-        let retransmissions = abandon.map(|abandon| match abandon {
-            Abandon::AfterMilliseconds(ms) => ms / LEAST_RTO_MS,
-            Abandon::AfterRetransmissions(count) => count,
-        });
-        let options = dcsctp::api::SendOptions {
-            unordered: envelope.is_unordered,
-            max_retransmissions: retransmissions.map(|count| count.try_into().unwrap_or(u16::MAX)),
-            ..Default::default()
-        };
-        self.tick(Instant::now());
-        let message = Message::new(StreamId(envelope.stream), PpId(envelope.protocol), data.into());
-        let is_open = self.engine.state() == SocketState::Connected;
-        if !is_open || self.engine.send(message, &options).is_err() {
-            fail!(Remote, "the peer has closed the association");
-        }
-        self.take_events();
-        Ok(true)
+        self.send_tracked(data, envelope, abandon, 0).map(|()| true)
     }
 
     fn commit(&mut self) -> Result<()> {
@@ -338,6 +462,9 @@ impl Association for Tunnel {
             self.outgoing.pop_front();
             // Never as a batch: one that reaches the SCTP of Linux 6.1 unsegmented panics the kernel.
             self.below.commit()?;
+        }
+        if self.is_up && !self.is_unfinished() && self.outgoing.is_empty() {
+            self.below.shutdown(Half::Sending)?;
         }
         Ok(())
     }
@@ -379,7 +506,7 @@ impl Association for Tunnel {
             streams: metrics
                 .negotiated_maximum_outgoing_streams
                 .min(metrics.negotiated_maximum_incoming_streams),
-            fragment: FRAGMENT,
+            fragment: self.fragment,
             window: metrics.cwnd_bytes,
             rtt: metrics.srtt,
         })
@@ -387,7 +514,14 @@ impl Association for Tunnel {
 
     fn addresses(&self) -> Option<[SocketAddr; 2]> {
         let mut addresses = [self.below.local()?, self.below.remote()?];
-        addresses.iter_mut().zip(self.ports).for_each(|(address, port)| address.set_port(port));
+        // The ports of a rendezvous mean nothing.
+        if self.below.fact(Id::IcePair).is_none() {
+            addresses.iter_mut().zip(self.ports).for_each(|(address, port)| address.set_port(port));
+        }
         Some(addresses)
+    }
+
+    fn fact(&self, id: Id) -> Option<Json> {
+        (Summary::describes(id) || id == Id::IcePair).then(|| self.below.fact(id))?
     }
 }

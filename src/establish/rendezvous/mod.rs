@@ -1,29 +1,27 @@
 //! Brings up a flow between two peers (RFC 9622 section 7.3): ICE finds a path, and a stack goes on it.
 
-use std::net::{IpAddr, SocketAddr};
+mod places;
+mod servers;
+
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::candidates::paths::{Paths, allowed_links};
 use super::opener::Opener;
 use super::proxy::Proxy;
 use super::race::record::Record;
-use super::resolve::Resolver;
 use super::select::Selection;
 use super::{Config, Destination, Environment, Stack};
 use crate::error::{Code, Error, Result, fail};
-use crate::properties::endpoint::untie;
-use crate::properties::endpoint::{Endpoint, Host};
-use crate::properties::{Id, PropertySet};
+use crate::properties::endpoint::{Host, untie};
+use crate::properties::{Id, PropertySet, Value};
 use crate::reactor::Waker;
-use crate::security::Agent;
-use crate::sys::interfaces;
+use crate::security::{Agent, Credentials};
 use crate::text;
-use crate::transport::ice::{Meeting, Place};
-use crate::transport::{Channel, Setup};
+use crate::transport::ice::{Descriptions, Meeting};
+use crate::transport::{Channel, Setup, Transport};
+pub use places::places;
+use servers::Servers;
 
-const STUN_PORT: u16 = 3478;
-const MAX_PLACES: usize = 16;
 /// It stands in for a host name, which a pinned certificate need not have.
 const PEER: &str = "peer";
 
@@ -33,7 +31,9 @@ pub struct Rendezvous {
     stack: [Stack; 1],
     /// For the server of the handshake and for the client, as the role is not known yet.
     agents: Option<[Rc<Agent>; 2]>,
-    resolver: Resolver,
+    /// For WebRTC, whose agents have to wait for the peer's fingerprint.
+    credentials: Option<Rc<Credentials>>,
+    servers: Servers,
     meeting: Rc<Meeting>,
     /// Set once there is a path.
     channel: Option<Box<dyn Channel>>,
@@ -41,59 +41,24 @@ pub struct Rendezvous {
     record: Record,
 }
 
-/// The local addresses to offer.
-pub fn places(environment: &Environment, properties: &PropertySet) -> Result<Vec<Place>> {
-    let port = properties.number(Id::LocalPort).unwrap_or(0) as u16;
-    let mut links = allowed_links(environment, properties)?;
-    links.sort_by_key(|(_, rank)| *rank);
-    let is_strict = properties.restricts_links();
-    let mut places = Vec::new();
-    let sources = Paths::new(environment, properties, false)?.sources;
-    for (link, _) in links.iter().filter(|(link, _)| link.has_carrier) {
-        let place = |address| Place { address, device: is_strict.then(|| link.name.clone()) };
-        if sources.is_empty() {
-            let is_routable = |ip: &&IpAddr| match ip {
-                IpAddr::V4(v4) => !v4.is_link_local(),
-                IpAddr::V6(v6) => !v6.is_unicast_link_local(),
-            };
-            places.extend(
-                link.addresses
-                    .iter()
-                    .filter(is_routable)
-                    .map(|&ip| place(SocketAddr::from((ip, port)))),
-            );
-        }
-        places.extend(sources.iter().filter(|source| link.owns(source.ip())).copied().map(place));
-    }
-    let (temporary, wish) =
-        (interfaces::temporary_addresses(), properties.preference(Id::UseTemporaryLocalAddress));
-    places.retain(|place| wish.allows(temporary.contains(&place.address.ip())));
-    // Loopback is of use only where there is nothing else.
-    if sources.is_empty() && places.iter().any(|place| !place.address.ip().is_loopback()) {
-        places.retain(|place| !place.address.ip().is_loopback());
-    }
-    places.truncate(MAX_PLACES);
-    Ok(places)
-}
-
 fn choose_stack(environment: &Environment, properties: &PropertySet) -> Result<Stack> {
-    let able: Vec<_> = environment
-        .transports
-        .borrow()
-        .iter()
-        .filter(|transport| transport.capabilities().can_meet)
-        .cloned()
-        .collect();
+    let is_able = |transport: &&Rc<dyn Transport>| {
+        let own = transport.capabilities();
+        let is_named = properties.list(Id::Transport).iter().any(|name| name == own.name);
+        own.can_meet && (is_named || !own.has_reliable_messages())
+    };
+    let able: Vec<_> = environment.transports.borrow().iter().filter(is_able).cloned().collect();
     let mut stacks = Selection::new(&able, properties).stacks.into_iter();
     stacks.next().ok_or_else(|| {
-        let advice = "a rendezvous is QUIC, which needs an identity and the peer's pinned certificate, or with \"transport\": \"UDP\" it is DTLS or UDP; none of them fits the properties";
+        let advice = "a rendezvous is QUIC, which needs an identity and the peer's pinned certificate, unless \"transport\" is UDP, SCTP/UDP or WebRTC; none of them fits the properties";
         Error::new(Code::Unable, advice)
     })
 }
 
 fn agents(
     environment: &Environment,
-    Config { properties, credentials, .. }: &Config,
+    properties: &Rc<PropertySet>,
+    credentials: &Credentials,
     owner: &Waker,
 ) -> Result<[Rc<Agent>; 2]> {
     let knows_peer = !properties.list(Id::PinnedServerCertificate).is_empty()
@@ -119,7 +84,6 @@ impl Rendezvous {
         now: Instant,
     ) -> Result<Self> {
         let properties = &config.properties;
-        let relays = properties.list(Id::TurnServers);
         if Proxy::choose(properties, None)?.is_some() {
             fail!(Unable, "a rendezvous uses UDP, which cannot pass the proxy");
         }
@@ -132,26 +96,23 @@ impl Rendezvous {
                 "a rendezvous cannot act on \"remoteEndpoints\"; pass the peer's candidates to taps_add_endpoint"
             );
         }
-        if !relays.is_empty()
-            && (properties.text(Id::TurnUsername).is_none()
-                || properties.list(Id::TurnPassword).len() != 1)
-        {
-            fail!(
-                BadArgument,
-                "\"ice.turnServers\" needs \"ice.turnUsername\" and one \"ice.turnPassword\""
-            );
-        }
-        if relays.is_empty() && properties.flag(Id::IceRelayOnly) {
-            fail!(BadArgument, "\"ice.relayOnly\" needs \"ice.turnServers\"");
-        }
+        let servers = Servers::new(environment, properties, owner, now)?;
         let stack = choose_stack(environment, properties)?;
-        let agents = stack.secure.then(|| agents(environment, config, owner)).transpose()?;
-        let meeting = Meeting::new(properties, &places(environment, properties)?, owner)?;
-
-        let mut resolver = Resolver::new(environment, properties, owner);
-        for server in relays.iter().chain(properties.list(Id::StunServers)) {
-            resolver.resolve(&Endpoint::parse(server)?.or_port(STUN_PORT), now);
+        let (mut agents, mut credentials, mut descriptions) = (None, None, None);
+        if let Some(longest) =
+            stack.capabilities().max_message.filter(|_| stack.capabilities().has_data_channels)
+        {
+            let own = config.credentials.or_self_signed(properties)?;
+            descriptions = Some(Descriptions::new(
+                own.fingerprints(),
+                longest.min(properties.limit(Id::RecvMsgMaxLen)),
+            ));
+            credentials = Some(Rc::new(own));
+        } else if stack.secure {
+            agents = Some(self::agents(environment, properties, &config.credentials, owner)?);
         }
+        let meeting =
+            Meeting::new(properties, &places(environment, properties)?, descriptions, owner)?;
         let record = Record {
             meeting: Some(meeting.clone()),
             ..Record::new(environment, Destination::new(PEER, 1, None), now)
@@ -161,7 +122,8 @@ impl Rendezvous {
             owner: owner.clone(),
             stack: [stack],
             agents,
-            resolver,
+            credentials,
+            servers,
             meeting,
             channel: None,
             handshake_until: None,
@@ -174,26 +136,36 @@ impl Rendezvous {
     }
 
     fn stack_up(&self) -> Result<Box<dyn Channel>> {
-        let ([stack], setup) = (
-            &self.stack,
-            Setup { agent: self.agent(), ..Setup::new(&self.owner, &self.properties) },
-        );
+        let ([stack], terms) = (&self.stack, self.meeting.terms());
+        let setup = Setup {
+            agent: self.agent(),
+            terms: terms.as_ref(),
+            ..Setup::new(&self.owner, &self.properties)
+        };
         let channel =
-            stack.transport.meet(self.meeting.channel(), self.meeting.is_controlling(), &setup)?;
+            stack.transport.meet(self.meeting.channel(), self.meeting.is_client(), &setup)?;
         stack.secure_if_layered(channel, &setup)
     }
 
+    /// The fingerprint in the peer's description is its pin.
+    fn pin_peer(&mut self) -> Result<()> {
+        let Some((credentials, terms)) = self.credentials.as_ref().zip(self.meeting.terms()) else {
+            return Ok(());
+        };
+        let mut properties = PropertySet::clone(&self.properties);
+        let pins = terms.fingerprints.iter().map(|digest| format!("sha256:{}", text::hex(digest)));
+        properties.set(Id::PinnedServerCertificate, Value::List(pins.collect()));
+        self.agents =
+            Some(agents(&self.record.environment, &Rc::new(properties), credentials, &self.owner)?);
+        self.credentials = None;
+        Ok(())
+    }
+
     fn advance(&mut self, now: Instant) -> Result<bool> {
-        let relays = self.properties.list(Id::TurnServers).len();
-        self.resolver
-            .poll(now)
-            .into_iter()
-            .for_each(|found| self.meeting.add_server(found.address, found.endpoint < relays, now));
-        self.record.lookups.clone_from(self.resolver.lookups());
-        if self.resolver.is_done() {
-            self.meeting.seal(self.resolver.failures());
-        }
-        if self.channel.is_none() && self.meeting.has_path()? {
+        self.servers.poll(&self.meeting, now);
+        self.record.lookups.clone_from(self.servers.resolver.lookups());
+        self.pin_peer()?;
+        if self.channel.is_none() && self.meeting.has_path()? && self.credentials.is_none() {
             self.channel = Some(self.stack_up()?);
             self.handshake_until =
                 self.properties.time(Id::HandshakeTimeout).map(|timeout| now + timeout);
@@ -219,14 +191,14 @@ impl Opener for Rendezvous {
     }
 
     fn agent(&self) -> Option<&Rc<Agent>> {
-        self.agents.as_ref().map(|agents| &agents[usize::from(self.meeting.is_controlling())])
+        self.agents.as_ref().map(|agents| &agents[usize::from(self.meeting.is_client())])
     }
 
     fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
         let is_up = self.advance(now).map_err(|error| {
             let code = if error.is_certificate { Code::Security } else { error.code };
             let error = error.with_code(code).during("the rendezvous failed");
-            if self.channel.is_none() || error.is_certificate {
+            if self.channel.is_none() || error.is_certificate || self.meeting.terms().is_some() {
                 return error;
             }
             let advice =
@@ -241,7 +213,10 @@ impl Opener for Rendezvous {
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
         let handshake = self.channel.as_ref().and_then(|channel| channel.deadline());
-        [self.give_up_at(), self.resolver.deadline(now), handshake].into_iter().flatten().min()
+        [self.give_up_at(), self.servers.resolver.deadline(now), handshake]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()> {
