@@ -7,8 +7,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| taps_fuzz::SHARED.with(|context| {
         Some((b'f', text)) => std::fs::write("properties", text).is_ok() && flow.load("properties"),
         _ => flow.set(data),
     };
-    let properties = flow.properties();
-    assert!(
-        is_taken || properties["reliability"] == "require" && properties["connPriority"] == 100
-    );
+    if is_taken {
+        flow.json("*");
+    } else {
+        assert_eq!(flow.text("reliability").unwrap(), "require");
+        assert_eq!(flow.json("connPriority"), 100);
+    }
 }));

@@ -16,8 +16,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| taps_fuzz::SHARED.with(|context| {
     let flow = context.flow(
         "{transport: 'TCP', ticketStore: 'tickets', verification: false, supportedGroup: 'x25519'}",
     );
-    assert!(flow.open());
+    assert!(flow.open(c"127.0.0.1"));
     context.run(2);
-    let _accepted = server.accept().unwrap();
-    assert_eq!(flow.properties()["connState"], "establishing");
+    let (accepted, _) = server.accept().unwrap();
+    assert!(flow.is("establishing"));
+    taps_fuzz::reset(accepted);
 }));

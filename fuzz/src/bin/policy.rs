@@ -16,9 +16,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| taps_fuzz::SHARED.with(|context| {
     if context.load_policy("policy") {
         let flow =
             context.flow(r#"{"_class": "backup", "_size": 5, "dscp": 4, "isolateSession": true}"#);
-        flow.open();
+        flow.open(c"127.0.0.1");
         context.run(1);
-        let properties = flow.properties();
+        let properties = flow.json("*");
         assert!(properties.is_null() || properties["_size"] == 5 && properties["dscp"] == 4);
     }
 }));
