@@ -61,16 +61,23 @@ set_target_properties(tapscat PROPERTIES INSTALL_RPATH "$ORIGIN/${bin_to_lib}")
 
 add_subdirectory(src/compat)
 
-install(TARGETS tapscat)
-install(PROGRAMS "${library}" "${PROJECT_BINARY_DIR}/${soname}" "${PROJECT_BINARY_DIR}/libtaps.so"
-  TYPE LIB)
-install(FILES include/taps.h TYPE INCLUDE)
+# Each component is a Debian package.
+install(TARGETS tapscat COMPONENT tapscat)
+install(DIRECTORY docs/man/man1 TYPE MAN COMPONENT tapscat)
+install(PROGRAMS "${library}" "${PROJECT_BINARY_DIR}/${soname}" TYPE LIB COMPONENT libtaps0)
+install(PROGRAMS "${PROJECT_BINARY_DIR}/libtaps.so" TYPE LIB COMPONENT libtaps-dev)
+install(FILES include/taps.h TYPE INCLUDE COMPONENT libtaps-dev)
+install(DIRECTORY docs/man/man3 docs/man/man7 TYPE MAN COMPONENT libtaps-dev)
 taps_install_package(taps taps)
-install(FILES docs/tapscat.1 DESTINATION "${CMAKE_INSTALL_MANDIR}/man1")
 # The manual links to the examples and the header.
-install(DIRECTORY docs c-examples rust-examples include TYPE DOC PATTERN target EXCLUDE PATTERN tapscat.1 EXCLUDE)
-install(FILES README.md LICENSE "${notices}" TYPE DOC)
-install(FILES LICENSE TYPE DOC RENAME copyright)
+install(DIRECTORY docs c-examples rust-examples include TYPE DOC COMPONENT libtaps-doc
+  PATTERN target EXCLUDE PATTERN man EXCLUDE PATTERN __pycache__ EXCLUDE)
+install(FILES README.md LICENSE "${notices}" TYPE DOC COMPONENT libtaps-doc)
+
+set(TAPS_SCION_LIBRARY "" CACHE FILEPATH "A libtaps_scion.so, built in plugins/scion, to install as a plug-in")
+if(TAPS_SCION_LIBRARY)
+  install(FILES "${TAPS_SCION_LIBRARY}" DESTINATION "${CMAKE_INSTALL_LIBDIR}/taps" RENAME scion.so COMPONENT libtaps-plugin-scion)
+endif()
 
 if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
   include(cmake/packages.cmake)

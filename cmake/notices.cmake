@@ -1,4 +1,5 @@
-# cmake -DCARGO=... -DFEATURES=... -DOUTPUT=... -P notices.cmake: gathers the licences of what libtaps.so contains.
+# cmake -DCARGO=... -DFEATURES=... -DOUTPUT=... -P notices.cmake: gathers the licences of what a library
+# contains. FEATURES are further arguments for `cargo tree`.
 execute_process(COMMAND "${CARGO}" tree --locked ${FEATURES} --edges normal,no-proc-macro --prefix none --format "{p}: {l}"
   OUTPUT_VARIABLE tree COMMAND_ERROR_IS_FATAL ANY)
 string(REPLACE " (*)" "" tree "${tree}")
@@ -11,7 +12,7 @@ set(home "$ENV{CARGO_HOME}")
 if(NOT home)
   set(home "$ENV{HOME}/.cargo")
 endif()
-file(WRITE "${OUTPUT}" "libtaps.so contains these Rust crates, and the C libraries within them.\n")
+file(WRITE "${OUTPUT}" "The library contains these Rust crates, and the C libraries within them.\n")
 foreach(crate ${crates})
   file(APPEND "${OUTPUT}" "\n==== ${crate}\n")
   string(REGEX REPLACE "^([^ ]+) v([^ :]+).*" "\\1-\\2" folder "${crate}")

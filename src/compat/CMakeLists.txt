@@ -16,8 +16,9 @@ function(add_layer folder layer_title)
   target_link_options(${name} PRIVATE -Wl,-z,nodelete)
   set_target_properties(${name} PROPERTIES
     VERSION ${PROJECT_VERSION} SOVERSION 0 C_VISIBILITY_PRESET hidden INSTALL_RPATH "$ORIGIN")
-  install(TARGETS ${name})
-  install(FILES "${PROJECT_SOURCE_DIR}/include/compat/${folder}.h" DESTINATION "${CMAKE_INSTALL_INCLUDEDIR}/compat")
+  install(TARGETS ${name} LIBRARY COMPONENT lib${name}0 NAMELINK_COMPONENT lib${name}-dev)
+  install(FILES "${PROJECT_SOURCE_DIR}/include/compat/${folder}.h" DESTINATION "${CMAKE_INSTALL_INCLUDEDIR}/compat"
+    COMPONENT lib${name}-dev)
   taps_install_package(${name} layer)
 endfunction()
 
