@@ -8,7 +8,8 @@ import pytest
 from support import PREFIX, ROOT, TAPSCAT
 from support.network import sh, wait_for_port
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {str(path.relative_to(ROOT / "docs")): path for path in sorted(ROOT.glob("docs/**/*.md"))}
+PAGES["README.md"] = ROOT / "README.md"
 SNIPPETS = {
     f"{name}-{number}": code
     for name, path in PAGES.items()
@@ -94,7 +95,17 @@ def test_the_conformance_table_names_real_tests():
 
 
 def test_the_man_page_has_every_option():
-    page = sh(f"MANWIDTH=200 man --warnings -l {ROOT}/docs/tapscat.1 2>&1")
+    page = sh(f"MANWIDTH=200 man --warnings -l {ROOT}/docs/man/man1/tapscat.1 2>&1")
     assert "warning" not in page
     options = [set(re.findall(r"--[a-z-]+", text)) for text in (page, sh(f"{TAPSCAT} --help"))]
     assert options[0] == options[1]
+
+
+def test_each_function_has_a_man_page_that_renders():
+    functions = sh(f"nm -D --defined-only --format=just-symbols {PREFIX}/lib/libtaps.so").split()
+    man = f"MANWIDTH=80 man --warnings -M {PREFIX}/share/man"
+    overview = sh(f"{man} 7 taps 2>&1")
+    assert "warning" not in overview and "on_readable" in overview and "TAPS_ERROR_DNS" in overview
+    for name in functions:
+        page = sh(f"{man} 3 {name} 2>&1")
+        assert f"{name}(" in page and "warning" not in page and f"{name}(3)" in overview
