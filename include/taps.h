@@ -915,6 +915,7 @@ struct taps_transport {
 
 /**
  * Integer. Write and read: 1 for a text message on a WebRTC data channel, which must be UTF-8; 0 for a binary one.
+ * Other transports refuse to write text.
  */
 #define TAPS_TAG_TEXT 32
 
@@ -1138,7 +1139,7 @@ taps_error_code taps_framer_fail(struct taps_framing *framing, const char *reaso
 /**
  * Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
  * of the same connection on QUIC, and on SCTP with "sctp.cloneStreams"; otherwise a new connection to
- * the same peer, from any port. on_connected or a failure follows. Returns NULL on failure.
+ * the same peer, from any port. On WebRTC it is a data channel. on_connected or a failure follows. Returns NULL on failure.
  *
  * `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
  * and "direction".
@@ -1281,7 +1282,7 @@ taps_error_code taps_remove_endpoint(struct taps_ctx *ctx,
  * on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
  * failure follows, and writes are taken from now on.
  *
- * The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate". The property "transport"
+ * The flow is QUIC, for which each end needs an identity and "pinnedCertificates". The property "transport"
  * can choose UDP or SCTP/UDP, with or without DTLS, or WebRTC. Both ends must choose alike.
  *
  * A second call restarts ICE: the flow goes on, and gives all its lines again with new credentials.
@@ -1294,9 +1295,11 @@ taps_error_code taps_rendezvous(struct taps_ctx *ctx,
  *
  *     {"transport": "UDP", "idleTimeout": "30s"}
  *
- * The manual's page on properties lists them.
+ * properties.md, in the manual, lists them. The property "explanation" names those that have no effect.
  */
-taps_error_code taps_set_property(struct taps_ctx *ctx, struct taps_flow *flow, const char *json);
+taps_error_code taps_set_property(struct taps_ctx *ctx,
+                                  struct taps_flow *flow,
+                                  const char *json);
 
 /**
  * Like taps_set_property, from a file in UTF-8, UTF-16 or UTF-32.
@@ -1439,7 +1442,7 @@ taps_error_code taps_set_socket_hook(struct taps_ctx *ctx,
  *
  * Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
  * STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA, DSCP, ECN, METADATA, SOURCE_IP_ADDRESS,
- * DESTINATION_IP_ADDRESS. A string stays valid until the context's next read.
+ * DESTINATION_IP_ADDRESS, TEXT. A string stays valid until the context's next read.
  */
 taps_error_code taps_read(struct taps_ctx *ctx,
                           struct taps_flow *flow,

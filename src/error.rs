@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::{self, Display};
 use std::io;
+use std::ops::{Deref, DerefMut};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -23,8 +24,12 @@ pub enum Code {
     Closed,
 }
 
+/// It is one word, so that a `Result` that succeeds passes in registers.
 #[derive(Clone, Debug)]
-pub struct Error {
+pub struct Error(Box<Details>);
+
+#[derive(Clone, Debug)]
+pub struct Details {
     pub code: Code,
     pub message: Cow<'static, str>,
     /// One end rejected the other's certificate.
@@ -50,14 +55,14 @@ impl Error {
     #[cold]
     #[inline(never)]
     pub fn new(code: Code, message: impl Into<Cow<'static, str>>) -> Self {
-        Self {
+        Self(Box::new(Details {
             code,
             message: message.into(),
             is_certificate: false,
             is_truncation: false,
             is_stale_session: false,
             is_busy: false,
-        }
+        }))
     }
 
     pub fn would_block() -> Self {
@@ -77,6 +82,25 @@ impl Error {
     pub fn with_code(mut self, code: Code) -> Self {
         self.code = code;
         self
+    }
+
+    pub fn with(mut self, change: impl FnOnce(&mut Details)) -> Self {
+        change(&mut self);
+        self
+    }
+}
+
+impl Deref for Error {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.0
+    }
+}
+
+impl DerefMut for Error {
+    fn deref_mut(&mut self) -> &mut Details {
+        &mut self.0
     }
 }
 

@@ -7,6 +7,7 @@
  * accept NULL. The manual's page "CTaps programs" lists what differs, and the native call for each.
  *
  * Define CTAPS_UNPROTECTED to get CTaps's own security: no server is verified, and TCP and UDP are in the clear.
+ * Only a QUIC client that has been given trust anchors still verifies.
  */
 #ifndef CTAPS_H
 #define CTAPS_H

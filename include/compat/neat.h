@@ -304,7 +304,7 @@ NEAT_EXTERN neat_error_code neat_send_remote_parameters(struct neat_ctx *ctx, st
 NEAT_EXTERN neat_error_code neat_get_stats(struct neat_ctx *ctx, char **neat_stats);
 /** Reads the name of a connected flow's transport. `*size` changes only if it is too small, to the room needed. */
 NEAT_EXTERN neat_error_code neat_get_stack(struct neat_flow *flow, void *ptr, size_t *size);
-/** Sets the sizes of the socket's buffers, or 0 while there is no socket. */
+/** Reads the sizes of the buffers of neat_get_socket_fd's socket; 0 if there is none. */
 NEAT_EXTERN void neat_get_max_buffer_sizes(struct neat_flow *flow, int *send, int *recv);
 /** The flow's kernel socket, or -1. Use it for options only. */
 NEAT_EXTERN int neat_get_socket_fd(struct neat_flow *flow);

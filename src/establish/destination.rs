@@ -15,7 +15,7 @@ pub struct Destination {
     /// The host as it was given, for transports with addresses of their own.
     pub text: Rc<str>,
     /// Why it is no place for a transport over IP.
-    pub objection: Option<Box<Error>>,
+    pub objection: Option<Error>,
     pub endpoint: Endpoint,
     /// The name of an SRV or SVCB record set that gives the real endpoints.
     pub service: Option<String>,
@@ -34,7 +34,7 @@ impl Destination {
             Ok((endpoint, service)) => (endpoint, service, None),
             // A certificate is then checked against this name, or against `serverName`.
             Err(error) => {
-                (Endpoint { host: Host::Name("localhost".into()), port }, None, Some(error.into()))
+                (Endpoint { host: Host::Name("localhost".into()), port }, None, Some(error))
             }
         };
         Self {
@@ -64,7 +64,7 @@ impl Destination {
                     quoted(host)
                 );
                 Self {
-                    objection: Some(Error::new(Code::BadArgument, message).into()),
+                    objection: Some(Error::new(Code::BadArgument, message)),
                     ..Self::new(host, port, service)
                 }
             }

@@ -11,7 +11,7 @@ use crate::runtime::Context;
 
 /// Opens another flow in the group of `flow`, with its callbacks, userData and properties: a stream
 /// of the same connection on QUIC, and on SCTP with "sctp.cloneStreams"; otherwise a new connection to
-/// the same peer, from any port. on_connected or a failure follows. Returns NULL on failure.
+/// the same peer, from any port. On WebRTC it is a data channel. on_connected or a failure follows. Returns NULL on failure.
 ///
 /// `properties` is NULL, or JSON with those that may differ within a group, such as "connPriority"
 /// and "direction".

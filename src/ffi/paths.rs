@@ -190,7 +190,7 @@ pub unsafe extern "C" fn taps_remove_endpoint(
 /// on_local_candidate to the peer, and give each of the peer's to taps_add_endpoint. on_connected or a
 /// failure follows, and writes are taken from now on.
 ///
-/// The flow is QUIC, for which each end needs an identity and "pinnedServerCertificate". The property "transport"
+/// The flow is QUIC, for which each end needs an identity and "pinnedCertificates". The property "transport"
 /// can choose UDP or SCTP/UDP, with or without DTLS, or WebRTC. Both ends must choose alike.
 ///
 /// A second call restarts ICE: the flow goes on, and gives all its lines again with new credentials.

@@ -16,7 +16,7 @@ use crate::text;
 ///
 ///     {"transport": "UDP", "idleTimeout": "30s"}
 ///
-/// The manual's page on properties lists them.
+/// properties.md, in the manual, lists them. The property "explanation" names those that have no effect.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_set_property(
     ctx: *mut taps_ctx,

@@ -87,6 +87,7 @@ pub const TAPS_TAG_METADATA: taps_tlv_tag = 30;
 /// String. Read: the peer's address.
 pub const TAPS_TAG_SOURCE_IP_ADDRESS: taps_tlv_tag = 31;
 /// Integer. Write and read: 1 for a text message on a WebRTC data channel, which must be UTF-8; 0 for a binary one.
+/// Other transports refuse to write text.
 pub const TAPS_TAG_TEXT: taps_tlv_tag = 32;
 
 /// What the macros put in the last place of an array that is too short.

@@ -11,6 +11,20 @@ use super::guard::{call_harmlessly, call_on, present, slice, slice_mut};
 use super::handles::{taps_ctx, taps_flow};
 use super::message_tags::{ReadTags, write_options};
 use super::tags::taps_tlv;
+use crate::error::Result;
+use crate::runtime::Context;
+
+#[inline(never)]
+fn read_with_tags(
+    context: &Context,
+    flow: u64,
+    buffer: &mut [u8],
+    tags: ReadTags<'_>,
+) -> Result<usize> {
+    let received = context.read(flow, buffer, tags.in_parts, |received| received)?;
+    tags.fill(&received, context, flow);
+    Ok(received.length)
+}
 
 /// Reads up to `amount` bytes, from at most one message, and sets `*actual` to their number (0 on an
 /// error). With nothing to read, it gives TAPS_ERROR_WOULD_BLOCK.
@@ -24,7 +38,7 @@ use super::tags::taps_tlv;
 ///
 /// Tags, which are all filled in: FINAL, END_OF_MESSAGE, PARTIAL_MESSAGE_RECEIVED, PARTIAL_SEQNUM,
 /// STREAM_ID, UNORDERED, UNORDERED_SEQNUM, EARLY_DATA, DSCP, ECN, METADATA, SOURCE_IP_ADDRESS,
-/// DESTINATION_IP_ADDRESS. A string stays valid until the context's next read.
+/// DESTINATION_IP_ADDRESS, TEXT. A string stays valid until the context's next read.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn taps_read(
     ctx: *mut taps_ctx,
@@ -42,17 +56,16 @@ pub unsafe extern "C" fn taps_read(
             |context| {
                 let actual = present(actual.as_mut(), "actual")?;
                 *actual = 0;
-                let tags =
-                    if opt_count > 0 { Some(ReadTags::parse(optional, opt_count)?) } else { None };
-                let received = context.read(
-                    flow as u64,
-                    slice_mut(buffer, amount as usize, "buffer")?,
-                    tags.as_ref().is_some_and(|tags| tags.in_parts),
-                )?;
-                *actual = received.length as u32;
-                if let Some(tags) = tags {
-                    tags.fill(&received, context, flow as u64);
-                }
+                let buffer = slice_mut(buffer, amount as usize, "buffer")?;
+                *actual = match opt_count {
+                    0 => context.read(flow as u64, buffer, false, |received| received.length)?,
+                    _ => read_with_tags(
+                        context,
+                        flow as u64,
+                        buffer,
+                        ReadTags::parse(optional, opt_count)?,
+                    )?,
+                } as u32;
                 Ok(())
             },
         )

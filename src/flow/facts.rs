@@ -118,8 +118,9 @@ impl Flow {
             }
             (Id::Explanation, Role::Connection(connection)) => {
                 let link = connection.link();
-                let outcome = link.chosen().map(|(stack, _)| Outcome {
+                let outcome = link.chosen().map(|(stack, channel)| Outcome {
                     stack,
+                    algorithm: channel.fact(Id::CongestionAlgorithm),
                     is_client: link.is_client(),
                     is_rendezvous: link.meeting().is_some(),
                 });

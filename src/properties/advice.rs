@@ -131,6 +131,12 @@ impl PropertySet {
         self.is_set(id) && !self.advised.has(id)
     }
 
+    /// Whether the application has listed this transport, and not policy.
+    pub fn names_transport(&self, name: &str) -> bool {
+        let asked = self.advice.as_ref().map_or(self, |advice| &advice.asked);
+        asked.list(Id::Transport).iter().any(|listed| listed == name)
+    }
+
     /// The set without what policy has done to it.
     pub fn as_asked(self: &Rc<Self>) -> Rc<Self> {
         let Some(advice) = &self.advice else { return self.clone() };

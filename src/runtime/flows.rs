@@ -192,15 +192,22 @@ impl Context {
         self.start(handle, |flow| flow.rendezvous(&self.environment, Instant::now()))
     }
 
+    /// Gives what `keep` takes of the result. Copying all of it on the way out would stall behind the data's stores.
     #[inline(always)]
-    pub fn read(&self, handle: u64, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
+    pub fn read<T>(
+        &self,
+        handle: u64,
+        buffer: &mut [u8],
+        in_parts: bool,
+        keep: impl FnOnce(Received) -> T,
+    ) -> Result<T> {
         self.with_core(
             #[inline(always)]
             |core| {
                 core.change(
                     handle,
                     #[inline(always)]
-                    |flow, _, _| flow.read(buffer, in_parts),
+                    |flow, _, _| flow.read(buffer, in_parts).map(keep),
                 )
             },
         )

@@ -7,7 +7,7 @@ pub fn failure(message: impl Into<String>) -> Error {
 }
 
 pub fn certificate_failure(message: impl Into<String>) -> Error {
-    Error { is_certificate: true, ..failure(message) }
+    failure(message).with(|error| error.is_certificate = true)
 }
 
 /// The error for a fatal alert from the peer (RFC 8446 section 6).

@@ -138,7 +138,7 @@ impl Negotiation {
                     && self.suspects_session.take() =>
             {
                 self.profile.sessions.forget(key);
-                Error { is_stale_session: true, ..error }
+                error.with(|error| error.is_stale_session = true)
             }
             _ => error,
         }
@@ -199,7 +199,8 @@ impl Negotiation {
         let message =
             format!("no answer {whom} after {}", text::duration(self.timeout.unwrap_or_default()));
         // A certificate that nobody approved must not lead to a fallback in the clear.
-        Err(Error { is_certificate: self.is_waiting(), ..Error::new(Code::TimedOut, message) })
+        Err(Error::new(Code::TimedOut, message)
+            .with(|error| error.is_certificate = self.is_waiting()))
     }
 
     /// Asks once, and returns the answer when there is one.

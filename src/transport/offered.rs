@@ -81,6 +81,9 @@ pub trait PathWatch {
     fn poll(&mut self) -> Option<Result<PathList>>;
 }
 
+/// From which path, to which, and why.
+type Move = (Rc<str>, Rc<str>, MoveCause);
+
 /// Why a connection has left a path.
 #[derive(Clone, Copy)]
 pub enum MoveCause {
@@ -95,7 +98,7 @@ pub enum MoveCause {
 pub struct PathChoice {
     current: RefCell<Rc<OfferedPath>>,
     /// The latest last.
-    moves: RefCell<VecDeque<(Rc<str>, Rc<str>, MoveCause)>>,
+    moves: RefCell<VecDeque<Move>>,
     /// Those that were reported down, and that the steering has yet to hear of.
     down: RefCell<Vec<Rc<str>>>,
     is_stalled: Cell<bool>,

@@ -180,10 +180,8 @@ impl Tls {
         // Also after a failure, for its alert.
         let flushed = self.flush();
         // A peer that has shown a certificate speaks TLS, so the clear is no alternative.
-        if result.map_err(|error| Error {
-            is_certificate: error.is_certificate || self.engine.has_peer_certificate(),
-            ..error
-        })? {
+        let has_shown_one = || self.engine.has_peer_certificate();
+        if result.map_err(|error| error.with(|error| error.is_certificate |= has_shown_one()))? {
             return Ok(true);
         }
         flushed?;
@@ -226,13 +224,10 @@ impl Tls {
                 Ok(false) if self.allows_truncation && !self.engine.has_refused_renegotiation() => {
                     return true;
                 }
-                Ok(false) => Some(Error {
-                    is_truncation: true,
-                    ..Error::new(
+                Ok(false) => Some(Error::new(
                         Code::Remote,
                         "the stream ended without TLS close_notify, so it may be cut short (see allowTruncation)",
-                    )
-                }),
+                    ).with(|error| error.is_truncation = true)),
                 Err(error) => Some(error),
             };
             self.failure = failure.map(|error| self.explain(error));

@@ -4,7 +4,8 @@ import pytest
 
 MANY = {"tcp.noDelay": False, "quic.maxStreams": 9, "connTimeout": "9s", "ecn": "ect0"}
 MANY |= {"keepAliveTimeout": "5s", "ice.relayOnly": True, "maxHandshakes": 9, "dscp": 4}
-NEVER = {"ice.relayOnly", "maxHandshakes"}
+MANY |= {"congestionAlgorithm": "none-such", "maxPeers": 9}
+NEVER = {"congestionAlgorithm", "maxPeers", "ice.relayOnly", "maxHandshakes"}
 
 
 def ineffective(flow):
@@ -38,6 +39,7 @@ def test_what_the_transport_has_no_use_for_is_named(ctx, ca, leaf, transport, un
         ("tcp.userTimeoutValue", "5s", "connTimeout", "1s"),
         ("msgChecksumLen", 8, "fullChecksumSend", "require"),
         ("trustAnchors", "roots.pem", "verification", False),
+        ("ticketStore", "tickets", "isolateSession", True),
         ("alpn", "h2", "security", False),
     ],
 )

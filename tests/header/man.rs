@@ -65,8 +65,8 @@ fn overview(header: &str, items: &[Item]) -> String {
     let entry = |term: &str, text: &str| {
         format!(".TP\n\\fB{}\\fR\n{}\n", escaped(term.trim()), prose(text, ".IP"))
     };
-    let [mut functions, mut structs, mut types, mut constants, mut macros] =
-        [const { String::new() }; 5];
+    let [mut functions, mut structs, mut types, mut errors, mut constants, mut macros] =
+        [const { String::new() }; 6];
     for (place, item) in items.iter().enumerate() {
         match item.kind() {
             Kind::Function(name) => functions += &entry(&format!("{name}(3)"), &summary(item)),
@@ -77,6 +77,9 @@ fn overview(header: &str, items: &[Item]) -> String {
                 );
             }
             Kind::Type => types += &entry(&item.declaration, &item.comment),
+            Kind::Constant(name) if name.starts_with("TAPS_ERROR_") => {
+                errors += &entry(name, &item.comment)
+            }
             Kind::Constant(name) => constants += &entry(name, &item.comment),
             Kind::Macro => {
                 let rest = &item.declaration["#define ".len()..];
@@ -91,8 +94,9 @@ fn overview(header: &str, items: &[Item]) -> String {
         header.split("*/").next().unwrap().split(" *\n").nth(1).unwrap().replace(" * ", "");
     format!(
         "{}.SH DESCRIPTION\n{}\n.SH FUNCTIONS\n{functions}.SH STRUCTS\n{structs}.SH OTHER TYPES\n{types}\
-         .SH CONSTANTS\n{constants}.SH MACROS\n{macros}.SH SEE ALSO\n.BR tapscat (1),\n\
-         and the manual in the package libtaps\\-doc, whose\n.I properties.md\nlists the properties.\n",
+         .SH ERRORS\n{errors}.SH CONSTANTS\n{constants}.SH MACROS\n{macros}.SH SEE ALSO\n.BR tapscat (1),\n\
+         and the manual in\n.IR share/doc/libtaps/docs ,\nwhich is the Debian package libtaps\\-doc.\n\
+         Its\n.I tutorial.md\nhas whole programs, and\n.I properties.md\nlists the properties.\n",
         heading("taps", 7, "IETF Transport Services for C programs"),
         prose(opening.trim(), ".PP")
     )

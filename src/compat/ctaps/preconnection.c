@@ -47,7 +47,8 @@ ct_preconnection_t *ct_preconnection_new_unprotected(const ct_local_endpoint_t *
 {
     ct_preconnection_t *new = ct_preconnection_new_v2(locals, local_count, remotes, remote_count, properties, security);
     if (new && security) {
-        log_say(TAPS_LOG_WARNING, "CTAPS_UNPROTECTED is defined: no server is verified, and TCP and UDP are in the clear");
+        log_say(TAPS_LOG_WARNING, "CTAPS_UNPROTECTED is defined: TCP and UDP are in the clear%s",
+                security->trust_anchors ? "" : ", and no server is verified");
         new->is_unprotected = true;
         new->security->skips_verification = !security->trust_anchors;
     }

@@ -97,6 +97,8 @@ static void serve(struct neat_flow *flow)
     struct news news = flow->news;
     flow->news = (struct news){.failure = news.failure};
     if (news.is_late && !news.is_connected && !news.failure) {
+        flow->timer_ops->ctx = flow->ctx;
+        flow->timer_ops->flow = flow;
         if (flow->timer_ops->on_timeout)
             flow->timer_ops->on_timeout(flow->timer_ops);
         return;

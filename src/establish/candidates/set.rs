@@ -307,7 +307,7 @@ impl CandidateSet {
 
     pub fn exclude(&mut self, index: usize, why: Error) {
         self.race.withdraw(index);
-        self.record.candidates[index].fate = Fate::Excluded(why.into());
+        self.record.candidates[index].fate = Fate::Excluded(why);
     }
 
     pub fn settle(&mut self, index: usize, fate: Fate, now: Instant) {

@@ -83,7 +83,7 @@ impl Connector {
         refuse_proxy_protocol(properties)?;
         if let Some(objection) = &destination.objection {
             stacks.retain(|stack| stack.capabilities().has_own_addresses);
-            stacks.first().ok_or_else(|| (**objection).clone())?;
+            stacks.first().ok_or_else(|| objection.clone())?;
         }
         if destination.pinned.is_none() {
             destination.proxy =
@@ -352,7 +352,7 @@ impl Connector {
         } else {
             self.remember_failure(index, now);
         }
-        self.set.settle(index, Fate::Failed(error.into()), now);
+        self.set.settle(index, Fate::Failed(error), now);
         self.set.report(index, false);
     }
 

@@ -59,7 +59,7 @@ impl Record {
                 let colon =
                     if candidate.target.is_some() || candidate.offer.is_some() { ":" } else { "" };
                 let message = format!("{}{colon} {error}", candidate.label()).into();
-                causes.push(Error { message, ..(**error).clone() });
+                causes.push(Error::clone(error).with(|copy| copy.message = message));
             }
         }
         let has = |code: &Code| causes.iter().any(|cause| cause.code == *code);

@@ -44,6 +44,9 @@ fn cancelled(id: Id, properties: &PropertySet) -> Option<&'static str> {
         {
             (!properties.flag(StartTls), "security is off")
         }
+        TicketStore | MaxCachedSessions => {
+            (properties.flag(IsolateSession), "isolateSession is true")
+        }
         TrustAnchors | RevocationLists => (!properties.flag(Verification), "verification is false"),
         _ => return None,
     };
@@ -80,6 +83,16 @@ fn acts_on(id: Id, stack: &Stack, properties: &PropertySet) -> bool {
             stack.can_have(Multipath) || stack.can_have(Multihoming)
         }
         (StreamCount, _) => stack.can_have(Multistreaming) && !own.has_data_channels,
+        (HandshakeTimeout, _) => {
+            stack.needs_agent(properties)
+                || properties.flag(ProxyProtocol)
+                || properties.has_framer()
+                || is_sctp
+        }
+        (RecvQueueLimit, _) => own.max_message.is_some() || own.has_own_security(),
+        (AllowRenegotiation | AllowTruncation, _) => {
+            stack.needs_agent(properties) && own.max_message.is_none() && !own.has_own_security()
+        }
         (GroupConnLimit, _) => stack.can_have(Multistreaming),
         _ => stack.needs_agent(properties) || !Id::security_parameters().contains(&id),
     }
@@ -88,6 +101,8 @@ fn acts_on(id: Id, stack: &Stack, properties: &PropertySet) -> bool {
 /// What a connection has come to be.
 pub struct Outcome<'a> {
     pub stack: &'a Stack,
+    /// The congestion controller in use.
+    pub algorithm: Option<Json>,
     pub is_client: bool,
     pub is_rendezvous: bool,
 }
@@ -99,6 +114,9 @@ impl Outcome<'_> {
             id,
             NewConnectionLimit
                 | MaxHandshakes
+                | MaxPeers
+                | MulticastSources
+                | TransparentProxy
                 | ClientAuthentication
                 | TicketKeys
                 | UnixMode
@@ -108,6 +126,16 @@ impl Outcome<'_> {
             Some("it is for a rendezvous".into())
         } else if is_for_listeners && self.is_client && !self.is_rendezvous {
             Some("it is for a listener".into())
+        } else if id == Alpn
+            && properties.is_set(QuicAlpn)
+            && self.stack.capabilities().has_own_security()
+        {
+            Some("quic.alpn takes its place".into())
+        } else if id == CongestionAlgorithm
+            && let Some(used) = self.algorithm.as_ref().and_then(Json::as_str)
+            && properties.text(id).is_some_and(|asked| !asked.eq_ignore_ascii_case(used))
+        {
+            Some(format!("it is not available, and {used} stands in"))
         } else {
             (!acts_on(id, self.stack, properties))
                 .then(|| format!("{} has no use for it", self.stack))

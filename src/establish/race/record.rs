@@ -36,8 +36,8 @@ pub enum Fate {
     Cancelled,
     /// It was there only in case an adviser would choose it.
     Spare,
-    Failed(Box<Error>),
-    Excluded(Box<Error>),
+    Failed(Error),
+    Excluded(Error),
 }
 
 #[derive(Clone)]

@@ -52,8 +52,7 @@ fn exclude(
     {
         let candidate = &mut record.candidates[index];
         let cause = Error::new(Code::Unable, format!("was dropped by {by}"));
-        candidate.fate =
-            if candidate.is_spare_stack { Fate::Spare } else { Fate::Excluded(cause.into()) };
+        candidate.fate = if candidate.is_spare_stack { Fate::Spare } else { Fate::Excluded(cause) };
     }
 }
 

@@ -46,6 +46,13 @@ impl Reason {
         if stack.secure && !capabilities.can_be_secured() {
             return Some(Self::NeverSecure);
         }
+        // Its listener is on another port than the program gives, and few peers have it.
+        if stack.secure && capabilities.runs_over_dtls && !properties.names_transport(stack.name())
+        {
+            return Some(Self::Other(
+                "cannot be secured unless the program names it in \"transport\"".into(),
+            ));
+        }
         let insecure = || {
             let protocol = (stack.secure || starts_tls).then(|| capabilities.security())?;
             Some(format!("needs {}, which {}", protocol.name(), protocol.objection(properties)?))

@@ -3,11 +3,11 @@
 use crate::error::{Error, Result};
 
 #[derive(Default)]
-pub struct Failure(Option<Box<Error>>);
+pub struct Failure(Option<Error>);
 
 impl Failure {
     pub fn cause(&self) -> Option<&Error> {
-        self.0.as_deref()
+        self.0.as_ref()
     }
 
     pub fn is_set(&self) -> bool {
@@ -17,7 +17,7 @@ impl Failure {
     /// The first cause stays.
     #[cold]
     pub fn set(&mut self, error: Error) {
-        self.0.get_or_insert_with(|| Box::new(error));
+        self.0.get_or_insert(error);
     }
 
     /// Keeps the error of `result`, or gives its value.

@@ -10,9 +10,10 @@ use crate::error::{Code, Error, Result, fail};
 use crate::sys;
 use crate::transport::{Channel, SendOptions};
 
-/// The most in one write: through a buffer, and from the kernel's cache.
+/// The most in one write: through a buffer, and from the kernel's cache. Each of those ends with a short segment,
+/// so smaller pieces cost speed.
 const PIECE: usize = 64 * 1024;
-const DIRECT_PIECE: usize = 1024 * 1024;
+const DIRECT_PIECE: usize = 4 * 1024 * 1024;
 
 pub struct FilePart {
     file: File,

@@ -180,8 +180,7 @@ impl Dtls {
         // Also after a failure, for its alert.
         self.flush()?;
         let spoke = self.session.has_peer_certificate();
-        Ok(result
-            .map_err(|error| Error { is_certificate: error.is_certificate || spoke, ..error })?
+        Ok(result.map_err(|error| error.with(|error| error.is_certificate |= spoke))?
             || negotiation.check_deadline(now).map(|()| false)?)
     }
 }

@@ -37,6 +37,9 @@ pub struct Checks {
     pub role: Option<bool>,
     /// A role conflict changes only this.
     is_controlling: bool,
+    /// It answers before it has the peer's credentials, as a browser soon gives up on a silent pair. Otherwise the
+    /// peer would begin its handshake, and time out while a person is still carrying the lines.
+    pub answers_early: bool,
     tie_breaker: u64,
     next_check: Instant,
     pub output: Vec<(Vec<u8>, Ends)>,
@@ -53,6 +56,7 @@ impl Checks {
             lost_at: None,
             role,
             is_controlling: role == Some(true),
+            answers_early: false,
             tie_breaker: u64::from_ne_bytes(sys::random()?),
             next_check: now,
             output: Vec::new(),
@@ -236,8 +240,9 @@ impl Checks {
         }
         let (key, number) = (generation.own_key.clone(), generation.number);
         let is_stranger = generation.peer_fragment().is_some_and(|known| known != peer);
+        let is_ready = generation.is_complete() || self.selected.is_some() || self.answers_early;
         let local = self.origins.iter().copied().find(|origin| origin.address == ends.0);
-        let Some(local) = local.filter(|_| !is_stranger && is_reachable(ends.1)) else {
+        let Some(local) = local.filter(|_| is_ready && !is_stranger && is_reachable(ends.1)) else {
             return Some(());
         };
         if self.wins_role_conflict(request) {

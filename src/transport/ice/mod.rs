@@ -148,8 +148,10 @@ impl Meeting {
             .then(|| properties.is(Id::IceRole, "controlling"));
         let mut stream_properties = PropertySet::default();
         stream_properties.socket_hook = properties.socket_hook.clone();
+        let mut checks = Checks::new(role, Instant::now())?;
+        checks.answers_early = descriptions.is_some();
         let state = State {
-            checks: Checks::new(role, Instant::now())?,
+            checks,
             gathering: Gathering::default(),
             descriptions,
             properties: properties.clone(),

@@ -174,7 +174,7 @@ impl State {
             let _ = connection.close(false, 0, b"");
             let error =
                 Error::new(Code::Io, "the server's limits have changed since the last session");
-            return self.end(Phase::Failed(Error { is_stale_session: true, ..error }));
+            return self.end(Phase::Failed(error.with(|error| error.is_stale_session = true)));
         }
         let needs_datagrams = self.mode == Mode::Datagrams
             || self.properties.preference(Id::PerMsgReliability) == Preference::Require;
@@ -288,10 +288,8 @@ fn peer_failure(error: &ConnectionError, phase: &Phase, is_explicit: bool) -> Er
 
 fn own_failure(error: &ConnectionError) -> Error {
     match alert(error) {
-        Some(116) => Error {
-            is_certificate: true,
-            ..Error::new(Code::Security, "the peer sent no certificate")
-        },
+        Some(116) => Error::new(Code::Security, "the peer sent no certificate")
+            .with(|error| error.is_certificate = true),
         Some(120) => security::alert_failure(120),
         Some(alert) => Error::new(
             Code::Security,

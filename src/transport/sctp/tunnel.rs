@@ -377,7 +377,7 @@ impl Association for Tunnel {
         let notice = self.below.notice();
         self.has_moved |= matches!(notice, Some(Notice::PathChanged));
         // Nobody has the UDP port (RFC 6951 section 5.5).
-        if let Some(Notice::SoftError(Error { code: Code::Refused, .. })) = notice
+        if matches!(&notice, Some(Notice::SoftError(error)) if error.code == Code::Refused)
             && !self.below.readable()
             && self.is_unfinished()
         {

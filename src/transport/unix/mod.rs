@@ -68,7 +68,7 @@ impl Unix {
         socket.connect(&address).map_err(|error| match error.raw_os_error() {
             Some(libc::ENOENT) => refused("there is no such socket"),
             Some(libc::EAGAIN) => {
-                Error { is_busy: true, ..refused("the listener's backlog is full") }
+                refused("the listener's backlog is full").with(|error| error.is_busy = true)
             }
             Some(libc::EPROTOTYPE) if self == Self::Datagrams => {
                 refused("the listener is not for datagrams, so reliability cannot be prohibited")

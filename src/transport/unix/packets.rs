@@ -62,7 +62,7 @@ impl Packets {
 
     fn note(&mut self, error: io::Error) -> Error {
         let error = match Error::from(error) {
-            Error { code: Code::Remote, .. } => {
+            error if error.code == Code::Remote => {
                 Error::new(Code::Remote, "the peer reset the connection")
             }
             error => error,

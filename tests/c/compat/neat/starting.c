@@ -175,7 +175,7 @@ static struct neat_flow_operations timer_ops;
 
 static CALLBACK(on_late)
 {
-    CHECK(ops == &timer_ops);
+    CHECK(ops == &timer_ops && ops->ctx == ctx && ops->flow == client.flow);
     mark('T');
     return NEAT_OK;
 }
