@@ -71,9 +71,10 @@ unsafe fn parse(address: *const c_char, port: u16) -> Result<ScionSocketIpAddr> 
     }
     let text = unsafe { CStr::from_ptr(address) }.to_string_lossy();
     match text.replace(",[", ",").trim_end_matches(']').parse::<ScionIpAddr>() {
-        Ok(host) if host.isd_asn().is_wildcard() || host.ip().is_unspecified() => {
-            Err(Failure(BAD_ARGUMENT, "is a wildcard; SCION needs one AS and one IP address".into()))
-        }
+        Ok(host) if host.isd_asn().is_wildcard() || host.ip().is_unspecified() => Err(Failure(
+            BAD_ARGUMENT,
+            "is a wildcard; SCION needs one AS and one IP address".into(),
+        )),
         Ok(host) => Ok(ScionSocketIpAddr::new(host.isd_asn(), host.ip(), port)),
         Err(_) => Err(Failure(BAD_ARGUMENT, format!("is not {EXAMPLE}"))),
     }

@@ -109,8 +109,16 @@ impl Listener {
         local.set_port(socket.local_addr()?.port());
         link.watch(&socket)?;
         let (remotes, backlog, blocked) = Default::default();
-        let port =
-            Port { socket, turn: Turn::new()?, local, listener: Some(link), reader: None, remotes, backlog, blocked };
+        let port = Port {
+            socket,
+            turn: Turn::new()?,
+            local,
+            listener: Some(link),
+            reader: None,
+            remotes,
+            backlog,
+            blocked,
+        };
         Ok(Self { port: Rc::new(RefCell::new(port)), directory: directory.clone(), link })
     }
 

@@ -23,7 +23,8 @@ pub struct Turn {
 
 impl Turn {
     pub fn new() -> io::Result<Self> {
-        let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+        let (access, kind) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
         // SAFETY: it asks for new memory.
         match unsafe { libc::mmap(null_mut(), size_of::<Shared>(), access, kind, -1, 0) } {
             libc::MAP_FAILED => Err(io::Error::last_os_error()),
@@ -45,9 +46,13 @@ impl Turn {
                 return false;
             }
             let reads = self.shared().reads.load(SeqCst);
-            let (_, since) = *self.watched.insert(self.watched.filter(|(seen, _)| *seen == reads).unwrap_or((reads, Instant::now())));
+            let (_, since) = *self.watched.insert(
+                self.watched.filter(|(seen, _)| *seen == reads).unwrap_or((reads, Instant::now())),
+            );
             let is_free = holder == 0 || since.elapsed() > PATIENCE;
-            if !is_free || self.shared().process.compare_exchange(holder, own, SeqCst, SeqCst).is_err() {
+            if !is_free
+                || self.shared().process.compare_exchange(holder, own, SeqCst, SeqCst).is_err()
+            {
                 return false;
             }
         }
