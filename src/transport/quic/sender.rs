@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::Connection;
+use super::active_path;
 use super::io::{Io, Pair, Sent, Transmit};
 use super::mtu::PathMtu;
 use super::pacing::{Pace, Pacer};
@@ -171,7 +172,14 @@ impl Sender {
             }
             let limit = self.room(connection, now).map_or(BATCH_BYTES, |room| end + room);
             let room = &mut buffer[end..limit.min(BATCH_BYTES)];
-            let packet_made = connection.send_on_path(room, from, to);
+            let mut packet_made = connection.send_on_path(room, from, to);
+            // Left to choose, quiche takes a path that is being probed, which cannot carry a late handshake packet.
+            if matches!(packet_made, Err(quiche::Error::InvalidState))
+                && let Some(path) = active_path(connection)
+            {
+                packet_made =
+                    connection.send_on_path(room, Some(path.local_addr), Some(path.peer_addr));
+            }
             let (length, info) = match packet_made {
                 Ok((length, ref info)) => (length, info),
                 Err(error) => {
