@@ -4,8 +4,9 @@ import uuid
 
 import pytest
 
-from support.secure import Stack
+from support.secure import Pair, Stack
 from support.taps import Flow, T, TapsError
+from support.webrtc import connect
 
 
 @pytest.fixture(params=["TCP", "UDP", "TLS 1.3", "DTLS 1.3", "QUIC"])
@@ -94,6 +95,31 @@ def test_a_stream_is_neither_listed_nor_closed_before_it_is_announced(
         clone.ended()
     assert listed and not any(None in members for members in listed)
     assert all(flow.events[0] == "connected" for flow in ctx.flows.values() if flow.events)
+
+
+@pytest.mark.parametrize(
+    "transport",
+    ["QUIC", "SCTP/UDP", "WebRTC", pytest.param("SCTP", marks=pytest.mark.kernel("SCTP"))],
+)
+def test_a_busy_flow_does_not_starve_the_others_of_its_connection(transport, ctx, ca, leaf):
+    if transport == "WebRTC":
+        first, _ = connect(ctx)
+    else:
+        chosen = {"transport": transport, "sctp.cloneStreams": transport != "QUIC"}
+        first = Pair(chosen, ctx, ca, leaf).client().connected()
+    busy, *others = [first.clone().connected() for _ in range(3)]
+    for _ in range(400):
+        busy.write(bytes(50_000))
+
+    def received():
+        return [message for flow in ctx.flows.values() for message in flow.messages]
+
+    for turn in range(3):
+        words = [f"{turn} {place}".encode() for place in range(len(others))]
+        for flow, word in zip(others, words, strict=True):
+            flow.write(word)
+        ctx.until(lambda: all(word in received() for word in words), 60)  # noqa: B023
+    assert 0 < sum(map(len, received())) < 10_000_000
 
 
 def test_the_group_tag_joins_flows_and_shares_a_quic_connection(pair):

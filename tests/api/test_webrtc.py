@@ -6,20 +6,7 @@ import pytest
 
 from support.network import nft
 from support.taps import T, TapsError
-
-WEBRTC = {"transport": "WebRTC"}
-
-
-def description(flow):
-    flow.context.until(lambda: flow.signals[-1:] == ["end-of-candidates"])
-    return flow["webrtc.localDescription"]
-
-
-def connect(ctx, offerer=None, answerer=None):
-    a, b = (flow or ctx.flow(WEBRTC) for flow in (offerer, answerer))
-    b.call("rendezvous").add(T.SIDE_REMOTE, description(a.call("rendezvous")))
-    a.add(T.SIDE_REMOTE, description(b))
-    return a.connected(), b.connected()
+from support.webrtc import WEBRTC, connect, description
 
 
 def test_channels_are_flows_of_the_group_with_their_settings(ctx):

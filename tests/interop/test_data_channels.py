@@ -40,9 +40,12 @@ def test_with_aiortc(quiet_ctx, spawn, background, coturn, behind_nat, role, net
     theirs = flow.connected().next_accepted()
     assert (theirs["webrtc.label"], theirs["webrtc.protocol"]) == ("from aiortc", "proto")
 
-    own = flow.clone({"webrtc.label": "ours", "webrtc.ordered": False, "webrtc.maxRetransmits": 9})
+    # The file overflows aiortc's socket, which must not use up the retransmissions.
+    own = flow.clone(
+        {"webrtc.label": "ours", "webrtc.ordered": False, "webrtc.maxRetransmits": 999}
+    )
     own.echo = False
-    assert json.loads(own.receive(1)) == ["ours", False, 9]
+    assert json.loads(own.receive(1)) == ["ours", False, 999]
     for message, is_text in [(b"", 1), (b"", 0), ("é".encode(), 1), (b"\xff", 0)]:
         own.messages.clear(), own.write(message, text=is_text)
         ctx.until(lambda: own.messages)

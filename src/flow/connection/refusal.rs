@@ -1,5 +1,6 @@
 //! The reasons to refuse a write.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use super::failure::Failure;
@@ -71,7 +72,8 @@ fn refuse_for_room(length: usize, queue: Option<&SendQueue>, limit: usize) -> Re
 
 /// A browser would close the channel over a text message that is not UTF-8.
 pub fn check_text(earlier: &[u8], data: &[u8]) -> Result<()> {
-    if let Err(error) = str::from_utf8(&[earlier, data].concat()) {
+    let whole = if earlier.is_empty() { Cow::from(data) } else { [earlier, data].concat().into() };
+    if let Err(error) = str::from_utf8(&whole) {
         fail!(BadArgument, "a text message must be UTF-8, and byte {} is not", error.valid_up_to());
     }
     Ok(())

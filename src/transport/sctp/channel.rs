@@ -112,6 +112,9 @@ impl Channel for Stream {
     }
 
     fn drive(&mut self) -> Result<bool> {
+        if self.state().turns.begin(self.key.into()) {
+            self.session.task.wake();
+        }
         let is_up = self.has_started();
         let comes_up = is_up && std::mem::take(&mut self.owes_start);
         match self.failure() {
@@ -140,24 +143,22 @@ impl Channel for Stream {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        if self.member().inbox.is_empty() {
-            let end = self.has_ended().then(Received::end);
-            return end.ok_or_else(|| self.failure().unwrap_or_else(Error::would_block));
-        }
+        let (has_ended, failure) = (self.has_ended(), self.failure());
         let state = &mut *self.state();
         if !state.has_room() {
             self.session.task.wake();
         }
         let inbox = &mut state.members.entry(self.key).or_default().inbox;
-        let (before, received) = (inbox.size(), inbox.read(buffer, in_parts));
+        let before = inbox.size();
+        let received = inbox.read_or_end(buffer, in_parts, has_ended, failure.as_ref());
         state.unread -= before - inbox.size();
         received
     }
 
     fn writable(&self) -> bool {
-        let is_writable = self.state().writable();
-        self.member().has_written |= !is_writable;
-        is_writable
+        let state = &mut *self.state();
+        let has_room = state.writable();
+        state.turns.admits(self.key.into(), has_room)
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
@@ -369,6 +370,7 @@ impl Drop for Stream {
         let member = state.members.remove(&self.key).unwrap_or_default();
         let is_abort = member.is_aborted || !member.is_ending;
         state.unread -= member.inbox.size();
+        state.turns.forget(self.key.into());
         if is_last {
             self.session.leave(state, is_abort);
         } else if is_abort {

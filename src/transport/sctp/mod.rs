@@ -8,6 +8,7 @@ mod packet;
 mod session;
 mod stream_resets;
 mod tunnel;
+mod turns;
 mod webrtc;
 
 use std::net::SocketAddr;

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use super::turns::Turns;
 use super::{Association, Input};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
@@ -70,6 +71,7 @@ pub struct State {
     pub next_stream: u16,
     pub streams: u16,
     signals: VecDeque<(u16, Signal)>,
+    pub turns: Turns,
     /// The size of all inboxes.
     pub unread: usize,
     pub is_up: bool,
@@ -112,6 +114,7 @@ impl Session {
                 .saturating_add(u16::from(first_streams.is_multiple_of(2) != is_client)),
             streams: 0,
             signals: VecDeque::new(),
+            turns: Turns::default(),
             unread: 0,
             is_up: false,
             has_ended: false,
@@ -318,7 +321,12 @@ impl State {
         driven?;
         let stalls_at = self.send_signals().and_then(|()| self.check_progress(now));
         let stalls_at = self.salvage(stalls_at)?;
-        // Nothing says which of them waited for room, or for an acknowledgement.
+        if self.writable()
+            && let Some(key) = self.turns.call_next()
+        {
+            self.members[&(key as u16)].wake();
+        }
+        // Nothing says which of them waited for an acknowledgement.
         let is_waiting = |m: &&Member| m.has_written || m.is_ending || self.has_ended;
         self.members.values().filter(is_waiting).for_each(Member::wake);
         let deadlines = [stalls_at, self.association.deadline(), self.leave_by];

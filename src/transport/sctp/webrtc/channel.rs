@@ -82,6 +82,9 @@ impl Channel for DataChannel {
     }
 
     fn drive(&mut self) -> Result<bool> {
+        if self.state().turns.begin(self.key) {
+            self.session.task.wake();
+        }
         let is_up = self.member().is_up;
         let comes_up = is_up && !std::mem::replace(&mut self.has_started, true);
         match self.failure() {
@@ -127,7 +130,8 @@ impl Channel for DataChannel {
     }
 
     fn writable(&self) -> bool {
-        !self.is_connection() && self.state().association.writable()
+        let State { turns, association, .. } = &mut *self.state();
+        !self.is_connection() && turns.admits(self.key, association.writable())
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
@@ -284,6 +288,7 @@ impl Streams for DataChannel {
 impl Drop for DataChannel {
     fn drop(&mut self) {
         let state = &mut *self.state();
+        state.turns.forget(self.key);
         let member = state.members.entry(self.key).or_default();
         let is_abort = self.is_aborted || member.sending == Sending::Open;
         state.unread -= std::mem::take(&mut member.inbox).size();

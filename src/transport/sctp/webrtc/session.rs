@@ -13,6 +13,7 @@ use crate::sys::sctp::Envelope;
 use crate::transport::inbox::Inbox;
 use crate::transport::sctp::stream_resets::StreamEvent;
 use crate::transport::sctp::tunnel::Tunnel;
+use crate::transport::sctp::turns::Turns;
 use crate::transport::sctp::{Association, Input};
 use crate::transport::{Abandon, GroupSlot, Received, SendOptions, Setup};
 
@@ -77,6 +78,7 @@ pub struct State {
     pub members: BTreeMap<u64, Member>,
     by_stream: HashMap<u16, u64>,
     next_key: u64,
+    pub turns: Turns,
     /// The client of DTLS has the even ones.
     next_stream: u16,
     /// The longest message that the peer takes.
@@ -112,6 +114,7 @@ impl Session {
             members: [(CONNECTION, first)].into(),
             by_stream: HashMap::new(),
             next_key: CONNECTION + 1,
+            turns: Turns::default(),
             next_stream: u16::from(!is_client),
             longest,
             unread: 0,
@@ -349,7 +352,6 @@ impl State {
 
     fn step(&mut self, task: &Task, now: Instant) -> Result<Option<Instant>> {
         self.custody.claim()?;
-        let was_full = !self.association.writable();
         let driven = self.association.drive(now);
         if let Some(first) = self.members.get_mut(&CONNECTION) {
             first.is_up |= matches!(driven, Ok(true));
@@ -367,8 +369,10 @@ impl State {
             self.close_streams();
         }
         self.association.commit()?;
-        if was_full && self.association.writable() {
-            self.members.values().for_each(Member::wake);
+        if self.association.writable()
+            && let Some(key) = self.turns.call_next()
+        {
+            self.members[&key].wake();
         }
         Ok(self.association.deadline().into_iter().chain(self.leave_by).min())
     }
