@@ -2,6 +2,9 @@
 
 use std::rc::Rc;
 
+use rustls::CipherSuite;
+use rustls::crypto::cipher::Tls13AeadAlgorithm;
+
 use super::Negotiation;
 use super::engine::Engine;
 use crate::error::{Result, fail};
@@ -16,6 +19,10 @@ pub(super) fn engine(_: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
         Unable,
         "a ticketStore, a client's identity callback, allowRenegotiation or an old ciphersuite needs BoringSSL, which this build lacks"
     )
+}
+
+pub(super) fn record_cipher(_: CipherSuite) -> Option<&'static dyn Tls13AeadAlgorithm> {
+    None
 }
 
 pub fn self_signed() -> Result<String> {

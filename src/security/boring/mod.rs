@@ -1,5 +1,6 @@
 //! BoringSSL, set up to use the shared verifier, identities, sessions and tickets.
 
+mod aes_gcm;
 #[allow(unsafe_code)]
 mod glue;
 mod self_signed;
@@ -29,6 +30,7 @@ use super::{
 };
 use crate::error::{Error, Result};
 use crate::properties::Id;
+pub(super) use aes_gcm::record_cipher;
 pub use glue::bind_early_data;
 pub use self_signed::self_signed;
 pub use session::Session;

@@ -10,13 +10,18 @@ use rustls::{
 };
 
 use super::key_updates::WatchedAead;
+use crate::security::boring;
 
 fn modern() -> impl Iterator<Item = &'static Tls13CipherSuite> {
     ALL_CIPHER_SUITES.iter().filter_map(SupportedCipherSuite::tls13)
 }
 
-static AEADS: LazyLock<Vec<WatchedAead>> =
-    LazyLock::new(|| modern().map(|suite| WatchedAead(suite.aead_alg)).collect());
+static AEADS: LazyLock<Vec<WatchedAead>> = LazyLock::new(|| {
+    let fastest = |suite: &Tls13CipherSuite| {
+        boring::record_cipher(suite.common.suite).unwrap_or(suite.aead_alg)
+    };
+    modern().map(fastest).map(WatchedAead).collect()
+});
 
 static TLS_1_3: LazyLock<Vec<Tls13CipherSuite>> = LazyLock::new(|| {
     let watched = |(suite, aead): (&Tls13CipherSuite, &'static WatchedAead)| Tls13CipherSuite {
