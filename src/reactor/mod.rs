@@ -5,6 +5,7 @@
 
 mod clock;
 mod custody;
+mod deadlines;
 mod fork;
 mod job;
 mod ready;
@@ -14,7 +15,7 @@ mod stall;
 mod task;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
@@ -29,6 +30,7 @@ use crate::sys::events::{Alarm, Bell};
 use crate::sys::fork::{Process, Replacement};
 pub use clock::Clock;
 pub use custody::{Custody, taken_over};
+use deadlines::Deadlines;
 pub use job::{Driver, Job};
 pub use ready::Ready;
 use registration::Registration;
@@ -53,7 +55,6 @@ pub enum Queue {
 struct TaskState {
     job: Option<Job>,
     queued: bool,
-    deadline: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -64,18 +65,10 @@ struct Tables {
     serial: u32,
     /// By `Queue`.
     ready: [VecDeque<u32>; 2],
-    deadlines: BTreeSet<(Instant, u32)>,
+    deadlines: Deadlines,
 }
 
 impl Tables {
-    #[inline(never)]
-    fn move_deadline(&mut self, id: u32, deadline: Option<Instant>) {
-        if let Some(old) = std::mem::replace(&mut self.tasks[id as usize].deadline, deadline) {
-            self.deadlines.remove(&(old, id));
-        }
-        self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
-    }
-
     fn wake(&mut self, id: u32) {
         if let Some(task) = self.tasks.get_mut(id as usize)
             && !task.queued
@@ -170,7 +163,7 @@ impl Reactor {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.tables.borrow().deadlines.first().map(|&(deadline, _)| deadline)
+        self.tables.borrow().deadlines.first()
     }
 
     /// Collects events, waiting for one if `may_block`.
@@ -249,11 +242,7 @@ impl Reactor {
         let tables = &mut *self.tables.borrow_mut();
         if !tables.deadlines.is_empty() {
             let now = Instant::now();
-            while let Some(&(deadline, id)) = tables.deadlines.first()
-                && deadline <= now
-            {
-                tables.deadlines.pop_first();
-                tables.tasks[id as usize].deadline = None;
+            while let Some(id) = tables.deadlines.pop_due(now) {
                 tables.wake(id);
             }
         }
@@ -264,6 +253,7 @@ impl Reactor {
         let tables = &mut *self.tables.borrow_mut();
         tables.tasks.shrink_to_fit();
         tables.sources.shrink_to_fit();
+        tables.deadlines.shrink();
     }
 
     pub fn count_ready(&self, queue: Queue) -> usize {

@@ -33,7 +33,7 @@ pub struct Task(Waker);
 
 impl Task {
     pub fn new(reactor: &Rc<Reactor>, job: Job) -> Self {
-        let state = TaskState { job: Some(job), queued: false, deadline: None };
+        let state = TaskState { job: Some(job), queued: false };
         let id = reactor.tables.borrow_mut().tasks.insert(state) as u32;
         Self(Waker { reactor: reactor.clone(), id })
     }
@@ -60,10 +60,7 @@ impl Task {
     /// Replaces the task's one deadline.
     #[inline]
     pub fn wake_at(&self, deadline: Option<Instant>) {
-        let tables = &mut *self.reactor.tables.borrow_mut();
-        if tables.tasks[self.id as usize].deadline != deadline {
-            tables.move_deadline(self.id, deadline);
-        }
+        self.reactor.tables.borrow_mut().deadlines.set(self.id, deadline);
     }
 }
 
