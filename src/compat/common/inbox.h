@@ -6,8 +6,8 @@
 #include <taps.h>
 
 /* One message, or one read of a byte stream. */
-struct parcel {
-    struct parcel *next;
+struct inbox_entry {
+    struct inbox_entry *next;
     size_t length, taken;
     /* The stream that it came on; for an unsent message, its context. */
     int label;
@@ -16,8 +16,8 @@ struct parcel {
 
 /* Start from zero. */
 struct inbox {
-    struct parcel *first, *last;
-    /* The memory that the parcels take. */
+    struct inbox_entry *first, *last;
+    /* The memory that the entries take. */
     size_t size;
     bool has_ended;
 };
@@ -26,8 +26,8 @@ struct inbox {
 bool inbox_fetch(struct inbox *inbox, struct taps_ctx *ctx, struct taps_flow *flow);
 /* Adds a copy of `bytes`, if there is memory for it. */
 void inbox_add(struct inbox *inbox, const unsigned char *bytes, size_t length, int label);
-/* Takes the first parcel out, for the caller to free. NULL if there is none. */
-struct parcel *inbox_pop(struct inbox *inbox);
+/* Takes the first entry out, for the caller to free. NULL if there is none. */
+struct inbox_entry *inbox_pop(struct inbox *inbox);
 void inbox_clear(struct inbox *inbox);
 
 #endif

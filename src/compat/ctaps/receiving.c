@@ -39,9 +39,9 @@ static void take_decoded(ct_connection_t *connection, ct_message_t *message, ct_
 
 void receiving_advance(ct_connection_t *connection)
 {
-    for (struct parcel *parcel; connection->state != CT_CONN_STATE_CLOSED && (parcel = inbox_pop(&connection->inbox));) {
-        ct_message_t *message = ct_message_new_with_content((const char *)parcel->bytes, parcel->length);
-        free(parcel);
+    for (struct inbox_entry *entry; connection->state != CT_CONN_STATE_CLOSED && (entry = inbox_pop(&connection->inbox));) {
+        ct_message_t *message = ct_message_new_with_content((const char *)entry->bytes, entry->length);
+        free(entry);
         connection->incoming = context_on(connection, DEFAULT_MESSAGE_PROPERTIES);
         if (!message)
             connection_abort(connection);

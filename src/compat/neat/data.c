@@ -42,15 +42,15 @@ neat_error_code neat_read(struct neat_ctx *ctx, struct neat_flow *flow, unsigned
     if (flow->stage != OPEN)
         return flow->stage == CONNECTING ? NEAT_ERROR_WOULD_BLOCK : NEAT_ERROR_IO;
     flow_fetch(flow);
-    struct parcel *parcel = flow->inbox.first;
-    if (!parcel && !flow->inbox.has_ended)
+    struct inbox_entry *entry = flow->inbox.first;
+    if (!entry && !flow->inbox.has_ended)
         return flow->has_failed ? NEAT_ERROR_IO : NEAT_ERROR_WOULD_BLOCK;
-    if (parcel) {
-        size_t left = parcel->length - parcel->taken, length = left < amt ? left : amt;
+    if (entry) {
+        size_t left = entry->length - entry->taken, length = left < amt ? left : amt;
         if (length < left && flow->reads_whole_messages)
             return NEAT_ERROR_MESSAGE_TOO_BIG;
-        memcpy(buffer, parcel->bytes + parcel->taken, length);
-        parcel->taken += length;
+        memcpy(buffer, entry->bytes + entry->taken, length);
+        entry->taken += length;
         flow->bytes_received += length;
         *actualAmt = (uint32_t)length;
         if (length == left)

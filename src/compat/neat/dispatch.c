@@ -55,9 +55,9 @@ static void serve_input(struct neat_flow *flow)
 static void serve_notices(struct neat_flow *flow, const struct news *news)
 {
     struct neat_flow_operations *ops = &flow->ops;
-    for (struct parcel *parcel; (parcel = inbox_pop(&flow->unsent)); free(parcel))
+    for (struct inbox_entry *entry; (entry = inbox_pop(&flow->unsent)); free(entry))
         if (ops->on_send_failure)
-            ops->on_send_failure(flow_ops(flow, NEAT_ERROR_IO), parcel->label, parcel->bytes);
+            ops->on_send_failure(flow_ops(flow, NEAT_ERROR_IO), entry->label, entry->bytes);
     if (news->has_slowdown && ops->on_slowdown && flow->stage == OPEN)
         ops->on_slowdown(flow_ops(flow, NEAT_OK), news->ecn, news->slower_rate);
     if (news->has_rate_hint && ops->on_rate_hint && flow->stage == OPEN)
