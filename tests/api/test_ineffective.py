@@ -4,8 +4,8 @@ import pytest
 
 MANY = {"tcp.noDelay": False, "quic.maxStreams": 9, "connTimeout": "9s", "ecn": "ect0"}
 MANY |= {"keepAliveTimeout": "5s", "ice.relayOnly": True, "maxHandshakes": 9, "dscp": 4}
-MANY |= {"congestionAlgorithm": "none-such", "maxPeers": 9}
-NEVER = {"congestionAlgorithm", "maxPeers", "ice.relayOnly", "maxHandshakes"}
+MANY |= {"congestionAlgorithm": "none-such", "maxPeers": 9, "reusePort": True, "msgReliable": False}
+NEVER = {"reusePort", "congestionAlgorithm", "maxPeers", "ice.relayOnly", "maxHandshakes"}
 
 
 def ineffective(flow):
@@ -15,7 +15,7 @@ def ineffective(flow):
 @pytest.mark.parametrize(
     ("transport", "unused"),
     [
-        ("TCP", {"quic.maxStreams", "ecn"}),
+        ("TCP", {"quic.maxStreams", "ecn", "msgReliable"}),
         ("QUIC", {"tcp.noDelay", "ecn"}),
         ("UDP", {"tcp.noDelay", "quic.maxStreams", "connTimeout", "keepAliveTimeout"}),
         ("SCTP/UDP", {"tcp.noDelay", "quic.maxStreams", "ecn"}),

@@ -76,6 +76,12 @@ fn acts_on(id: Id, stack: &Stack, properties: &PropertySet) -> bool {
         (KeepAlive | PerMsgReliability | SoftErrorNotify | Multihoming, _) => {
             stack.can_have(id) || !properties.preference(id).wants()
         }
+        // Where it is true and cannot hold, writes are refused.
+        (MsgReliable, _) => {
+            properties.flag(id)
+                || stack.can_have(PerMsgReliability)
+                || !stack.must_have(Reliability)
+        }
         (KeepAliveTimeout, _) => stack.can_have(KeepAlive),
         (CongestionAlgorithm, _) => is_tcp || own.has_own_security(),
         (MsgChecksumLen | RecvChecksumLen, _) => !stack.must_have(FullChecksumSend),
@@ -116,6 +122,7 @@ impl Outcome<'_> {
                 | MaxHandshakes
                 | MaxPeers
                 | MulticastSources
+                | ReusePort
                 | TransparentProxy
                 | ClientAuthentication
                 | TicketKeys
