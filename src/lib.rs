@@ -1,8 +1,8 @@
 //! IETF Transport Services (RFC 9621-9623) for C programs.
 //!
 //! The layers, top first: `ffi`, `runtime`, `flow`, `establish`, `transport`, `security`,
-//! `policy`, `properties`, `reactor`, `sys`. Each imports only from those after it. The remaining modules
-//! are leaves that any layer may use.
+//! `policy`, `properties`, `reactor`, `sys`. Each imports only from those after it. Any layer may
+//! use the remaining modules.
 
 // What serves only QUIC and DTLS is left to the linker to drop, which spares a condition on each part.
 #![cfg_attr(not(feature = "boringssl"), allow(dead_code, unused_imports))]

@@ -69,7 +69,7 @@ fn significant(name: &str) -> impl Iterator<Item = char> + '_ {
 
 /// Compares names without regard to case, spaces, `-`, `_`, `/` and `.`.
 pub fn same_name(a: &str, b: &str) -> bool {
-    significant(a).eq(significant(b))
+    a == b || significant(a).eq(significant(b))
 }
 
 /// Whether `text` fits `pattern`, in which `*` stands for anything. Case does not matter.

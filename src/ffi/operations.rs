@@ -141,9 +141,18 @@ impl Callbacks {
             security: Cell::default(),
         }
     }
-}
 
-impl Callbacks {
+    /// Sets the members that a callback reads.
+    fn prepare(&self, status: taps_error_code, stream: u16) -> *mut taps_flow_operations {
+        let ops = self.ops.get();
+        // SAFETY: no C code runs on this thread meanwhile.
+        unsafe {
+            ((*ops).ctx, (*ops).flow) = (self.ctx, self.flow);
+            ((*ops).status, (*ops).stream_id) = (status, stream.into());
+        }
+        ops
+    }
+
     unsafe fn ask(&self, id: u64, subject: &Subject) {
         let text = |text: &String| CString::new(text.replace('\0', "")).unwrap_or_default();
         match (subject, self.security.get()) {
@@ -192,21 +201,26 @@ impl Handler for Callbacks {
         })
     }
 
+    fn deliver_readable(&self, stream: u16) {
+        let ops = self.prepare(TAPS_OK, stream);
+        // SAFETY: as below.
+        unsafe {
+            if let Some(callback) = (*ops).on_readable {
+                callback(ops);
+            }
+        }
+    }
+
     fn deliver(&self, event: &Event) {
-        let ops = self.ops.get();
+        let ops = self.prepare(event.error().map_or(TAPS_OK, |error| status(error.code)), 0);
         // SAFETY: the dispatcher keeps `self` alive, and the functions are the application's.
         unsafe {
-            ((*ops).ctx, (*ops).flow, (*ops).stream_id) = (self.ctx, self.flow, 0);
-            (*ops).status = event.error().map_or(TAPS_OK, |error| status(error.code));
             let callback = match event {
                 Event::Connected => (*ops).on_connected,
                 Event::Secured => (*ops).on_secured,
                 Event::AllWritten => (*ops).on_all_written,
                 Event::Writable => (*ops).on_writable,
-                Event::Readable { stream } => {
-                    (*ops).stream_id = (*stream).into();
-                    (*ops).on_readable
-                }
+                Event::Readable { stream } => return self.deliver_readable(*stream),
                 Event::PathChanged => (*ops).on_network_status_changed,
                 Event::SoftError(_) => (*ops).on_soft_error,
                 Event::Closed(_) => (*ops).on_close,

@@ -58,4 +58,7 @@ pub trait Handler: Any {
 
     /// Calls the application, so nothing may be borrowed.
     fn deliver(&self, event: &Event);
+
+    /// The same for `Event::Readable`.
+    fn deliver_readable(&self, stream: u16);
 }

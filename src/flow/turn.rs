@@ -91,6 +91,7 @@ impl Flow {
                         self.settle_in(clock.now());
                         return Next::Call(Event::Connected);
                     }
+                    Some(Due::Call(Event::Readable { stream })) => return Next::Readable(stream),
                     Some(Due::Call(event)) => return Next::Call(event),
                     Some(Due::Accept(arrival)) => return Next::Accept(arrival),
                     Some(Due::OnlyReceive) => return self.turn_one_way(turn, spare, clock),

@@ -141,6 +141,7 @@ impl Context {
         }
     }
 
+    #[inline(always)]
     fn call(&self, callback: impl FnOnce()) {
         callback();
         self.core.borrow_mut().sweep.is_due = true;
@@ -179,7 +180,7 @@ impl Context {
                 Next::Readable(stream) => {
                     let handler = flow.handler.clone();
                     drop(guard);
-                    self.call(|| handler.deliver(&Event::Readable { stream }));
+                    self.call(|| handler.deliver_readable(stream));
                     clock.expire();
                 }
                 Next::Call(event) => {

@@ -11,6 +11,10 @@ use socket2::{SockAddr, Socket};
 use super::socket::{read_address, set_option};
 use super::{check, retry};
 
+/// The limits of one send that the kernel cuts into segments.
+pub const BATCH_BYTES: usize = 65_000;
+pub const BATCH_DATAGRAMS: usize = 64;
+
 /// Room for the control messages of one call, aligned for `cmsghdr`.
 type Control = [u64; 32];
 

@@ -109,6 +109,21 @@ pub struct SendOptions {
     pub is_text: bool,
 }
 
+impl SendOptions {
+    /// Those of a write with no tags.
+    pub const PLAIN: &Self = &Self {
+        stream: 0,
+        is_unreliable: false,
+        is_unordered: false,
+        abandon: None,
+        coverage: None,
+        traffic_class: None,
+        metadata: None,
+        is_last: false,
+        is_text: false,
+    };
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Half {
     Sending,
@@ -197,7 +212,7 @@ impl dyn Channel {
     }
 
     pub fn max_message(&self) -> Option<usize> {
-        self.longest(&SendOptions::default())
+        self.longest(SendOptions::PLAIN)
     }
 
     /// Whether a read can leave something that has arrived for the next: another message, or the

@@ -57,7 +57,7 @@ impl Write for Sink<'_> {
     fn write_vectored(&mut self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         let taken = self
             .0
-            .write(parts, &SendOptions::default())
+            .write(parts, SendOptions::PLAIN)
             .unwrap_or_else(|error| self.1.replace(error).and(None));
         taken.ok_or(io::ErrorKind::WouldBlock.into())
     }

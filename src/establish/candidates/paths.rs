@@ -3,6 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 
+use smallvec::SmallVec;
+
 use crate::error::{Result, fail};
 use crate::establish::Environment;
 use crate::establish::select::Stack;
@@ -143,7 +145,7 @@ impl Paths {
 
     /// The paths to `remote`, or why there is none.
     pub fn to(&self, remote: SocketAddr) -> Result<Vec<Path>> {
-        let mut sources: Vec<_> = self
+        let mut sources: SmallVec<[_; 2]> = self
             .sources
             .iter()
             .filter(|s| s.is_ipv6() == remote.is_ipv6())
@@ -155,8 +157,8 @@ impl Paths {
         } else if sources.is_empty() {
             fail!(Unable, "no address of this family is in local_ips");
         }
-        let mut paths = Vec::new();
         let count = sources.len();
+        let mut paths = Vec::with_capacity(count);
         for (place, source) in sources.into_iter().enumerate() {
             let routed = Path {
                 source,

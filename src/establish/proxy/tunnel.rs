@@ -60,8 +60,7 @@ impl Tunnel {
     fn exchange(&mut self, channel: &mut dyn Channel) -> Result<bool> {
         loop {
             while !self.unsent.is_empty() {
-                let written =
-                    channel.write(&[IoSlice::new(&self.unsent)], &SendOptions::default())?;
+                let written = channel.write(&[IoSlice::new(&self.unsent)], SendOptions::PLAIN)?;
                 let Some(length) = written else { return Ok(false) };
                 self.unsent.drain(..length);
             }

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
+
 use super::explanation::no_answer;
 use super::failover::Failover;
 use super::record::{Candidate, Fate, Record};
@@ -42,7 +44,7 @@ pub struct Connector {
     agent: Option<Rc<Agent>>,
     resolver: Resolver,
     set: CandidateSet,
-    attempts: Vec<(usize, Box<dyn Channel>)>,
+    attempts: SmallVec<[(usize, Box<dyn Channel>); 2]>,
     proxy: Option<Proxy>,
     /// Of the attempts that have yet to get through the proxy.
     tunnels: Vec<(usize, Tunnel)>,
@@ -152,7 +154,7 @@ impl Connector {
                 config,
                 owner,
             )?,
-            attempts: Vec::new(),
+            attempts: SmallVec::new(),
             retried: Vec::new(),
             postponed: Vec::new(),
             refused: Vec::new(),
@@ -201,6 +203,19 @@ impl Connector {
         for (endpoint, tie) in &self.others {
             add(resolver, endpoint, tie.as_deref());
         }
+    }
+
+    /// Makes candidates of the addresses that have come. Returns whether the race may go on.
+    fn gather(&mut self, now: Instant) -> bool {
+        let mut found = self.resolver.poll(now);
+        if let Some(proxy) = &mut self.proxy {
+            found = proxy.pair(found);
+        }
+        found.retain(|found| !self.refused.contains(&found.address));
+        if !self.resolver.lookups().is_empty() {
+            self.set.record.lookups.clone_from(self.resolver.lookups());
+        }
+        self.set.admit(found, self.resolver.is_done(), now)
     }
 
     fn started_at(&self, index: usize) -> Instant {
@@ -295,25 +310,28 @@ impl Connector {
 
     /// Returns whether the attempt at `place` is up. One that fails is taken off the list.
     fn drive(&mut self, place: usize) -> Result<bool> {
-        let (index, mut channel) = self.attempts.remove(place);
-        if let Some(own) = self.tunnels.iter().position(|(other, _)| *other == index) {
-            let (_, mut tunnel) = self.tunnels.swap_remove(own);
-            if !tunnel.drive(&mut *channel)? {
-                self.tunnels.push((index, tunnel));
-                self.attempts.insert(place, (index, channel));
-                return Ok(false);
-            }
-            let stack = &self.set.record.candidates[index].stack;
-            let sends_early = !self.retried.contains(&index);
-            channel = self
-                .with_setup(index, sends_early, |setup| stack.secure_if_layered(channel, setup))?;
-            // What came with the reply can be read, even if a reset has followed.
-            if !stack.secure {
-                self.attempts.insert(place, (index, channel));
-                return Ok(true);
-            }
+        let (index, channel) = &mut self.attempts[place];
+        if let Some(tunnel) = self.tunnels.iter().position(|(other, _)| other == index) {
+            return self.drive_tunnel(place, tunnel);
         }
-        let is_up = channel.drive()?;
+        channel.drive().inspect_err(|_| drop(self.attempts.remove(place)))
+    }
+
+    /// The same for one that has yet to get through the proxy.
+    fn drive_tunnel(&mut self, place: usize, tunnel: usize) -> Result<bool> {
+        let (index, mut channel) = self.attempts.remove(place);
+        let (_, mut tunnel) = self.tunnels.swap_remove(tunnel);
+        if !tunnel.drive(&mut *channel)? {
+            self.tunnels.push((index, tunnel));
+            self.attempts.insert(place, (index, channel));
+            return Ok(false);
+        }
+        let stack = &self.set.record.candidates[index].stack;
+        let sends_early = !self.retried.contains(&index);
+        let mut channel =
+            self.with_setup(index, sends_early, |setup| stack.secure_if_layered(channel, setup))?;
+        // What came with the reply can be read, even if a reset has followed.
+        let is_up = !stack.secure || channel.drive()?;
         self.attempts.insert(place, (index, channel));
         Ok(is_up)
     }
@@ -431,15 +449,11 @@ impl Opener for Connector {
             (self.early_streams, self.begun) = (streams, true);
             self.begin(now);
         }
-        let due: Vec<_> = self.postponed.extract_if(.., |(.., time)| *time <= now).collect();
-        due.into_iter().for_each(|(index, ..)| self.attempt(index, now));
-        let mut found = self.resolver.poll(now);
-        if let Some(proxy) = &mut self.proxy {
-            found = proxy.pair(found);
+        while let Some(place) = self.postponed.iter().position(|&(.., time)| time <= now) {
+            let (index, ..) = self.postponed.remove(place);
+            self.attempt(index, now);
         }
-        found.retain(|found| !self.refused.contains(&found.address));
-        self.set.record.lookups.clone_from(self.resolver.lookups());
-        let is_ranked = self.set.admit(found, self.resolver.is_done(), now);
+        let is_ranked = self.gather(now);
 
         let mut next = 0;
         loop {

@@ -4,9 +4,10 @@ use serde_json::{Value as Json, json};
 
 use super::ineffective::{Outcome, ineffective};
 use super::outcome_cache::Standing;
-use super::record::{Candidate, Fate, Lookup, Record};
+use super::record::{Candidate, Fate, Record};
 use crate::error::{Code, Error};
 use crate::establish::Environment;
+use crate::establish::resolve::Lookup;
 use crate::establish::select::exclusion::Reason;
 use crate::establish::select::{Selection, Stack};
 use crate::properties::PropertySet;

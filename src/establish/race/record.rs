@@ -5,28 +5,19 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::outcome_cache::{Key, Standing};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::establish::Environment;
 use crate::establish::candidates::paths::{Path, unspecified};
 use crate::establish::destination::Destination;
 use crate::establish::ranking::ends::Ends;
 use crate::establish::ranking::measurements::Gauge;
-use crate::establish::resolve::Kind;
+use crate::establish::resolve::Lookup;
 use crate::establish::select::Stack;
 use crate::policy::Link;
 use crate::properties::endpoint::{Endpoint, address_text};
 use crate::properties::{Force, Id, Note, PropertySet, Setting};
 use crate::transport::ice::Meeting;
 use crate::transport::{OfferedPath, PathChoice};
-
-#[derive(Clone)]
-pub struct Lookup {
-    pub name: String,
-    pub kind: Kind,
-    pub source: &'static str,
-    pub started: Instant,
-    pub outcome: Option<(Instant, Result<Vec<String>>)>,
-}
 
 #[derive(Clone)]
 pub enum Fate {

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
+
 use super::outcome_cache::Standing;
 use crate::establish::candidates::address_order::AddressRank;
 
@@ -44,7 +46,7 @@ pub enum Step {
 #[derive(Clone)]
 pub struct Race {
     delay: Duration,
-    candidates: Vec<(CandidateRank, State)>,
+    candidates: SmallVec<[(CandidateRank, State); 1]>,
     /// No more candidates will be added.
     sealed: bool,
     /// `None` lets the next start at once.
@@ -57,7 +59,7 @@ impl Race {
     pub fn new(delay: Duration) -> Self {
         Self {
             delay,
-            candidates: Vec::new(),
+            candidates: SmallVec::new(),
             sealed: false,
             next_start: None,
             last_sound_start: None,

@@ -3,6 +3,7 @@
 
 mod dns;
 mod hosts;
+mod lookup;
 mod search;
 mod service;
 mod sources;
@@ -13,16 +14,17 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
+
 use super::Environment;
 use crate::error::{Code, Error};
-use crate::establish::race::record::Lookup;
 use crate::properties::PropertySet;
 use crate::properties::endpoint::{Endpoint, Host};
 use crate::reactor::Waker;
 pub use dns::Kind;
+pub use lookup::{Cache, Lookup};
 use search::Search;
 use service::Service;
-pub use sources::Cache;
 use sources::Sources;
 
 /// How long IPv4 addresses wait for IPv6 ones, and a host for its service bindings.
@@ -104,15 +106,15 @@ struct Held {
 
 pub struct Resolver {
     sources: Sources,
-    targets: Vec<Target>,
-    held: Vec<Held>,
+    targets: SmallVec<[Target; 1]>,
+    held: SmallVec<[Held; 1]>,
     next_release: Option<Instant>,
 }
 
 impl Resolver {
     pub fn new(environment: &Rc<Environment>, properties: &PropertySet, owner: &Waker) -> Self {
         let sources = Sources::new(environment, properties, owner);
-        Self { sources, targets: Vec::new(), held: Vec::new(), next_release: None }
+        Self { sources, targets: SmallVec::new(), held: SmallVec::new(), next_release: None }
     }
 
     pub fn lookups(&self) -> &Vec<Lookup> {
@@ -237,10 +239,13 @@ impl Resolver {
     }
 
     fn release(&mut self, now: Instant) -> Vec<Found> {
+        self.next_release = None;
+        if self.held.is_empty() {
+            return Vec::new();
+        }
         let mut all = std::mem::take(&mut self.held);
         all.sort_by_key(|held| (self.targets[held.target].priority, held.target));
-        let (mut released, mut waiting) = (Vec::new(), Vec::new());
-        self.next_release = None;
+        let (mut released, mut waiting) = (Vec::with_capacity(all.len()), Vec::new());
         for held in all {
             let due = held.since + self.delay(&held, &waiting);
             if due > now {

@@ -5,19 +5,15 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::dns::{DnsQuery, Kind, Records};
+use super::lookup::Lookup;
 use crate::error::Result;
 use crate::establish::Environment;
-use crate::establish::race::record::Lookup;
-use crate::expiring::ExpiringMap;
 use crate::properties::endpoint::{Endpoint, address_text};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::sys::resolv_conf::ResolvConf;
 
 const LONGEST_TTL: Duration = Duration::from_secs(3600);
-
-/// An answer holds only under the settings that it was asked with.
-pub type Cache = ExpiringMap<(Rc<ResolvConf>, String, Kind), Records>;
 
 /// The property `resolver`.
 #[derive(Clone, Copy, PartialEq)]

@@ -7,6 +7,8 @@ mod stack;
 use std::cmp::Reverse;
 use std::rc::Rc;
 
+use smallvec::SmallVec;
+
 use crate::error::{Result, fail};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::transport::{Capabilities, Transport};
@@ -137,7 +139,7 @@ pub fn keep_for_multicast(stacks: &mut Vec<Stack>) -> Result<()> {
 
 /// For each stack, its stage: a stage starts only when all before it have failed. A stack with no
 /// handshake would win at once, so it has a stage to itself.
-pub fn stages(stacks: &[Stack]) -> Vec<usize> {
+pub fn stages(stacks: &[Stack]) -> SmallVec<[usize; 8]> {
     let together =
         |a: &Stack, b: &Stack| a.has_handshake() && b.has_handshake() && a.secure == b.secure;
     stacks

@@ -232,7 +232,7 @@ impl SendQueue {
         let mut early = Vec::new();
         for chunk in &mut self.chunks {
             if !chunk.label.is_early
-                || chunk.label.how != SendOptions::default()
+                || chunk.label.how != *SendOptions::PLAIN
                 || early.len() == MAX_EARLY_DATA
             {
                 break;

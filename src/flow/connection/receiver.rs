@@ -17,7 +17,9 @@ enum State {
     /// The peer's end of data has been read.
     Ended,
     /// The application reads no more, so input is discarded until the peer's end of data.
-    Stopped { has_ended: bool },
+    Stopped,
+    /// That end has come.
+    Drained,
 }
 
 #[derive(Default)]
@@ -35,7 +37,7 @@ impl Receiver {
     }
 
     pub fn has_ended(&self) -> bool {
-        matches!(self.state, State::Ended | State::Stopped { has_ended: true })
+        matches!(self.state, State::Ended | State::Drained)
     }
 
     pub fn is_open(&self) -> bool {
@@ -43,12 +45,12 @@ impl Receiver {
     }
 
     pub fn is_stopped(&self) -> bool {
-        matches!(self.state, State::Stopped { .. })
+        matches!(self.state, State::Stopped | State::Drained)
     }
 
     pub fn stop(&mut self) {
         if self.is_open() {
-            self.state = State::Stopped { has_ended: false };
+            self.state = State::Stopped;
         }
     }
 
@@ -71,11 +73,9 @@ impl Receiver {
     }
 
     fn note_input(&mut self, received: &Received) {
-        if let State::Stopped { has_ended } = &mut self.state {
-            *has_ended |= received.is_final;
-        } else if received.is_final {
-            self.state = State::Ended;
-        } else if received.length > 0 {
+        if received.is_final {
+            self.state = if self.is_stopped() { State::Drained } else { State::Ended };
+        } else if received.length > 0 && self.state == State::AwaitingAnswer {
             self.state = State::Open;
         }
     }

@@ -36,10 +36,10 @@ enum State {
     /// The end of data follows what is queued.
     Ending,
     Ended,
-    /// The peer reads no more, and may lack some of what was written.
-    Stopped {
-        has_lost: bool,
-    },
+    /// The peer reads no more.
+    Stopped,
+    /// The same, and it lacks some of what was written.
+    StoppedShort,
 }
 
 /// One call of `taps_write`.
@@ -115,7 +115,7 @@ impl Sender {
 
     /// Whether the peer stopped reading before it had all that was written.
     pub fn has_lost(&self) -> bool {
-        self.state == State::Stopped { has_lost: true }
+        self.state == State::StoppedShort
     }
 
     pub fn queued(&self) -> u64 {
@@ -242,7 +242,8 @@ impl Sender {
         if self.is_open() && !failure.is_set() && properties.can_send() {
             return Ok(());
         }
-        Err(refusal::of_state(self.is_open(), matches!(self.state, State::Stopped { .. }), failure))
+        let is_stopped = matches!(self.state, State::Stopped | State::StoppedShort);
+        Err(refusal::of_state(self.is_open(), is_stopped, failure))
     }
 
     /// An error refuses the write, and leaves the flow as it was.
@@ -294,7 +295,7 @@ impl Sender {
         if longest.is_none() && is_held || longest.is_some_and(is_refused) {
             return false;
         }
-        let Some(taken) = self.send_directly(data, &SendOptions::default(), outlet) else {
+        let Some(taken) = self.send_directly(data, SendOptions::PLAIN, outlet) else {
             return false;
         };
         self.owes_all_written = true;
@@ -480,7 +481,7 @@ impl Sender {
     pub fn stop(&mut self, cause: &Error, has_lost: bool) {
         let has_lost = has_lost || self.load() > 0;
         self.end(Some(cause));
-        self.state = State::Stopped { has_lost };
+        self.state = if has_lost { State::StoppedShort } else { State::Stopped };
         self.owes_all_written &= !has_lost;
     }
 

@@ -49,12 +49,15 @@ impl Connection {
         if !turn.has_offered_input()
             || self.sender.is_busy()
             || !self.is_at_rest(properties, wants)
-            || self.link.channel()?.has_more_reads()
+            || self.link.channel()?.max_message().is_some()
         {
             return None;
         }
-        self.measure_if_due(clock);
         let has_work = wants.readable && self.is_readable();
+        if has_work && self.link.channel()?.has_more_reads() {
+            return None;
+        }
+        self.measure_if_due(clock);
         Some(Settled::GoesOn { has_work, deadline: self.link.channel()?.deadline() })
     }
 

@@ -61,7 +61,7 @@ pub enum Due {
 
 impl Connection {
     /// Takes the turn to its next event. After the last, `settle` ends it.
-    #[inline]
+    #[inline(always)]
     pub fn next_due(
         &mut self,
         turn: &mut Turn,
@@ -102,7 +102,23 @@ impl Connection {
                 }
             }
         }
-        self.next_event(turn, properties, wants, clock).map(Due::Call)
+        if let Some(event) = self.sending_event(turn, properties, wants, clock) {
+            return Some(Due::Call(event));
+        }
+        if let Some(stream) = self.offer_input(turn, properties, wants, clock) {
+            return Some(Due::Call(Event::Readable { stream }));
+        }
+        if turn.step == Step::Meters {
+            self.flush(clock);
+            self.measure_if_due(clock);
+            if (wants.rates || !self.meters.is_unused())
+                && let Some(event) = self.meter_event(wants, clock)
+            {
+                return Some(Due::Call(event));
+            }
+            turn.go(Step::Settle);
+        }
+        None
     }
 
     #[inline(never)]
@@ -146,9 +162,9 @@ impl Connection {
         Some(Arrival { stack: self.link.up()?.0.clone(), channel, client: None })
     }
 
-    /// The steps that concern data.
+    /// The steps that concern writes.
     #[inline]
-    fn next_event(
+    fn sending_event(
         &mut self,
         turn: &mut Turn,
         properties: &PropertySet,
@@ -177,19 +193,6 @@ impl Connection {
                 return Some(Event::Writable);
             }
         }
-        if let Some(stream) = self.offer_input(turn, properties, wants, clock) {
-            return Some(Event::Readable { stream });
-        }
-        if turn.step == Step::Meters {
-            self.flush(clock);
-            self.measure_if_due(clock);
-            if (wants.rates || !self.meters.is_unused())
-                && let Some(event) = self.meter_event(wants, clock)
-            {
-                return Some(event);
-            }
-            turn.go(Step::Settle);
-        }
         None
     }
 
@@ -213,7 +216,7 @@ impl Connection {
         stream
     }
 
-    #[inline]
+    #[inline(always)]
     fn readable_stream(
         &mut self,
         turn: &mut Turn,

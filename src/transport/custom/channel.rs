@@ -172,7 +172,7 @@ impl Channel for Custom {
                 match self.call(|end, link| end.receive(link, buffer)) {
                     Ok(Some(None)) => self.has_ended = true,
                     Ok(Some(Some(length))) if length > 0 || !is_stream => {
-                        self.inbox.push(&buffer[..length], how)
+                        self.inbox.push(&buffer[..length], &how)
                     }
                     _ => self.may_receive = false,
                 }

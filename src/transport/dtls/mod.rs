@@ -144,7 +144,7 @@ impl Dtls {
                 dtls.session
                     .take_message()?
                     .into_iter()
-                    .for_each(|message| dtls.inbox.push(&message, dtls.origin.clone()));
+                    .for_each(|message| dtls.inbox.push(&message, &dtls.origin));
             }
             let has_news = !dtls.inbox.is_empty() || dtls.session.peer_has_closed();
             dtls.awaits_verdict &= !has_news && !dtls.session.negotiation().has_ticket();

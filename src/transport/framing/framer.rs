@@ -1,7 +1,6 @@
 //! What a framer is, and what it acts on.
 
 use std::ffi::CStr;
-use std::rc::Rc;
 
 use crate::error::{Code, Error, Result};
 use crate::transport::Received;
@@ -26,6 +25,8 @@ pub struct Framing {
     pub(super) inbox: Inbox,
     /// How the bytes that are being parsed came.
     pub(super) origin: Received,
+    /// How many of them are left.
+    pub(super) unparsed: usize,
     /// `recvMsgMaxLen`.
     pub(super) limit: usize,
     /// For the headers of the framers above.
@@ -55,12 +56,22 @@ impl Framing {
     }
 
     /// Without `metadata`, the message keeps that of the framer below.
-    #[inline]
+    #[inline(always)]
     pub fn deliver(&mut self, message: &[u8], metadata: Option<&CStr>) -> Result<()> {
         self.check_length(message.len())?;
-        let metadata = metadata.map(Rc::from).or_else(|| self.origin.metadata.clone());
-        self.inbox.push(message, Received { metadata, ..self.origin });
+        if self.inbox.is_empty() {
+            self.inbox.expect(self.unparsed);
+        }
+        match metadata {
+            None => self.inbox.push(message, &self.origin),
+            Some(own) => self.deliver_with(message, own),
+        }
         Ok(())
+    }
+
+    #[inline(never)]
+    fn deliver_with(&mut self, message: &[u8], metadata: &CStr) {
+        self.inbox.push(message, &Received { metadata: Some(metadata.into()), ..self.origin });
     }
 }
 

@@ -22,7 +22,7 @@ use crate::transport::{
 
 /// Messages for a stream are gathered up to this size, or until the flow's run of writes ends.
 const GATHER: usize = 16 * 1024;
-/// The room that is made once a second message joins the first.
+/// The room that is made for the first of them.
 const FIRST_GATHER: usize = 2048;
 /// What a framer may hold of a message beyond `recvMsgMaxLen`, for its headers; and how much it may
 /// send of its own accord to a peer that does not read.
@@ -58,6 +58,8 @@ pub struct Framed {
     inner_ended: bool,
     /// Set once the channel below is up, if it is a byte stream.
     is_over_stream: bool,
+    /// The longest message that the framer can put on a byte stream.
+    longest_on_stream: usize,
     /// What the channel below has not taken; of the first, from `offset` on. The bytes that are being
     /// gathered for a stream come after these, in the framing's `output`.
     pending: VecDeque<(Vec<u8>, SendOptions)>,
@@ -84,6 +86,7 @@ impl Framed {
             failure: None,
             inbox: Inbox::default(),
             origin: Received::default(),
+            unparsed: 0,
             limit: properties.limit(Id::RecvMsgMaxLen),
             headroom: if is_top { 0 } else { SLACK },
         };
@@ -91,6 +94,7 @@ impl Framed {
         Self {
             cleartext: is_clear.then(Box::default),
             is_ahead: false,
+            longest_on_stream: framer.longest(u32::MAX as usize),
             inner,
             framer,
             framing,
@@ -117,11 +121,8 @@ impl Framed {
         hook: impl FnOnce(&mut dyn Framer, &mut Framing) -> Result<T>,
     ) -> Result<T> {
         let is_gathered = self.is_gathered(how);
-        let output = &mut self.framing.output;
-        if !output.is_empty() && !is_gathered {
+        if !is_gathered && !self.framing.output.is_empty() {
             self.end_gathering();
-        } else if !output.is_empty() && output.capacity() < FIRST_GATHER {
-            output.reserve(FIRST_GATHER);
         }
         self.framing.has_sent = false;
         let result = hook(&mut *self.framer, &mut self.framing);
@@ -227,9 +228,8 @@ impl Framed {
         // An empty message is a message too.
         while used < bytes.len() || is_message && bytes.is_empty() {
             let rest = &bytes[used..];
-            match self
-                .call(&SendOptions::default(), |framer, framing| framer.receive(framing, rest))?
-            {
+            self.framing.unparsed = rest.len();
+            match self.call(SendOptions::PLAIN, |framer, framing| framer.receive(framing, rest))? {
                 Parsed::Used(count) if count > rest.len() || count == 0 && !rest.is_empty() => {
                     fail!(
                         BadArgument,
@@ -383,9 +383,7 @@ impl Framed {
             (self.stage, self.is_over_stream) =
                 (Stage::Starting, self.inner.max_message().is_none());
             let is_client = self.is_client;
-            if self
-                .call(&SendOptions::default(), |framer, framing| framer.start(framing, is_client))?
-            {
+            if self.call(SendOptions::PLAIN, |framer, framing| framer.start(framing, is_client))? {
                 self.stage = Stage::Running;
             }
         }
@@ -463,7 +461,7 @@ impl Channel for Framed {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        let is_readable = self.readable();
+        let is_readable = !self.framing.inbox.is_empty() || self.readable();
         let Framing { inbox, failure, .. } = &mut self.framing;
         if inbox.is_last_read(buffer.len()) {
             self.is_ahead = false;
@@ -482,6 +480,9 @@ impl Channel for Framed {
         if !self.has_room() || !self.is_over_stream && !self.inner.writable() {
             return Ok(None);
         }
+        if self.framing.output.capacity() == 0 && self.is_gathered(how) {
+            self.framing.output.reserve(FIRST_GATHER);
+        }
         self.call(how, |framer, framing| framer.send(framing, &parts[0], how.metadata.as_deref()))?;
         if !self.has_room() || !self.is_over_stream {
             self.flush()?;
@@ -499,7 +500,7 @@ impl Channel for Framed {
 
     fn longest(&self, how: &SendOptions) -> Option<usize> {
         let below = if self.is_gathered(how) { None } else { self.inner.longest(how) };
-        Some(self.framer.longest(below.unwrap_or(u32::MAX as usize)))
+        Some(below.map_or(self.longest_on_stream, |below| self.framer.longest(below)))
     }
 
     fn delivery(&self) -> Delivery<'_> {
@@ -519,7 +520,7 @@ impl Channel for Framed {
             return self.inner.shutdown(half);
         }
         self.stage = Stage::Stopping;
-        if self.call(&SendOptions::default(), |framer, framing| framer.stop(framing))?
+        if self.call(SendOptions::PLAIN, |framer, framing| framer.stop(framing))?
             || self.inner_ended
         {
             self.stage = Stage::Stopped;

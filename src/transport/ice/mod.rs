@@ -82,7 +82,7 @@ impl State {
             let deliver = |datagram: &[u8], ends: Ends, traffic_class| {
                 let has_room = inbox.is_empty() || inbox.size() + Inbox::cost(datagram) <= limit;
                 if !checks.receive(datagram, ends, now) && checks.is_proven(ends.1) && has_room {
-                    inbox.push(datagram, Received::datagram(traffic_class));
+                    inbox.push(datagram, &Received::datagram(traffic_class));
                 }
             };
             base.receive(deliver, now);

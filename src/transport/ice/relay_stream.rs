@@ -97,7 +97,7 @@ impl RelayStream {
             && !self.output.is_empty()
             && self.channel.writable()
             && let Some(taken) =
-                self.channel.write(&[IoSlice::new(&self.output)], &SendOptions::default())?
+                self.channel.write(&[IoSlice::new(&self.output)], SendOptions::PLAIN)?
         {
             self.output.drain(..taken);
             self.channel.commit()?;

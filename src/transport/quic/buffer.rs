@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt::{self, Debug};
+use std::io::IoSlice;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -11,6 +12,20 @@ use smallvec::SmallVec;
 
 /// A short write lies within its chunk, which spares an allocation.
 pub type Bytes = SmallVec<[u8; 64]>;
+
+/// A copy of `parts`, as far as `most` bytes.
+#[inline]
+pub fn gather(parts: &[IoSlice<'_>], most: usize) -> Bytes {
+    if let [only] = parts {
+        return Bytes::from_slice(&only[..only.len().min(most)]);
+    }
+    let length = parts.iter().map(|part| part.len()).sum::<usize>().min(most);
+    let mut data = Bytes::with_capacity(length);
+    for part in parts {
+        data.extend_from_slice(&part[..part.len().min(length - data.len())]);
+    }
+    data
+}
 
 /// What quiche holds for all flows of a connection.
 #[derive(Default)]

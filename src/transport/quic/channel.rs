@@ -9,7 +9,7 @@ use std::time::Instant;
 use serde_json::{Value as Json, json};
 
 use super::active_path;
-use super::buffer::Bytes;
+use super::buffer;
 use super::io::{Io, Pair};
 use super::member::{Fin, Member};
 use super::migration::probe::seeks_speed;
@@ -68,28 +68,10 @@ impl QuicChannel {
         self.state().streams.is_connection(self.key)
     }
 
+    #[inline]
     fn has_datagram(&self) -> bool {
         let state = &mut *self.state();
-        if state.streams.first != Some(self.key) {
-            return false;
-        }
-        if state.datagram.is_empty()
-            && let Ok(datagram) = state.connection.dgram_recv_buf()
-        {
-            state.datagram.push(&datagram, Received::datagram(None));
-        }
-        !state.datagram.is_empty()
-    }
-
-    /// The bytes that wait for the congestion window.
-    fn waiting(&self) -> usize {
-        let state = self.state();
-        let datagrams = if state.streams.first == Some(self.key) {
-            state.connection.dgram_send_queue_byte_size() + state.connection.dgram_send_queue_len()
-        } else {
-            0
-        };
-        state.streams.members[self.key].staged + datagrams
+        state.streams.first == Some(self.key) && state.has_datagram()
     }
 
     /// The flow for the next stream that the peer has opened.
@@ -123,13 +105,10 @@ impl Channel for QuicChannel {
             Phase::Failed(error) => Some(error.clone()),
         };
         let member = &streams.members[self.key];
-        let has_stream = streams.first == Some(self.key)
-            || member.streams[0].tx.or(member.streams[0].rx).is_some();
-        if member.failure.as_ref().is_some_and(|failure| failure.code == Code::Refused) {
-            streams.is_refused_more = true;
-        }
-        let member = &streams.members[self.key];
-        member.failure.clone().or(loss).map_or(Ok(has_stream), Err)
+        let has_stream = streams.first == Some(self.key) || member.streams[0].id().is_some();
+        let Some(failure) = member.failure.clone() else { return loss.map_or(Ok(has_stream), Err) };
+        streams.is_refused_more |= failure.code == Code::Refused;
+        Err(failure)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -182,18 +161,14 @@ impl Channel for QuicChannel {
     }
 
     fn writable(&self) -> bool {
-        let (waiting, state) = (self.waiting(), self.state());
-        let member = &state.streams.members[self.key];
-        let is_shut = member.is_explicit && member.stopped.is_some()
-            || state.streams.is_connection(self.key) && state.longest_datagram().is_none();
-        !is_shut && waiting < if member.is_kept_short { SHORT_QUEUE } else { state.stage_limit }
+        self.state().has_room_for(self.key)
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
-        if !self.writable() {
+        let state = &mut *self.state();
+        if !state.has_room_for(self.key) {
             return Ok(None);
         }
-        let state = &mut *self.state();
         let member = &state.streams.members[self.key];
         let is_one_way = || {
             (matches!(member.streams[0].fin, Fin::Done) && !state.streams.is_connection(self.key))
@@ -226,11 +201,8 @@ impl Channel for QuicChannel {
         }
         let most =
             if member.is_kept_short { SHORT_QUEUE } else { LARGEST_BUFFER.min(state.stage_limit) };
-        let length = parts.iter().map(|part| part.len()).sum::<usize>().min(most);
-        let mut data = Bytes::with_capacity(length);
-        parts
-            .iter()
-            .for_each(|part| data.extend_from_slice(&part[..part.len().min(length - data.len())]));
+        let data = buffer::gather(parts, most);
+        let length = data.len();
         state.streams.stage(self.key, how.stream, data);
         self.session.task.wake();
         Ok(Some(length))
@@ -253,8 +225,8 @@ impl Channel for QuicChannel {
     }
 
     fn delivery(&self) -> Delivery<'_> {
-        let is_flushed = self.waiting() == 0;
         let state = self.state();
+        let is_flushed = state.waiting(self.key) == 0;
         let (streams, member) = (&state.streams, &state.streams.members[self.key]);
         let is_connection = streams.is_connection(self.key);
         let has_input = !(is_connection
@@ -337,7 +309,6 @@ impl Channel for QuicChannel {
         let state = &mut *self.state();
         let member = &state.streams.members[self.key];
         let stream = &member.streams[0];
-        let path = active_path(&state.connection);
         Some(match id {
             Id::CanSend if state.streams.is_connection(self.key) => {
                 (!state.is_over() && state.longest_datagram().is_some()).into()
@@ -386,7 +357,7 @@ impl Channel for QuicChannel {
             Id::Direction if stream.tx.is_none() && stream.rx.is_some() => {
                 "unidirectional receive".into()
             }
-            Id::QuicStreamId => stream.tx.or(stream.rx)?.into(),
+            Id::QuicStreamId => stream.id()?.into(),
             Id::CongestionAlgorithm => state.algorithm.into(),
             Id::SingularTransmissionMsgMaxLen if state.mode == Mode::Datagrams => {
                 state.longest_datagram()?.into()
@@ -394,7 +365,7 @@ impl Channel for QuicChannel {
             Id::SingularTransmissionMsgMaxLen => {
                 (state.sender.mtu.packet() - PACKET_OVERHEAD).into()
             }
-            Id::PathStats => path.map(|path| {
+            Id::PathStats => active_path(&state.connection).map(|path| {
                 json!({
                     "rttMs": path.rtt.as_secs_f64() * 1000.0,
                     "congestionWindow": path.cwnd,
@@ -421,7 +392,8 @@ impl Channel for QuicChannel {
 
 impl Backlog for QuicChannel {
     fn unacknowledged(&self) -> u64 {
-        let (waiting, state) = (self.waiting(), self.state());
+        let state = self.state();
+        let waiting = state.waiting(self.key);
         let member = &state.streams.members[self.key];
         if state.streams.is_connection(self.key) {
             return if state.is_over() { 0 } else { state.streams.outstanding() + waiting as u64 };

@@ -107,6 +107,16 @@ pub struct Stream {
 }
 
 impl Stream {
+    /// `None` until it has a stream of quiche's.
+    pub fn id(&self) -> Option<u64> {
+        self.tx.or(self.rx)
+    }
+
+    #[inline]
+    fn has_data(&self, connection: &Connection) -> bool {
+        !self.is_drained && self.available(connection, 1) > 0
+    }
+
     /// How many bytes may be read, up to `most`.
     pub fn available(&self, connection: &Connection, most: usize) -> usize {
         let readable = |most| {
@@ -367,14 +377,19 @@ impl Member {
     }
 
     /// The streams take turns.
+    #[inline]
     pub fn readable_stream(&self, connection: &Connection) -> Option<usize> {
-        if self.paused_until().is_some() {
-            return None;
+        match &self.streams[..] {
+            _ if self.paused_until().is_some() => None,
+            [only] => only.has_data(connection).then_some(0),
+            _ => self.next_readable_stream(connection),
         }
-        let first = self.next_stream;
-        (first..self.streams.len())
-            .chain(0..first)
-            .find(|&place| self.streams[place].available(connection, 1) > 0)
+    }
+
+    #[inline(never)]
+    fn next_readable_stream(&self, connection: &Connection) -> Option<usize> {
+        let mut places = (self.next_stream..self.streams.len()).chain(0..self.next_stream);
+        places.find(|&place| self.streams[place].has_data(connection))
     }
 
     pub fn has_ended(&self) -> bool {

@@ -9,10 +9,8 @@ use super::mtu::PathMtu;
 use super::pacing::{Pace, Pacer};
 use super::streams::{Round, Streams};
 use crate::error::Result;
+use crate::sys::datagram::{BATCH_BYTES, BATCH_DATAGRAMS};
 
-/// The limits of one UDP_SEGMENT call.
-const BATCH_BYTES: usize = 65_000;
-const BATCH_PACKETS: usize = 64;
 const BATCHES_PER_PASS: usize = 16;
 
 pub enum Outcome {
@@ -160,10 +158,11 @@ impl Sender {
         (streams, round): (&mut Streams, &mut Option<Round>),
     ) -> Result<Burst> {
         let (mut start, mut end, mut segment, mut path) = (0, 0, 0, None);
+        let mut last_length = 0;
         let (mut result, mut release) = (Ok(false), now);
         let (from, to) = self.path.unzip();
         let (packet, longest) = (self.mtu.packet(), connection.max_send_udp_payload_size());
-        for _ in 0..BATCH_PACKETS {
+        for _ in 0..BATCH_DATAGRAMS {
             if end >= most || end + longest > BATCH_BYTES {
                 break;
             }
@@ -196,16 +195,13 @@ impl Sender {
             let is_other_path =
                 !matches!(&path, Some((from, to)) if *from == info.from && *to == info.to);
             if let Some(old) = path
-                && (is_other_path
-                    || length > segment
-                    || (end - start) % segment != 0
-                    || follows_probe)
+                && (is_other_path || length > segment || last_length < segment || follows_probe)
             {
                 self.emit(io, &buffer[start..end], segment, old);
                 start = end;
             }
             segment = if start == end { length } else { segment };
-            (end, release) = (end + length, info.at);
+            (end, last_length, release) = (end + length, length, info.at);
             if is_other_path {
                 path = Some((info.from, info.to));
             }

@@ -5,21 +5,20 @@ use std::time::Instant;
 
 use quiche::{ConnectionError, PathEvent};
 
-use super::hub::Id as HubId;
 use super::io::Pair;
 use super::migration::inactive_paths::InactivePaths;
 use super::migration::probe::Migration;
 use super::progress::{Checkpoint, Unanswered, idle_failure};
 use super::resumption::RememberedLimits;
 use super::sender::Sender;
-use super::streams::{Streams, Totals};
+use super::streams::{SHORT_QUEUE, Streams, Totals};
 use super::{Connection, Mode, Quic, config};
 use crate::error::{Code, Error};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::security::{self, Negotiation, boring};
 use crate::text;
 use crate::transport::inbox::Inbox;
-use crate::transport::{Notice, Setup};
+use crate::transport::{Notice, Received, Setup};
 
 /// The error codes from here on are TLS alerts (RFC 9001 section 4.8).
 const CRYPTO_ERROR: u64 = 0x100;
@@ -52,9 +51,9 @@ pub struct State {
     /// When a stream last brought or delivered data.
     pub active_at: Instant,
     /// Under which the hub routes to this connection.
-    pub ids: Vec<HubId>,
+    pub ids: Vec<Box<[u8]>>,
     /// Oldest first.
-    pub retired_ids: Vec<HubId>,
+    pub retired_ids: Vec<Box<[u8]>>,
     pub heard_at: Instant,
     pub pinged_at: Instant,
     /// The bytes received when the path was last asked whether it is still there.
@@ -124,6 +123,36 @@ impl State {
     /// Datagrams belong to the first flow.
     pub fn wake_first(&self) {
         self.streams.first.inspect(|&first| self.streams.members[first].owner.wake());
+    }
+
+    /// The bytes of a flow that wait for the congestion window.
+    #[inline]
+    pub fn waiting(&self, key: usize) -> usize {
+        let datagrams = if self.streams.first == Some(key) {
+            self.connection.dgram_send_queue_byte_size() + self.connection.dgram_send_queue_len()
+        } else {
+            0
+        };
+        self.streams.members[key].staged + datagrams
+    }
+
+    /// Whether a flow may write.
+    #[inline(always)]
+    pub fn has_room_for(&self, key: usize) -> bool {
+        let member = &self.streams.members[key];
+        let is_shut = member.is_explicit && member.stopped.is_some()
+            || self.streams.is_connection(key) && self.longest_datagram().is_none();
+        let limit = if member.is_kept_short { SHORT_QUEUE } else { self.stage_limit };
+        !is_shut && self.waiting(key) < limit
+    }
+
+    pub fn has_datagram(&mut self) -> bool {
+        if self.datagram.is_empty()
+            && let Ok(datagram) = self.connection.dgram_recv_buf()
+        {
+            self.datagram.push(&datagram, &Received::datagram(None));
+        }
+        !self.datagram.is_empty()
     }
 
     /// The longest datagram, if both ends use them.

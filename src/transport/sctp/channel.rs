@@ -312,7 +312,7 @@ impl Streams for Stream {
     }
 
     fn next_to_read(&self) -> u16 {
-        self.member().inbox.next().map_or(0, |message| message.stream)
+        self.member().inbox.next_stream().unwrap_or(0)
     }
 
     fn is_at_end(&self) -> bool {

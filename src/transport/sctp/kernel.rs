@@ -8,7 +8,7 @@ use std::time::Duration;
 use socket2::{Protocol, Socket, Type};
 
 use super::channel::Stream;
-use super::native::Native;
+use super::native::{Native, apply};
 use super::{COMMON, streams_wanted};
 use crate::error::{Error, Result, fail};
 use crate::properties::{Id, PropertySet};
@@ -52,18 +52,6 @@ pub fn may_advertise(properties: &PropertySet) -> bool {
                 || properties.list(Id::LocalIps).len() > 1
         }
     }
-}
-
-pub fn apply(socket: &Socket, old: &PropertySet, new: &PropertySet) -> Result<()> {
-    if let Some(Some(period)) = new.keep_alive().filter(|&wish| Some(wish) != old.keep_alive()) {
-        sctp::set_heartbeat(socket, period)?;
-    }
-    match new.traffic_class() {
-        class if class == old.traffic_class() => {}
-        class if local_address(socket)?.is_ipv6() => socket.set_tclass_v6(class.into())?,
-        class => socket.set_tos_v4(class.into())?,
-    }
-    Ok(())
 }
 
 impl Transport for Kernel {

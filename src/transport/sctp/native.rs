@@ -18,7 +18,18 @@ use crate::sys::sctp;
 use crate::sys::sctp::Envelope;
 use crate::transport::{Abandon, Edit, Notice, local_address};
 
-use super::kernel::apply;
+/// Sets the options that differ between two sets of properties.
+pub fn apply(socket: &Socket, old: &PropertySet, new: &PropertySet) -> Result<()> {
+    if let Some(Some(period)) = new.keep_alive().filter(|&wish| Some(wish) != old.keep_alive()) {
+        sctp::set_heartbeat(socket, period)?;
+    }
+    match new.traffic_class() {
+        class if class == old.traffic_class() => {}
+        class if local_address(socket)?.is_ipv6() => socket.set_tclass_v6(class.into())?,
+        class => socket.set_tos_v4(class.into())?,
+    }
+    Ok(())
+}
 
 /// The kernel's association.
 pub struct Native {

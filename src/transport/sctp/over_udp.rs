@@ -140,7 +140,7 @@ impl Acceptor for Listener {
             let is_sctp =
                 self.agent.is_none() || header_unless_dtls(first) != udp::InnerHeader::default();
             if let Some(answer) = packet::refusal(first).filter(|_| is_sctp) {
-                below.write(&[IoSlice::new(&answer)], &SendOptions::default())?;
+                below.write(&[IoSlice::new(&answer)], SendOptions::PLAIN)?;
                 below.commit()?;
             }
         }

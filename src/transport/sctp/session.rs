@@ -241,7 +241,7 @@ impl State {
         if signal.is_none() {
             let stream = if key == 0 { envelope.stream } else { 0 };
             let how = Received { stream, unordered: envelope.is_unordered, ..Received::default() };
-            member.inbox.push(message, how);
+            member.inbox.push(message, &how);
             self.unread += Inbox::cost(message);
         } else if is(Signal::Refuse) {
             member.failure.get_or_insert(Error::new(Code::Refused, NO_MORE_STREAMS));

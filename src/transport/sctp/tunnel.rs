@@ -457,7 +457,7 @@ impl Association for Tunnel {
             self.take_events();
         }
         while let Some(output) = self.outgoing.front()
-            && self.below.write(&[IoSlice::new(output)], &SendOptions::default())?.is_some()
+            && self.below.write(&[IoSlice::new(output)], SendOptions::PLAIN)?.is_some()
         {
             self.outgoing.pop_front();
             // Never as a batch: one that reaches the SCTP of Linux 6.1 unsegmented panics the kernel.

@@ -2,12 +2,9 @@
 
 use std::io;
 
-use crate::sys::datagram::Departure;
+use crate::sys::datagram::{BATCH_BYTES, BATCH_DATAGRAMS, Departure};
 use crate::transport::datagram_socket::{DatagramSocket, Outcome};
 
-/// The limits of one UDP_SEGMENT call.
-const MOST_BYTES: usize = 65_000;
-const MOST_DATAGRAMS: usize = 64;
 /// The kernel does not fragment segments, so longer datagrams go alone.
 const LONGEST: usize = 1472;
 
@@ -43,7 +40,7 @@ impl Batch {
             let segment = usize::from(run.how.segment);
             (1..=segment).contains(&data.len())
                 && run.length.is_multiple_of(segment)
-                && run.length + data.len() <= MOST_BYTES.min(MOST_DATAGRAMS * segment)
+                && run.length + data.len() <= BATCH_BYTES.min(BATCH_DATAGRAMS * segment)
                 && run.how.traffic_class == how.traffic_class
         };
         if !self.run.as_deref().is_some_and(joins) && !self.send(socket) {

@@ -77,7 +77,7 @@ impl Client {
     /// Makes one read, and returns whether more may be waiting.
     fn take_in(&mut self) -> bool {
         self.socket.receive(1, |datagram, arrival| {
-            self.inbox.push(datagram, Received::datagram(arrival.traffic_class))
+            self.inbox.push(datagram, &Received::datagram(arrival.traffic_class))
         })
     }
 }

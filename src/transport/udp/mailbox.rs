@@ -71,7 +71,7 @@ impl Mailbox {
             self.dropped.update(|dropped| dropped + 1);
             return None;
         }
-        inbox.push(datagram, Received::datagram(traffic_class));
+        inbox.push(datagram, &Received::datagram(traffic_class));
         self.wake();
         Some(())
     }

@@ -110,7 +110,7 @@ impl Driver for Hub {
                 self.dropped.update(|dropped| dropped + 1);
                 continue;
             };
-            mailbox.inbox.borrow_mut().push(&datagram, Received::default());
+            mailbox.inbox.borrow_mut().push(&datagram, &Received::default());
             self.queued.update(|queued| queued + Inbox::cost(&datagram));
             mailbox.owner.borrow().wake();
             self.last.replace(Some(mailbox));

@@ -78,7 +78,7 @@ impl Packets {
         };
         let mut message = vec![0; length];
         sys::socket::receive(&self.socket, &mut message, false)?;
-        self.inbox.push(&message, Received::default());
+        self.inbox.push(&message, &Received::default());
         Ok(())
     }
 }

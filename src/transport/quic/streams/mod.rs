@@ -427,14 +427,14 @@ impl Streams {
     /// The error for a flow whose connection the peer closed in good order, if it lost anything.
     pub fn loss_at_close(&mut self, connection: &mut Connection, key: usize) -> Option<Error> {
         let member = &mut self.members[key];
-        let is_streamless = member.streams[0].tx.or(member.streams[0].rx).is_none();
+        let is_streamless = member.streams[0].id().is_none();
         if self.first != Some(key) && (member.is_explicit || is_streamless) {
             return Some(Error::new(Code::Remote, "the peer has closed the connection"));
         }
         member.streams.iter_mut().for_each(|stream| stream.fin = Fin::Done);
         member.probe(connection);
-        let is_unused = self.first == Some(key)
-            && member.streams.iter().all(|stream| stream.tx.or(stream.rx).is_none());
+        let is_unused =
+            self.first == Some(key) && member.streams.iter().all(|stream| stream.id().is_none());
         member.streams[0].has_ended |= is_unused || member.only_sends;
         let is_whole = member.unacked.held.get() == 0
             && (member.has_ended() || member.readable_stream(connection).is_some());

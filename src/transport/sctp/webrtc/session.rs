@@ -263,7 +263,7 @@ impl State {
             }
             Some((message, is_text)) => {
                 let unordered = member.settings.is_unordered;
-                member.inbox.push(message, Received { is_text, unordered, ..Received::default() });
+                member.inbox.push(message, &Received { is_text, unordered, ..Received::default() });
                 self.unread += Inbox::cost(message);
             }
             None => {}
