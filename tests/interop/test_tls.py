@@ -1,5 +1,6 @@
 """TLS and DTLS against OpenSSL, Python's ssl and curl."""
 
+import contextlib
 import os
 import socket
 import ssl
@@ -141,6 +142,44 @@ def test_a_plain_server_is_named_as_such(ctx, ca, background):
         )
         flow = ctx.flow(TCP, {"trustAnchors": ca.cert}).open("127.0.0.1", 7000).ended()
     assert flow.status == T.SECURITY and "does not speak TLS" in flow.cause
+
+
+@pytest.mark.parametrize(
+    "suite", ["AES_128_GCM_SHA256", "AES_256_GCM_SHA384", "CHACHA20_POLY1305_SHA256"]
+)
+@pytest.mark.parametrize("place", [None, 0, 1, 2, 5, -1])
+def test_a_record_with_one_bit_changed_ends_the_flow(ctx, ca, leaf, background, suite, place):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(leaf.both)
+    incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+    session = context.wrap_bio(incoming, outgoing, server_side=True)
+
+    def serve(listener):
+        with listener.accept()[0] as peer:
+            while not session.version():
+                incoming.write(peer.recv(1 << 16))
+                with contextlib.suppress(ssl.SSLWantReadError):
+                    session.do_handshake()
+                peer.sendall(outgoing.read())
+            session.write(b"good")
+            peer.sendall(outgoing.read())
+            session.write(b"next")
+            record = bytearray(outgoing.read())
+            if place is not None:
+                record[place] ^= 1
+            peer.sendall(record)
+            peer.recv(1)
+
+    with tcp_listener(port=7000) as listener:
+        background(lambda: serve(listener))
+        chosen = {"trustAnchors": ca.cert, "ciphersuite": f"TLS_{suite}"}
+        flow = ctx.flow(TCP, chosen).open("localhost", 7000)
+        if place is None:
+            assert flow.receive(8) == b"goodnext"
+            flow.call("abort")
+        else:
+            assert (flow.ended().data, flow.status) == (b"good", T.SECURITY)
+            assert "cannot be decrypted" in flow.cause
 
 
 def test_curl_and_the_mutual_tls_example(ca, leaf, spawn):

@@ -9,7 +9,7 @@ use rustls::crypto::cipher::{
     AeadKey, InboundOpaqueMessage, InboundPlainMessage, Iv, MessageDecrypter, MessageEncrypter,
     Tls13AeadAlgorithm, UnsupportedOperationError,
 };
-use rustls::{Connection, ConnectionTrafficSecrets, ContentType, Error};
+use rustls::{Connection, ConnectionTrafficSecrets, ContentType, Error, ProtocolVersion};
 
 const KEY_UPDATE_HEADER: [u8; 4] = [24, 0, 0, 1];
 const FILLER: [u8; 6] = [23, 3, 3, 0, 1, 0];
@@ -66,6 +66,11 @@ impl MessageDecrypter for Decrypter {
             self.fillers += 1;
             record.payload.truncate(0);
             return Ok(record.into_plain_message());
+        }
+        // The header is authenticated (RFC 8446 section 5.2), but the ciphers take it for granted.
+        if (record.typ, record.version) != (ContentType::ApplicationData, ProtocolVersion::TLSv1_2)
+        {
+            return Err(Error::DecryptError);
         }
         let plain = self.inner.decrypt(record, sequence - self.fillers)?;
         if plain.typ == ContentType::Handshake && plain.payload.starts_with(&KEY_UPDATE_HEADER) {

@@ -14,7 +14,9 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use rustls::server::{Accepted, Acceptor};
-use rustls::{ClientConnection, Connection, HandshakeKind, PeerMisbehaved, ProtocolVersion};
+use rustls::{
+    ClientConnection, Connection, HandshakeKind, InvalidMessage, PeerMisbehaved, ProtocolVersion,
+};
 
 use super::engine::Engine;
 use super::negotiation::Negotiation;
@@ -89,7 +91,12 @@ impl Session {
         self.pending = state
             .as_ref()
             .map_or(connection.wants_write().into(), |state| state.tls_bytes_to_write());
-        state.map(drop).map_err(|error| describe(&self.negotiation, error))
+        state.map(drop).map_err(|error| match error {
+            rustls::Error::InvalidMessage(
+                InvalidMessage::InvalidContentType | InvalidMessage::UnknownProtocolVersion,
+            ) if !connection.is_handshaking() => errors::describe(rustls::Error::DecryptError),
+            _ => describe(&self.negotiation, error),
+        })
     }
 
     /// The length of the next piece of plaintext; 0 after close_notify.
