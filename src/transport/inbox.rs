@@ -271,7 +271,8 @@ mod tests {
                 how.part += u32::from(read.length > 0);
                 wanted.pop_front_if(|(rest, _)| rest.is_empty());
             }
-            assert_eq!(inbox.size(), wanted.iter().map(|(rest, _)| Inbox::cost(rest)).sum());
+            let costs: usize = wanted.iter().map(|(rest, _)| Inbox::cost(rest)).sum();
+            assert_eq!(inbox.size(), costs);
             assert_eq!(inbox.bytes.capacity() == 0, wanted.is_empty());
         }
     }
