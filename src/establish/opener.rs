@@ -51,13 +51,4 @@ pub trait Opener {
 
     /// Closes what still runs.
     fn finish(self: Box<Self>, now: Instant) -> Record;
-
-    /// The longest write that some stack could carry.
-    fn max_message(&self) -> Option<usize> {
-        self.stacks().iter().try_fold(0, |most, stack| Some(stack.max_message()?.max(most)))
-    }
-
-    fn drops_empty_messages(&self) -> bool {
-        self.stacks().iter().any(Stack::drops_empty_messages)
-    }
 }

@@ -34,6 +34,15 @@ def test_reliable_messages_need_sctp_and_it_cannot_be_secured(ctx):
         ctx.flow(wish, {"security": True}).open("127.0.0.1", 7000)
 
 
+def test_a_clone_that_waits_for_its_stream_refuses_what_it_could_not_send(pair):
+    pair = pair(STREAMS)
+    clone = pair.client().connected().clone()
+    for message, cause in [(bytes(1 << 20), "limit of 131072"), (b"", "empty message")]:
+        with pytest.raises(TapsError, match=cause):
+            clone.write(message)
+    assert clone.write(b"x").close().ended().status == T.OK
+
+
 def test_streams_within_a_flow(pair):
     pair = pair({"streamCount": 20})
     flow = pair.client().write(b"a", stream_id=19).connected().write(b"b", stream_id=3, unordered=1)

@@ -87,6 +87,11 @@ impl Stack {
         self.capabilities().longest_message(self.secure)
     }
 
+    /// The longest write that one of `stacks` could carry.
+    pub fn longest_message(stacks: &[Self]) -> Option<usize> {
+        stacks.iter().try_fold(0, |most, stack| Some(stack.max_message()?.max(most)))
+    }
+
     /// DTLS has no empty records.
     pub fn drops_empty_messages(&self) -> bool {
         let is_dtls = self.is_layered() && self.max_message().is_some();

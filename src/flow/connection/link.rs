@@ -137,6 +137,12 @@ impl Link {
         }
     }
 
+    /// Those that it may come up with, or has.
+    pub fn stacks(&self) -> Option<&[Stack]> {
+        let chosen = || Some(std::slice::from_ref(self.chosen()?.0));
+        self.opener().map(Opener::stacks).or_else(chosen)
+    }
+
     pub fn channel(&self) -> Option<&dyn Channel> {
         self.up().map(|(_, channel)| channel)
     }
@@ -184,7 +190,7 @@ impl Link {
 
     pub fn max_message(&self) -> Option<usize> {
         match self.opener() {
-            Some(opener) => opener.max_message(),
+            Some(opener) => Stack::longest_message(opener.stacks()),
             None => self.chosen()?.1.max_message(),
         }
     }

@@ -7,7 +7,7 @@ use super::failure::Failure;
 use super::link::Link;
 use super::queue::SendQueue;
 use crate::error::{Code, Error, Result, fail};
-use crate::establish::Config;
+use crate::establish::{Config, Stack};
 use crate::flow::message::{Label, too_big};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Clock;
@@ -105,11 +105,11 @@ pub fn fit(
     if let Some((stack, channel)) = link.up() {
         return label.fit(length, stack, channel, properties, clock);
     }
-    let Some(opener) = link.opener() else { return Ok(()) };
+    let Some(stacks) = link.stacks() else { return Ok(()) };
     let (stream, count) = (label.how.stream, properties.limit(Id::StreamCount));
-    match opener.max_message() {
+    match Stack::longest_message(stacks) {
         Some(limit) if length > limit => Err(too_big(length, limit)),
-        Some(_) if length == 0 && opener.drops_empty_messages() => {
+        Some(_) if length == 0 && stacks.iter().any(Stack::drops_empty_messages) => {
             fail!(Unable, "DTLS and SCTP cannot carry an empty message")
         }
         _ if count > 1 && usize::from(stream) >= count => {
