@@ -17,6 +17,8 @@ const INTERVAL_PER_STREAM: Duration = Duration::from_micros(1);
 /// Up to this many streams are searched for silent ends after each batch of packets, and more after a delay.
 const SEARCHED_AT_ONCE: usize = 8;
 const SEARCH_DELAY: Duration = Duration::from_millis(10);
+/// Among thousands, each visit misses the cache. This keeps the search below half a percent of the time.
+const SEARCH_DELAY_PER_STREAM: Duration = Duration::from_micros(40);
 
 impl Streams {
     /// After each datagram, since only then can data that was dropped be told from data that arrived.
@@ -59,7 +61,7 @@ impl Streams {
     pub fn take_census(&mut self, connection: &mut Connection, now: Instant) -> Option<Instant> {
         if self.census.is_owed {
             let count = self.routes.len();
-            let delay = SEARCH_DELAY + 10 * INTERVAL_PER_STREAM * count as u32;
+            let delay = SEARCH_DELAY + SEARCH_DELAY_PER_STREAM * count as u32;
             self.census.search_at.get_or_insert(if count > SEARCHED_AT_ONCE {
                 now + delay
             } else {
