@@ -90,7 +90,7 @@ impl Abandon {
 }
 
 /// How to send one write.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct SendOptions {
     pub stream: u16,
     /// Send it only once, on a flow that is otherwise reliable.
@@ -122,6 +122,12 @@ impl SendOptions {
         is_last: false,
         is_text: false,
     };
+}
+
+impl Default for SendOptions {
+    fn default() -> Self {
+        Self::PLAIN.clone()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

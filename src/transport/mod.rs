@@ -14,6 +14,8 @@ pub mod ice;
 mod inbox;
 mod offered;
 mod preamble;
+#[cfg(feature = "boringssl")]
+mod premature;
 #[cfg_attr(not(feature = "boringssl"), path = "quic/absent.rs")]
 mod quic;
 mod route;

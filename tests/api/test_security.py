@@ -181,6 +181,52 @@ def test_dtls_retransmits_each_flight(ctx, ca, leaf, name, lost):
         stack.prove(flow)
 
 
+@pytest.mark.parametrize("name", ["UDP", "DTLS 1.2", "DTLS 1.3", "QUIC"])
+@pytest.mark.parametrize("late", range(8))
+def test_messages_that_overtake_the_end_of_a_handshake_are_not_lost(ctx, ca, leaf, name, late):
+    """Plain UDP is the control. Each end sends as soon as it is connected."""
+    stack = Stack("DTLS 1.3" if name == "UDP" else name, ctx, ca, leaf)
+    datagrams = {"reliability": "prohibit", "security": name != "UDP"}
+    listener, spoken = stack.server(datagrams), set()
+    listener.echo = False
+    words = [b"one", b"two" * 300, b"three" * 200]
+
+    def have_both_heard():
+        ends = [flow, *listener.accepted]
+        for end in ends:
+            if end.events and end not in spoken:
+                spoken.add(end)
+                for word in words:
+                    end.write(word)
+        return [sorted(end.messages) for end in ends] == [sorted(words)] * 2
+
+    with Relay(7100, 7000, late=late):
+        flow = stack.client(datagrams, port=7100)
+        ctx.until(have_both_heard)
+
+
+def test_only_so_much_is_kept_until_a_dtls_handshake_is_done(ctx, ca, leaf):
+    stack, is_cut = Stack("DTLS 1.3", ctx, ca, leaf), True
+    listener = stack.server()
+    listener.echo = False
+
+    def is_finished(_, is_from_client, data):
+        return is_cut and is_from_client and data[0] & 0xE3 == 0x22
+
+    with Relay(7100, 7000, drop=is_finished) as relay:
+        flow = stack.client(port=7100).connected()
+        for number in range(50):
+            flow.write(bytes([number]) * 1000)
+        ctx.until(
+            lambda: sum(len(data) > 1000 and data[0] & 3 == 3 for _, data in relay.seen) >= 50
+        )
+        is_cut = False
+        server = listener.next_accepted()
+        flow.write(b"last")
+        ctx.until(lambda: b"last" in server.messages)
+    assert server.messages == [bytes([number]) * 1000 for number in range(30)] + [b"last"]
+
+
 def test_dtls_bounds_what_unproven_addresses_are_sent(ctx, ca):
     def received(sock):
         sock.setblocking(False)

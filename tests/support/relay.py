@@ -11,11 +11,13 @@ from .network import tcp_listener, udp
 
 
 class Relay(threading.Thread):
-    """`drop(index, is_from_client, data)` decides the fate of each datagram."""
+    """`drop(index, is_from_client, data)` decides the fate of each datagram. The one whose index
+    is `late` takes 0.1 s longer, so that those behind it overtake it."""
 
-    def __init__(self, port, target, delay=0, drop=lambda *_: False):
+    def __init__(self, port, target, delay=0, drop=lambda *_: False, late=None):
         super().__init__(daemon=True)
         self.target, self.delay, self.drop = ("127.0.0.1", target), delay, drop
+        self.late = late
         self.listener, self.front = tcp_listener(port=port), udp(port=port)
         self.seen, self.routes, self.backs, self.due = [], {}, {}, []
         self.order, self.running, self.times = itertools.count(), True, []
@@ -33,16 +35,16 @@ class Relay(threading.Thread):
     def bytes(self):
         return b"".join(data for _, data in self.seen)
 
-    def later(self, action, *arguments):
-        heapq.heappush(
-            self.due, (time.monotonic() + self.delay, next(self.order), action, arguments)
-        )
+    def later(self, action, *arguments, extra=0):
+        due = time.monotonic() + self.delay + extra
+        heapq.heappush(self.due, (due, next(self.order), action, arguments))
 
     def forward(self, is_from_client, data, action, *arguments, lossy=True):
         self.times.append(time.monotonic())
         self.seen.append((is_from_client, data))
-        if not (lossy and self.drop(len(self.seen) - 1, is_from_client, data)):
-            self.later(action, data, *arguments)
+        index = len(self.seen) - 1
+        if not (lossy and self.drop(index, is_from_client, data)):
+            self.later(action, data, *arguments, extra=0.1 * (lossy and index == self.late))
 
     def handle(self, sock):
         if sock is self.listener:

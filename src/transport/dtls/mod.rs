@@ -10,6 +10,7 @@ use std::time::Instant;
 use serde_json::Value as Json;
 
 use super::inbox::Inbox;
+use super::premature::Premature;
 use super::{
     Carrier, Channel, Delivery, Half, Notice, Paths, Received, SendOptions, Side, Streams,
 };
@@ -26,6 +27,12 @@ use amplification::AmplificationLimit;
 const OVERHEAD: u64 = 65;
 const DATAGRAMS_PER_CALL: usize = 64;
 
+/// Whether it begins with a record of application data: by the type in version 1.2, and by the epoch
+/// in 1.3 (RFC 9147 sections 4 and 6.1).
+fn is_application_data(datagram: &[u8]) -> bool {
+    datagram.first().is_some_and(|&first| first == 23 || first & 0b1110_0011 == 0b0010_0011)
+}
+
 struct Handshake {
     negotiation: Rc<Negotiation>,
     /// Set on a server.
@@ -38,6 +45,8 @@ pub struct Dtls {
     owner: Waker,
     custody: Custody,
     handshake: Option<Handshake>,
+    /// The session is fed each of these twice, and its replay window lets only one through.
+    premature: Premature,
     /// Holds the next message only.
     inbox: Inbox,
     failure: Option<Error>,
@@ -63,6 +72,7 @@ impl Dtls {
             owner: owner.clone(),
             custody: owner.reactor().custody()?,
             handshake,
+            premature: Premature::default(),
             inbox: Inbox::default(),
             failure: None,
             awaits_verdict: false,
@@ -122,13 +132,19 @@ impl Dtls {
             if is_satisfied(self)? {
                 return Ok(true);
             }
-            if !self.session.is_hungry() || !self.inner.readable() {
+            let has_kept = self.handshake.is_none() && !self.premature.is_empty();
+            if !self.session.is_hungry() || !has_kept && !self.inner.readable() {
                 return Ok(false);
             }
             self.claim()?;
             let length = self.owner.reactor().with_scratch(|buffer| {
-                self.origin = self.inner.read(buffer, true)?;
-                self.session.feed(&buffer[..self.origin.length])
+                let kept = has_kept.then(|| self.premature.take(buffer)).flatten();
+                self.origin = kept.map_or_else(|| self.inner.read(buffer, true), Ok)?;
+                let datagram = &buffer[..self.origin.length];
+                if self.handshake.is_some() && is_application_data(datagram) {
+                    self.premature.keep(datagram, &self.origin);
+                }
+                self.session.feed(datagram)
             })?;
             if let Some(limit) = self.limit() {
                 limit.on_received(length);

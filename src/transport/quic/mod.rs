@@ -15,6 +15,7 @@ mod mtu;
 mod opening;
 mod pacing;
 mod progress;
+mod receiving;
 mod resumption;
 mod sender;
 mod session;

@@ -1,22 +1,20 @@
-//! One QUIC connection on its socket: receiving, sending and closing.
+//! One QUIC connection on its socket: its turns, sending and closing.
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use quiche::{ConnectionId, RecvInfo};
+use quiche::ConnectionId;
 
 use super::active_path;
 use super::io::{Io, Pair, Transmit};
-use super::migration::inactive_paths::failed_active_path;
 use super::migration::probe::Migration;
-use super::mtu::{self, Progress};
+use super::mtu::Progress;
 use super::pacing::{Estimates, Pace, Pacer};
-use super::resumption::take_varint;
 use super::sender::Outcome;
 use super::state::{Phase, State};
-use super::streams::{LARGEST_BUFFER, SHORT_QUEUE, Streams};
+use super::streams::{LARGEST_BUFFER, SHORT_QUEUE};
 use super::{ABORTED, Connection, config};
 use crate::error::{Code, Error, Result};
 use crate::properties::Id;
@@ -72,75 +70,6 @@ impl Session {
         state.end(Phase::Failed(cause));
         self.task.wake_at(None);
         self.task.retain(None);
-    }
-
-    pub fn receive(&self, datagram: &mut [u8], info: RecvInfo) {
-        let State { connection, streams, retired_ids, inactive_paths, sender, .. } =
-            &mut *self.state.borrow_mut();
-        // A packet that was overtaken by the retirement of its ID would make quiche close the connection.
-        if retired_ids.iter().any(|id| datagram.get(1..=id.len()) == Some(id)) {
-            return;
-        }
-        // With a repeated handshake packet, whose keys are gone, quiche would drop all that follows it.
-        let mut datagram = datagram;
-        while connection.is_server()
-            && connection.is_established()
-            && let Some(length) = handshake_length(datagram)
-        {
-            datagram = &mut datagram[length..];
-        }
-        if inactive_paths.is_some() && !self.revive_path(connection, streams, sender.traffic_class)
-        {
-            return;
-        }
-        // quiche closes the connection by itself if the error calls for that.
-        let result = match inactive_paths {
-            Some(inactive_paths) if inactive_paths.needs_packet => {
-                inactive_paths.receive(connection, datagram, info)
-            }
-            _ => connection.recv(datagram, info),
-        };
-        if let Err(error) = result {
-            log::debug!(
-                "a QUIC packet from {} is not valid: {}",
-                info.from,
-                crate::text::words(&error)
-            );
-        }
-        if inactive_paths.is_some() {
-            self.revive_path(connection, streams, sender.traffic_class);
-        }
-        while let Some(id) = connection.retired_scid_next() {
-            retired_ids.push(id.to_vec().into());
-            if let Some(inactive_paths) =
-                inactive_paths.as_mut().filter(|_| !connection.is_server())
-            {
-                inactive_paths.needs_packet = connection.send_ack_eliciting().is_ok();
-            }
-        }
-        // quiche sorts the readable streams, which is cheap while there is just one.
-        streams.dispatch(connection);
-        streams.check_releases(connection);
-        if connection.is_server() && connection.is_in_early_data() {
-            streams.mark_early(connection);
-        }
-    }
-
-    /// Returns whether quiche has a path to use.
-    fn revive_path(
-        &self,
-        connection: &mut Connection,
-        streams: &mut Streams,
-        traffic_class: u8,
-    ) -> bool {
-        let Some(pair @ (from, to)) = failed_active_path(connection) else { return true };
-        let mut packet = [0; mtu::LEAST];
-        if let Ok((length, _)) = connection.send_on_path(&mut packet, Some(from), Some(to))
-            && !streams.is_gap(connection)
-        {
-            self.io.send(&packet[..length], Transmit { pair, segment: 0, traffic_class });
-        }
-        failed_active_path(connection).is_none()
     }
 
     /// Tells the flows what a batch of datagrams has brought, and arranges to answer it.
@@ -512,17 +441,12 @@ impl Driver for Session {
                 self.task.wake_at(deadline.filter(|_| !state.is_over()));
             }
         }
+        // A handshake that waited for the program's verdict ends without a packet.
+        if self.receive_premature() {
+            self.digest(now);
+        }
         self.offer_streams();
     }
-}
-
-/// The length of a leading Handshake packet (RFC 9000 section 17.2.4), if another packet follows it.
-fn handshake_length(datagram: &[u8]) -> Option<usize> {
-    datagram.first().filter(|&flags| flags & 0xf0 == 0xe0)?;
-    let after_id = |at: usize| Some(at + 1 + usize::from(*datagram.get(at)?));
-    let mut rest = datagram.get(after_id(after_id(5)?)?..)?;
-    let length = usize::try_from(take_varint(&mut rest)?).ok()?;
-    (length < rest.len()).then(|| datagram.len() - rest.len() + length)
 }
 
 /// The longest packet that the kernel knows to fit the active path.

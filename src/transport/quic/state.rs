@@ -18,6 +18,7 @@ use crate::properties::{Id, Preference, PropertySet};
 use crate::security::{self, Negotiation, boring};
 use crate::text;
 use crate::transport::inbox::Inbox;
+use crate::transport::premature::Premature;
 use crate::transport::{Notice, Received, Setup};
 
 /// The error codes from here on are TLS alerts (RFC 9001 section 4.8).
@@ -42,6 +43,7 @@ pub struct State {
     pub mode: Mode,
     /// Holds the next DATAGRAM frame only.
     pub datagram: Inbox,
+    pub premature: Premature,
     pub sender: Sender,
     /// How much a flow may have waiting for the scheduler.
     pub stage_limit: usize,
@@ -91,6 +93,7 @@ impl State {
         Self {
             mode: quic.mode,
             datagram: Inbox::default(),
+            premature: Premature::default(),
             sender: Sender::new(properties.traffic_class(), !connection.is_server(), now),
             connection,
             streams: Streams::new(properties, setup.owner, &quic.shared_growth),
