@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use serde_json::{Value as Json, json};
+use serde_json::Value as Json;
 
 use super::session::{Member, Session, Signal, State};
 use super::{Association, LONGEST};
@@ -143,16 +143,13 @@ impl Channel for Stream {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        let (has_ended, failure) = (self.has_ended(), self.failure());
-        let state = &mut *self.state();
-        if !state.has_room() {
+        let is_empty = self.member().inbox.is_empty();
+        let end = if is_empty { (self.has_ended(), self.failure()) } else { (false, None) };
+        let State { unread, members, properties, .. } = &mut *self.state();
+        if !unread.has_room(properties) {
             self.session.task.wake();
         }
-        let inbox = &mut state.members.entry(self.key).or_default().inbox;
-        let before = inbox.size();
-        let received = inbox.read_or_end(buffer, in_parts, has_ended, failure.as_ref());
-        state.unread -= before - inbox.size();
-        received
+        unread.read(&mut members.entry(self.key).or_default().inbox, buffer, in_parts, end)
     }
 
     fn writable(&self) -> bool {
@@ -261,10 +258,7 @@ impl Channel for Stream {
             }
             Id::SctpPrimaryAddress => address_text(association.addresses()?[1]).into(),
             Id::SingularTransmissionMsgMaxLen => association.figures()?.fragment.into(),
-            Id::PathStats => {
-                let figures = association.figures()?;
-                json!({"rttMs": figures.rtt.as_secs_f64() * 1000.0, "congestionWindow": figures.window})
-            }
+            Id::PathStats => association.figures()?.path_stats(),
             _ => return association.fact(id),
         })
     }
@@ -369,7 +363,7 @@ impl Drop for Stream {
         let state = &mut *self.state();
         let member = state.members.remove(&self.key).unwrap_or_default();
         let is_abort = member.is_aborted || !member.is_ending;
-        state.unread -= member.inbox.size();
+        state.unread.discard(member.inbox);
         state.turns.forget(self.key.into());
         if is_last {
             self.session.leave(state, is_abort);

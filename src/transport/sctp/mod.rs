@@ -9,13 +9,14 @@ mod session;
 mod stream_resets;
 mod tunnel;
 mod turns;
+mod unread;
 mod webrtc;
 
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use super::{Abandon, Capabilities, Edit, Notice};
 use crate::error::Result;
@@ -61,6 +62,12 @@ struct Figures {
     fragment: usize,
     window: usize,
     rtt: Duration,
+}
+
+impl Figures {
+    fn path_stats(&self) -> Json {
+        json!({"rttMs": self.rtt.as_secs_f64() * 1000.0, "congestionWindow": self.window})
+    }
 }
 
 /// One association. It wakes its owner when it has news, and never blocks.

@@ -10,6 +10,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::turns::Turns;
+use super::unread::Unread;
 use super::{Association, Input};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
@@ -72,8 +73,7 @@ pub struct State {
     pub streams: u16,
     signals: VecDeque<(u16, Signal)>,
     pub turns: Turns,
-    /// The size of all inboxes.
-    pub unread: usize,
+    pub unread: Unread,
     pub is_up: bool,
     pub has_ended: bool,
     pub failure: Option<Error>,
@@ -115,7 +115,7 @@ impl Session {
             streams: 0,
             signals: VecDeque::new(),
             turns: Turns::default(),
-            unread: 0,
+            unread: Unread::default(),
             is_up: false,
             has_ended: false,
             failure: None,
@@ -190,10 +190,6 @@ impl State {
         self.association.commit()
     }
 
-    pub fn has_room(&self) -> bool {
-        self.unread < self.properties.limit(Id::RecvQueueLimit)
-    }
-
     fn wake_all(&self) {
         self.members.values().for_each(Member::wake);
     }
@@ -241,8 +237,7 @@ impl State {
         if signal.is_none() {
             let stream = if key == 0 { envelope.stream } else { 0 };
             let how = Received { stream, unordered: envelope.is_unordered, ..Received::default() };
-            member.inbox.push(message, &how);
-            self.unread += Inbox::cost(message);
+            self.unread.push(&mut member.inbox, message, &how);
         } else if is(Signal::Refuse) {
             member.failure.get_or_insert(Error::new(Code::Refused, NO_MORE_STREAMS));
             self.is_refused_more = true;
@@ -265,7 +260,7 @@ impl State {
             0
         });
         for _ in 0..if has_failed { usize::MAX } else { MESSAGES_PER_PASS } {
-            if self.has_ended || self.unread >= most {
+            if self.has_ended || self.unread.size() >= most {
                 return Ok(false);
             }
             match self.association.receive()? {

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Instant;
 
-use serde_json::{Value as Json, json};
+use serde_json::Value as Json;
 
 use super::dcep::Settings;
 use super::session::{CONNECTION, Holder, Member, Sending, Session, State};
@@ -117,16 +117,13 @@ impl Channel for DataChannel {
     }
 
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        let (has_ended, failure) = (self.readable(), self.failure());
-        let state = &mut *self.state();
-        if !state.has_room() {
+        let is_empty = self.member().inbox.is_empty();
+        let end = if is_empty { (self.readable(), self.failure()) } else { (false, None) };
+        let State { unread, members, properties, .. } = &mut *self.state();
+        if !unread.has_room(properties) {
             self.session.task.wake();
         }
-        let inbox = &mut state.members.entry(self.key).or_default().inbox;
-        let (before, received) =
-            (inbox.size(), inbox.read_or_end(buffer, in_parts, has_ended, failure.as_ref()));
-        state.unread -= before - inbox.size();
-        received
+        unread.read(&mut members.entry(self.key).or_default().inbox, buffer, in_parts, end)
     }
 
     fn writable(&self) -> bool {
@@ -192,10 +189,7 @@ impl Channel for DataChannel {
             Id::CanSend => (member.is_some() && state.end.is_none()).into(),
             Id::ChannelId => member?.stream.into(),
             Id::SingularTransmissionMsgMaxLen => state.association.figures()?.fragment.into(),
-            Id::PathStats => {
-                let figures = state.association.figures()?;
-                json!({"rttMs": figures.rtt.as_secs_f64() * 1000.0, "congestionWindow": figures.window})
-            }
+            Id::PathStats => state.association.figures()?.path_stats(),
             _ => {
                 return member
                     .and_then(|member| member.settings.fact(id))
@@ -291,7 +285,7 @@ impl Drop for DataChannel {
         state.turns.forget(self.key);
         let member = state.members.entry(self.key).or_default();
         let is_abort = self.is_aborted || member.sending == Sending::Open;
-        state.unread -= std::mem::take(&mut member.inbox).size();
+        state.unread.discard(std::mem::take(&mut member.inbox));
         member.holder = Holder::Gone;
         if member.sending == Sending::Open {
             member.sending = Sending::Ending;

@@ -14,6 +14,7 @@ use crate::transport::inbox::Inbox;
 use crate::transport::sctp::stream_resets::StreamEvent;
 use crate::transport::sctp::tunnel::Tunnel;
 use crate::transport::sctp::turns::Turns;
+use crate::transport::sctp::unread::Unread;
 use crate::transport::sctp::{Association, Input};
 use crate::transport::{Abandon, GroupSlot, Received, SendOptions, Setup};
 
@@ -83,8 +84,7 @@ pub struct State {
     next_stream: u16,
     /// The longest message that the peer takes.
     pub longest: usize,
-    /// The size of all inboxes.
-    pub unread: usize,
+    pub unread: Unread,
     /// Set once it is over. A browser has no other way to close than to leave.
     pub end: Option<Error>,
     pub refuses_more: bool,
@@ -117,7 +117,7 @@ impl Session {
             turns: Turns::default(),
             next_stream: u16::from(!is_client),
             longest,
-            unread: 0,
+            unread: Unread::default(),
             end: None,
             refuses_more: false,
             leave_by: None,
@@ -145,10 +145,6 @@ impl Session {
 }
 
 impl State {
-    pub fn has_room(&self) -> bool {
-        self.unread < self.properties.limit(Id::RecvQueueLimit)
-    }
-
     fn finish(&mut self, cause: Error) {
         self.end.get_or_insert(cause);
         self.members.values().for_each(Member::wake);
@@ -263,8 +259,8 @@ impl State {
             }
             Some((message, is_text)) => {
                 let unordered = member.settings.is_unordered;
-                member.inbox.push(message, &Received { is_text, unordered, ..Received::default() });
-                self.unread += Inbox::cost(message);
+                let how = Received { is_text, unordered, ..Received::default() };
+                self.unread.push(&mut member.inbox, message, &how);
             }
             None => {}
         }
@@ -308,7 +304,7 @@ impl State {
             while let Some(event) = self.association.next_stream_event() {
                 self.on_stream_event(event);
             }
-            match (has_failed || self.has_room())
+            match (has_failed || self.unread.has_room(&self.properties))
                 .then(|| self.association.receive())
                 .transpose()?
                 .flatten()
