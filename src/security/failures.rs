@@ -1,4 +1,4 @@
-//! The errors of a handshake, and the sentences for a peer's alerts.
+//! The errors of TLS, and the sentences for a peer's alerts.
 
 use crate::error::{Code, Error};
 
@@ -8,6 +8,15 @@ pub fn failure(message: impl Into<String>) -> Error {
 
 pub fn certificate_failure(message: impl Into<String>) -> Error {
     failure(message).with(|error| error.is_certificate = true)
+}
+
+pub fn bad_record() -> Error {
+    failure("a record from the peer cannot be decrypted")
+}
+
+/// For a record of no known type or version. After the handshake, that is damage.
+pub fn bad_header(is_handshaking: bool) -> Error {
+    if is_handshaking { failure("the peer does not speak TLS") } else { bad_record() }
 }
 
 /// The error for a fatal alert from the peer (RFC 8446 section 6).

@@ -144,9 +144,12 @@ def test_a_plain_server_is_named_as_such(ctx, ca, background):
     assert flow.status == T.SECURITY and "does not speak TLS" in flow.cause
 
 
-@pytest.mark.parametrize(
-    "suite", ["AES_128_GCM_SHA256", "AES_256_GCM_SHA384", "CHACHA20_POLY1305_SHA256"]
-)
+SUITES = ["AES_128_GCM_SHA256", "AES_256_GCM_SHA384", "CHACHA20_POLY1305_SHA256"]
+CIPHERS = {suite: {"ciphersuite": f"TLS_{suite}"} for suite in SUITES}
+CIPHERS["BoringSSL"] = {"allowRenegotiation": True}
+
+
+@pytest.mark.parametrize("suite", CIPHERS)
 @pytest.mark.parametrize("place", [None, 0, 1, 2, 5, -1])
 def test_a_record_with_one_bit_changed_ends_the_flow(ctx, ca, leaf, background, suite, place):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -172,8 +175,7 @@ def test_a_record_with_one_bit_changed_ends_the_flow(ctx, ca, leaf, background, 
 
     with tcp_listener(port=7000) as listener:
         background(lambda: serve(listener))
-        chosen = {"trustAnchors": ca.cert, "ciphersuite": f"TLS_{suite}"}
-        flow = ctx.flow(TCP, chosen).open("localhost", 7000)
+        flow = ctx.flow(TCP, {"trustAnchors": ca.cert}, CIPHERS[suite]).open("localhost", 7000)
         if place is None:
             assert flow.receive(8) == b"goodnext"
             flow.call("abort")

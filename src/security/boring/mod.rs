@@ -1,6 +1,7 @@
 //! BoringSSL, set up to use the shared verifier, identities, sessions and tickets.
 
 mod aes_gcm;
+mod errors;
 #[allow(unsafe_code)]
 mod glue;
 mod self_signed;
@@ -24,10 +25,8 @@ use rustls::pki_types::ServerName;
 use super::engine::Engine;
 use super::negotiation::Negotiation;
 use super::profile::{Profile, Role};
-use super::rejection::{Alert, CANNOT_SIGN};
-use super::{
-    Protocol, Summary, alert_failure, certificate_failure, failure, identity, sessions, settings,
-};
+use super::rejection::Alert;
+use super::{Protocol, Summary, failure, identity, sessions, settings};
 use crate::error::{Error, Result};
 use crate::properties::Id;
 pub(super) use aes_gcm::record_cipher;
@@ -61,38 +60,6 @@ fn ssl_context(profile: &Profile, protocol: Protocol) -> Result<&SslContext> {
 
 pub(super) fn engine(negotiation: &Rc<Negotiation>) -> Result<Box<dyn Engine>> {
     Ok(Box::new(Session::new(negotiation.clone())?))
-}
-
-impl From<ErrorStack> for Error {
-    fn from(errors: ErrorStack) -> Self {
-        let reasons = errors.errors().iter().filter_map(|error| error.reason());
-        let reasons: Vec<_> =
-            reasons.map(|reason| reason.to_lowercase().replace('_', " ")).collect();
-        // An alert from the peer is reported as reason 1000 plus its number.
-        let alert = errors.errors().iter().find_map(|error| {
-            u8::try_from(error.library_reason(boring_sys::ERR_LIB_SSL)? - 1000).ok()
-        });
-        match (alert, reasons.first().map(String::as_str)) {
-            (Some(alert), _) => alert_failure(alert),
-            (_, Some("peer did not return a certificate")) => {
-                certificate_failure("the peer sent no certificate")
-            }
-            (_, Some("wrong version number" | "http request")) => {
-                failure("the peer does not speak TLS")
-            }
-            (_, Some("no application protocol")) => alert_failure(120),
-            (_, Some("key usage bit incorrect")) => certificate_failure(CANNOT_SIGN),
-            (_, Some("unsupported protocol")) => alert_failure(70),
-            (_, Some("no renegotiation")) => failure(super::engine::RENEGOTIATION_REFUSED),
-            (_, Some("too many key updates")) => {
-                failure("the peer updated its keys more than 32 times with no data between")
-            }
-            (_, Some("bad signature")) => {
-                certificate_failure("the peer does not have its certificate's key")
-            }
-            _ => failure(format!("the handshake failed: {}", reasons.join(", "))),
-        }
-    }
 }
 
 fn alpn_list(names: &[String]) -> Vec<u8> {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use boring::ssl::{self, ErrorCode, Ssl, SslStream};
 
-use super::glue;
-use crate::error::{Error, Result};
+use super::{errors, glue};
+use crate::error::Result;
 use crate::properties::Id;
 use crate::security::engine::Engine;
 use crate::security::{Negotiation, Protocol, Summary, failure};
@@ -99,7 +99,8 @@ impl Session {
                 Ok(())
             }
             _ => {
-                let reported = || error.ssl_error().map(|errors| Error::from(errors.clone()));
+                let is_handshaking = !self.stream.ssl().is_init_finished();
+                let reported = || Some(errors::describe(error.ssl_error()?, is_handshaking));
                 Err(self
                     .negotiation
                     .failure

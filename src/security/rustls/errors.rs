@@ -4,10 +4,11 @@ use rustls::Error::*;
 use rustls::{CertificateError, InvalidMessage as Malformed, PeerIncompatible as Mismatch};
 
 use crate::error::Error;
+use crate::security::failures::{bad_header, bad_record};
 use crate::security::{alert_failure, certificate_failure, failure};
 use crate::text::words;
 
-pub fn describe(error: rustls::Error) -> Error {
+pub fn describe(error: rustls::Error, is_handshaking: bool) -> Error {
     let broke_rules = |how: String| failure(format!("the peer broke the rules of TLS: {how}"));
     match error {
         InvalidCertificate(CertificateError::BadSignature) => {
@@ -20,7 +21,7 @@ pub fn describe(error: rustls::Error) -> Error {
         AlertReceived(alert) => alert_failure(alert.into()),
         NoApplicationProtocol => alert_failure(120),
         InvalidMessage(Malformed::InvalidContentType | Malformed::UnknownProtocolVersion) => {
-            failure("the peer does not speak TLS")
+            bad_header(is_handshaking)
         }
         InvalidMessage(
             Malformed::HandshakePayloadTooLarge | Malformed::CertificatePayloadTooLarge,
@@ -42,7 +43,7 @@ pub fn describe(error: rustls::Error) -> Error {
         PeerIncompatible(cause) => {
             failure(format!("the peer cannot talk to us: {}", words(&cause)))
         }
-        DecryptError => failure("a record from the peer cannot be decrypted"),
+        DecryptError => bad_record(),
         InvalidMessage(cause) => broke_rules(words(&cause)),
         PeerMisbehaved(cause) => broke_rules(words(&cause)),
         InappropriateMessage { .. } | InappropriateHandshakeMessage { .. } => {

@@ -5,11 +5,8 @@
 
 use std::cell::Cell;
 
-use rustls::crypto::cipher::{
-    AeadKey, InboundOpaqueMessage, InboundPlainMessage, Iv, MessageDecrypter, MessageEncrypter,
-    Tls13AeadAlgorithm, UnsupportedOperationError,
-};
-use rustls::{Connection, ConnectionTrafficSecrets, ContentType, Error, ProtocolVersion};
+use rustls::crypto::cipher::InboundPlainMessage;
+use rustls::{Connection, ContentType};
 
 const KEY_UPDATE_HEADER: [u8; 4] = [24, 0, 0, 1];
 const FILLER: [u8; 6] = [23, 3, 3, 0, 1, 0];
@@ -26,57 +23,15 @@ thread_local! {
     static NOTE: Cell<Note> = const { Cell::new(Note::None) };
 }
 
-pub struct WatchedAead(pub &'static dyn Tls13AeadAlgorithm);
-
-impl Tls13AeadAlgorithm for WatchedAead {
-    fn encrypter(&self, key: AeadKey, iv: Iv) -> Box<dyn MessageEncrypter> {
-        self.0.encrypter(key, iv)
-    }
-
-    fn decrypter(&self, key: AeadKey, iv: Iv) -> Box<dyn MessageDecrypter> {
-        Box::new(Decrypter { inner: self.0.decrypter(key, iv), fillers: 0 })
-    }
-
-    fn key_len(&self) -> usize {
-        self.0.key_len()
-    }
-
-    fn extract_keys(
-        &self,
-        key: AeadKey,
-        iv: Iv,
-    ) -> Result<ConnectionTrafficSecrets, UnsupportedOperationError> {
-        self.0.extract_keys(key, iv)
-    }
+/// Call it before each record is decrypted. Returns whether that one is a filler.
+pub fn take_filler() -> bool {
+    NOTE.replace(Note::None) == Note::NextIsFiller
 }
 
-struct Decrypter {
-    inner: Box<dyn MessageDecrypter>,
-    /// rustls gives each a sequence number, which the peer has not used.
-    fillers: u64,
-}
-
-impl MessageDecrypter for Decrypter {
-    fn decrypt<'a>(
-        &mut self,
-        mut record: InboundOpaqueMessage<'a>,
-        sequence: u64,
-    ) -> Result<InboundPlainMessage<'a>, Error> {
-        if NOTE.replace(Note::None) == Note::NextIsFiller {
-            self.fillers += 1;
-            record.payload.truncate(0);
-            return Ok(record.into_plain_message());
-        }
-        // The header is authenticated (RFC 8446 section 5.2), but the ciphers take it for granted.
-        if (record.typ, record.version) != (ContentType::ApplicationData, ProtocolVersion::TLSv1_2)
-        {
-            return Err(Error::DecryptError);
-        }
-        let plain = self.inner.decrypt(record, sequence - self.fillers)?;
-        if plain.typ == ContentType::Handshake && plain.payload.starts_with(&KEY_UPDATE_HEADER) {
-            NOTE.set(Note::LastWasKeyUpdate);
-        }
-        Ok(plain)
+/// Call it with each record that has been decrypted.
+pub fn watch(record: &InboundPlainMessage<'_>) {
+    if record.typ == ContentType::Handshake && record.payload.starts_with(&KEY_UPDATE_HEADER) {
+        NOTE.set(Note::LastWasKeyUpdate);
     }
 }
 

@@ -1,6 +1,7 @@
 //! TLS with rustls, without I/O.
 
 mod adapters;
+mod aead;
 mod config;
 mod errors;
 mod key_updates;
@@ -14,9 +15,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use rustls::server::{Accepted, Acceptor};
-use rustls::{
-    ClientConnection, Connection, HandshakeKind, InvalidMessage, PeerMisbehaved, ProtocolVersion,
-};
+use rustls::{ClientConnection, Connection, HandshakeKind, PeerMisbehaved, ProtocolVersion};
 
 use super::engine::Engine;
 use super::negotiation::Negotiation;
@@ -58,7 +57,7 @@ impl Session {
             None => State::Listening(Box::default(), Vec::new()),
             Some(name) => {
                 let connection = ClientConnection::new(config::client(&negotiation)?, name.clone());
-                running(connection.map_err(|error| describe(&negotiation, error))?.into())
+                running(connection.map_err(|error| describe(&negotiation, error, true))?.into())
             }
         };
         Ok(Self {
@@ -91,12 +90,8 @@ impl Session {
         self.pending = state
             .as_ref()
             .map_or(connection.wants_write().into(), |state| state.tls_bytes_to_write());
-        state.map(drop).map_err(|error| match error {
-            rustls::Error::InvalidMessage(
-                InvalidMessage::InvalidContentType | InvalidMessage::UnknownProtocolVersion,
-            ) if !connection.is_handshaking() => errors::describe(rustls::Error::DecryptError),
-            _ => describe(&self.negotiation, error),
-        })
+        let is_handshaking = connection.is_handshaking();
+        state.map(drop).map_err(|error| describe(&self.negotiation, error, is_handshaking))
     }
 
     /// The length of the next piece of plaintext; 0 after close_notify.
@@ -126,7 +121,7 @@ impl Session {
             }
             _ => State::Failed(bytes),
         };
-        describe(&self.negotiation, error)
+        describe(&self.negotiation, error, true)
     }
 
     fn answer_hello(&mut self) -> Result<()> {
@@ -327,8 +322,8 @@ impl Engine for Session {
     }
 }
 
-fn describe(negotiation: &Negotiation, error: rustls::Error) -> Error {
+fn describe(negotiation: &Negotiation, error: rustls::Error, is_handshaking: bool) -> Error {
     let is_certificate = matches!(error, rustls::Error::InvalidCertificate(_));
     let rejection = is_certificate.then(|| config::take_rejection(negotiation)).flatten();
-    rejection.unwrap_or_else(|| errors::describe(error))
+    rejection.unwrap_or_else(|| errors::describe(error, is_handshaking))
 }

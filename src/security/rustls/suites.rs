@@ -9,7 +9,7 @@ use rustls::{
     Error, NamedGroup, PeerMisbehaved, SupportedCipherSuite, Tls12CipherSuite, Tls13CipherSuite,
 };
 
-use super::key_updates::WatchedAead;
+use super::aead::WatchedAead;
 use crate::security::boring;
 
 fn modern() -> impl Iterator<Item = &'static Tls13CipherSuite> {
