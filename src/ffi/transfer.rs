@@ -75,6 +75,8 @@ pub unsafe extern "C" fn taps_read(
 /// Sends `amount` bytes as one message. It copies all of them or none, at any time from taps_open on.
 /// Past "sendQueueLimit" it gives TAPS_ERROR_WOULD_BLOCK; wait for on_all_written. A write that is
 /// itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
+/// A message that is written before on_connected fails the flow if the transport that wins cannot
+/// carry it.
 ///
 /// Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
 /// DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE, the MSG_ tags, NO_FRAGMENTATION, NO_SEGMENTATION, DSCP,

@@ -88,7 +88,7 @@ impl Stack {
     }
 
     /// The longest write that one of `stacks` could carry.
-    pub fn longest_message(stacks: &[Self]) -> Option<usize> {
+    pub fn max_message_of_any(stacks: &[Self]) -> Option<usize> {
         stacks.iter().try_fold(0, |most, stack| Some(stack.max_message()?.max(most)))
     }
 

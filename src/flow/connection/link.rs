@@ -190,7 +190,7 @@ impl Link {
 
     pub fn max_message(&self) -> Option<usize> {
         match self.opener() {
-            Some(opener) => Stack::longest_message(opener.stacks()),
+            Some(opener) => Stack::max_message_of_any(opener.stacks()),
             None => self.chosen()?.1.max_message(),
         }
     }

@@ -2,17 +2,20 @@
 
 use std::collections::VecDeque;
 use std::io::IoSlice;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::file::{FilePart, LentFiles};
 use crate::error::{Error, Result, fail};
 use crate::flow::event::Event;
 use crate::flow::message::Label;
+use crate::reactor::Clock;
 use crate::security::MAX_EARLY_DATA;
 use crate::transport::{Channel, SendOptions};
 
 /// Small writes to a stream are merged into chunks of up to this size.
 const CHUNK: usize = 64 * 1024;
+/// Acknowledgements raise no event, so those of a file are looked for.
+const LOOK_AT_FILES: Duration = Duration::from_millis(100);
 const PARTS_PER_CALL: usize = 64;
 
 /// An empty queue that the context lends out, so that an idle flow holds none and a busy one
@@ -55,11 +58,11 @@ pub struct SendQueue {
     /// A message whose last part has not been written yet.
     partial: Option<(Vec<u8>, Label)>,
     /// No message expires before this.
-    pub next_expiry: Option<Instant>,
+    next_expiry: Option<Instant>,
     /// The fates of tracked messages.
     reports: VecDeque<Event>,
     recycled: Vec<u8>,
-    pub lent: LentFiles,
+    lent: LentFiles,
 }
 
 impl SendQueue {
@@ -123,6 +126,17 @@ impl SendQueue {
             }
         }
         Ok(taken)
+    }
+
+    /// `written` is all that the channel has taken. Lets go of the files that the peer has.
+    pub fn release_files(&mut self, channel: &dyn Channel, written: u64) -> Result<()> {
+        self.lent.check(channel, written)
+    }
+
+    /// When a message expires, or it is time for `release_files`.
+    pub fn deadline(&self, clock: &Clock) -> Option<Instant> {
+        let look_at = (!self.lent.is_empty()).then(|| clock.now() + LOOK_AT_FILES);
+        self.next_expiry.into_iter().chain(look_at).min()
     }
 
     pub fn has_reports(&self) -> bool {
@@ -270,10 +284,14 @@ impl SendQueue {
     }
 
     /// Drops the messages whose time is up, unless they have begun to leave.
-    pub fn expire(&mut self, now: Instant) {
-        if self.next_expiry.take_if(|expiry| *expiry <= now).is_none() {
-            return;
+    #[inline]
+    pub fn expire(&mut self, clock: &Clock) {
+        if self.next_expiry.take_if(|expiry| *expiry <= clock.now()).is_some() {
+            self.drop_expired(clock.now());
         }
+    }
+
+    fn drop_expired(&mut self, now: Instant) {
         self.chunks.retain(|chunk| match chunk.label.expires.filter(|_| !chunk.is_glued) {
             Some(expiry) if expiry <= now => {
                 self.bytes -= chunk.data.len();

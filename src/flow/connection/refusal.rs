@@ -107,7 +107,7 @@ pub fn fit(
     }
     let Some(stacks) = link.stacks() else { return Ok(()) };
     let (stream, count) = (label.how.stream, properties.limit(Id::StreamCount));
-    match Stack::longest_message(stacks) {
+    match Stack::max_message_of_any(stacks) {
         Some(limit) if length > limit => Err(too_big(length, limit)),
         Some(_) if length == 0 && stacks.iter().any(Stack::drops_empty_messages) => {
             fail!(Unable, "DTLS and SCTP cannot carry an empty message")

@@ -1,6 +1,6 @@
 //! The sending half of a connection: it takes writes, and gets them to the channel.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::failure::Failure;
 use super::file::FilePart;
@@ -24,8 +24,6 @@ const LONE_TURNS: u8 = 4;
 /// A flow's share of one pass.
 const CALLS_PER_PASS: usize = 64;
 const BYTES_PER_PASS: u64 = 1024 * 1024;
-/// Acknowledgements raise no event, so those of a file are looked for.
-const LOOK_AT_FILES: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum State {
@@ -166,9 +164,7 @@ impl Sender {
 
     /// When `flush` has something to do, if nothing else happens.
     pub fn deadline(&self, clock: &Clock) -> Option<Instant> {
-        let queue = self.queue.as_ref()?;
-        let look_at = (!queue.lent.is_empty()).then(|| clock.now() + LOOK_AT_FILES);
-        queue.next_expiry.into_iter().chain(look_at).min()
+        self.queue.as_ref()?.deadline(clock)
     }
 
     pub fn owes_all_written(&self) -> bool {
@@ -496,8 +492,8 @@ impl Sender {
         if !self.is_busy() || outlet.failure.is_set() {
             return false;
         }
-        if let Some(queue) = self.queue.as_mut().filter(|queue| queue.next_expiry.is_some()) {
-            queue.expire(outlet.clock.now());
+        if let Some(queue) = &mut self.queue {
+            queue.expire(outlet.clock);
         }
         let Some(channel) = outlet.link.channel_mut() else { return false };
         let result = self.drain(channel, outlet.cap.as_deref_mut(), outlet.clock);
@@ -530,7 +526,7 @@ impl Sender {
             channel.commit()?;
         }
         if let Some(queue) = &mut self.queue {
-            queue.lent.check(channel, self.bytes)?;
+            queue.release_files(channel, self.bytes)?;
         }
         if is_ending && self.is_drained() {
             self.state = State::Ended;

@@ -213,7 +213,8 @@ impl Framed {
         }
         self.inner.commit()?;
         if self.is_flushed() {
-            self.unasked = 0;
+            // A framer that sent nothing has left the room that `write` reserved.
+            (self.unasked, self.framing.output) = (0, Vec::new());
             if self.stage == Stage::Stopped {
                 self.stage = Stage::Shut;
                 self.inner.shutdown(Half::Sending)?;

@@ -114,7 +114,7 @@ impl Stream {
 
     #[inline]
     fn has_data(&self, connection: &Connection) -> bool {
-        !self.is_drained && self.available(connection, 1) > 0
+        self.available(connection, 1) > 0
     }
 
     /// How many bytes may be read, up to `most`.
