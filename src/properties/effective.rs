@@ -62,7 +62,6 @@ impl PropertySet {
 
     /// The value in force, for a property whose default depends on others.
     pub fn effective(&self, id: Id) -> Value {
-        let profile = || self.text(Id::ConnCapacityProfile).unwrap_or_default();
         match id {
             Id::TcpUserTimeoutChangeable if self.number(Id::ConnTimeout).is_some() => {
                 Value::Bool(false)
@@ -75,19 +74,36 @@ impl PropertySet {
             }
             _ if self.is_set(id) => self.get(id).clone(),
             Id::Security => Value::Pref(self.security()),
-            Id::Dscp => Value::Int(profile_dscp(profile()).into()),
-            Id::TcpNoDelay => Value::Bool(!matches!(profile(), "scavenger" | "capacity-seeking")),
+            Id::Dscp => Value::Int(self.dscp().into()),
+            Id::TcpNoDelay => Value::Bool(self.has_no_delay()),
             Id::TcpUserTimeoutEnabled => Value::Bool(self.is_set(Id::TcpUserTimeoutValue)),
             _ => self.get(id).clone(),
         }
     }
 
+    /// `None` for the default.
+    fn capacity_profile(&self) -> Option<&str> {
+        self.is_set(Id::ConnCapacityProfile).then(|| self.text(Id::ConnCapacityProfile))?
+    }
+
+    /// Whether Nagle's algorithm is off.
+    pub fn has_no_delay(&self) -> bool {
+        match self.is_set(Id::TcpNoDelay) {
+            true => self.flag(Id::TcpNoDelay),
+            false => !matches!(self.capacity_profile(), Some("scavenger" | "capacity-seeking")),
+        }
+    }
+
+    fn dscp(&self) -> u8 {
+        match self.is_set(Id::Dscp) {
+            true => self.number(Id::Dscp).unwrap_or(0) as u8,
+            false => self.capacity_profile().map_or(0, profile_dscp),
+        }
+    }
+
     /// The traffic class byte of the IP header.
     pub fn traffic_class(&self) -> u8 {
-        match self.effective(Id::Dscp) {
-            Value::Int(dscp) => (dscp as u8) << 2,
-            _ => 0,
-        }
+        self.dscp() << 2
     }
 
     /// The same with the ECN code point, for transports that leave that to the application.
@@ -113,7 +129,7 @@ impl PropertySet {
 
     /// Congestion controllers to try, best first; none means the system's.
     pub fn congestion_algorithms(&self) -> Vec<&str> {
-        match (self.text(Id::CongestionAlgorithm), self.text(Id::ConnCapacityProfile)) {
+        match (self.text(Id::CongestionAlgorithm), self.capacity_profile()) {
             (Some(name), _) => vec![name],
             (_, Some("scavenger")) => vec!["lp", "cdg", "vegas"],
             (_, Some("low latency/interactive" | "low latency/non-interactive")) => vec!["bbr"],

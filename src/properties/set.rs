@@ -133,7 +133,19 @@ impl PropertySet {
 
     #[inline]
     pub fn get(&self, id: Id) -> &Value {
-        if self.is_set(id) { &self.values[self.place(id)] } else { &id.definition().default }
+        self.read(id, |value| value)
+    }
+
+    /// Few properties are set. For the others, this compiles to the test of a bit and a constant.
+    #[inline(always)]
+    fn read<'a, T>(&'a self, id: Id, convert: impl FnOnce(&'a Value) -> T) -> T {
+        if self.is_set(id) { self.read_set(id, convert) } else { convert(&id.definition().default) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_set<'a, T>(&'a self, id: Id, convert: impl FnOnce(&'a Value) -> T) -> T {
+        convert(&self.values[self.place(id)])
     }
 
     pub fn own(&self, name: &str) -> Option<&Json> {
@@ -150,59 +162,53 @@ impl PropertySet {
         self.own.iter().cloned().collect()
     }
 
+    #[inline(always)]
     pub fn flag(&self, id: Id) -> bool {
-        matches!(self.get(id), Value::Bool(true))
+        self.read(id, |value| matches!(value, Value::Bool(true)))
     }
 
     /// `None` where a word such as "unlimited" stands.
-    #[inline]
+    #[inline(always)]
     pub fn number(&self, id: Id) -> Option<u64> {
-        match self.get(id) {
-            Value::Int(number) => Some(*number as u64),
-            _ => None,
-        }
+        self.read(id, Value::as_number)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn limit(&self, id: Id) -> usize {
-        self.number(id).map_or(usize::MAX, |number| number as usize)
+        self.read(id, |value| value.as_number().map_or(usize::MAX, |number| number as usize))
     }
 
+    #[inline(always)]
     pub fn time(&self, id: Id) -> Option<Duration> {
-        self.number(id).map(Duration::from_millis)
+        self.read(id, |value| value.as_number().map(Duration::from_millis))
     }
 
+    #[inline(always)]
     pub fn text(&self, id: Id) -> Option<&str> {
-        match self.get(id) {
-            Value::Word(word) => Some(word),
-            Value::Text(text) => Some(text),
-            _ => None,
-        }
+        self.read(id, Value::as_text)
     }
 
+    #[inline(always)]
     pub fn is(&self, id: Id, word: &str) -> bool {
-        self.text(id) == Some(word)
+        self.read(id, |value| value.as_text() == Some(word))
     }
 
+    #[inline(always)]
     pub fn list(&self, id: Id) -> &[String] {
-        match self.get(id) {
-            Value::List(items) => items,
-            _ => &[],
-        }
+        self.read(id, |value| if let Value::List(items) = value { &items[..] } else { &[] })
     }
 
+    #[inline(always)]
     pub fn ranked(&self, id: Id) -> &[(String, Preference)] {
-        match self.get(id) {
-            Value::Ranked(items) => items,
-            _ => &[],
-        }
+        self.read(id, |value| if let Value::Ranked(items) = value { &items[..] } else { &[] })
     }
 
+    #[inline(always)]
     pub fn preference(&self, id: Id) -> Preference {
-        match self.get(id) {
-            Value::Pref(preference) => *preference,
-            _ => Preference::Ignore,
-        }
+        self.read(
+            id,
+            |value| if let Value::Pref(wish) = value { *wish } else { Preference::Ignore },
+        )
     }
 
     /// This set with the entangled properties of `other`.

@@ -59,6 +59,18 @@ pub enum Value {
 }
 
 impl Value {
+    pub(super) fn as_number(&self) -> Option<u64> {
+        if let Self::Int(number) = self { Some(*number as u64) } else { None }
+    }
+
+    pub(super) fn as_text(&self) -> Option<&str> {
+        match self {
+            Self::Word(word) => Some(word),
+            Self::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
     pub fn as_bool(&self) -> Option<bool> {
         if let Self::Bool(flag) = self { Some(*flag) } else { None }
     }

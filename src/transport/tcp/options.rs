@@ -9,7 +9,7 @@ use crate::properties::{Id, PropertySet, Value};
 use crate::text::quoted;
 
 pub struct Options<'a> {
-    no_delay: bool,
+    pub no_delay: bool,
     traffic_class: u8,
     keep_alive: Option<Option<Duration>>,
     algorithms: Vec<&'a str>,
@@ -28,7 +28,7 @@ impl<'a> Options<'a> {
 
     pub fn of(properties: &'a PropertySet) -> Self {
         Self {
-            no_delay: properties.effective(Id::TcpNoDelay) == Value::Bool(true),
+            no_delay: properties.has_no_delay(),
             traffic_class: properties.traffic_class(),
             keep_alive: properties.keep_alive(),
             algorithms: properties.congestion_algorithms(),
