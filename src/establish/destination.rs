@@ -74,7 +74,8 @@ impl Destination {
 
     /// Whether it is written as that of a Unix domain socket.
     pub fn is_path(&self) -> bool {
-        ["/", "./", "../", "@"].iter().any(|start| self.text.starts_with(start))
+        self.objection.is_some()
+            && ["/", "./", "../", "@"].iter().any(|start| self.text.starts_with(start))
     }
 
     fn over_ip(host: &str, port: u16, service: Option<&str>) -> Result<(Endpoint, Option<String>)> {

@@ -96,12 +96,15 @@ impl Environment {
         Selection::new(&self.transports.borrow(), properties).into_stacks()
     }
 
-    /// The same, remembered for the next flow: those that a program opens are mostly copies of one.
+    /// Whether the last flow that was opened had these very properties.
+    pub(super) fn has_selected_for(&self, properties: &Rc<PropertySet>) -> bool {
+        self.last_selection.borrow().0.as_ptr() == Rc::as_ptr(properties)
+    }
+
+    /// The same as `stacks`, remembered for the next flow: those that a program opens are mostly copies of one.
     pub(super) fn stacks_of_shared(&self, properties: &Rc<PropertySet>) -> Result<Vec<Stack>> {
-        if let (known, stacks) = &*self.last_selection.borrow()
-            && known.as_ptr() == Rc::as_ptr(properties)
-        {
-            return Ok(stacks.clone());
+        if self.has_selected_for(properties) {
+            return Ok(self.last_selection.borrow().1.clone());
         }
         let selection = Selection::new(&self.transports.borrow(), properties);
         let is_lasting = !selection.depends_on_host;
@@ -115,13 +118,13 @@ impl Environment {
     /// What the files say now.
     pub fn policy(&self) -> Rc<Policy> {
         let mut folder = self.folder.borrow_mut();
-        folder.refresh(&self.transport_names(), Instant::now());
+        folder.refresh(&self.transport_names());
         folder.policy.clone()
     }
 
     pub fn load_policy(&self, path: Option<&Path>) -> Result<()> {
         let mut folder = path.map_or_else(Folder::usual, |path| Folder::at(path.into()));
-        folder.refresh(&self.transport_names(), Instant::now());
+        folder.refresh(&self.transport_names());
         folder.error.clone().map_or(Ok(()), Err)?;
         self.folder.replace(folder);
         Ok(())

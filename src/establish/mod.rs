@@ -55,8 +55,11 @@ impl Config {
         environment: &Environment,
         request: impl FnOnce() -> Request,
     ) -> Result<()> {
-        self.imply_transport();
-        self.imply_security(environment);
+        // Properties that a flow was opened with have had this done to them.
+        if !environment.has_selected_for(&self.properties) {
+            self.imply_transport();
+            self.imply_security(environment);
+        }
         self.properties = environment.steer(self.properties.clone(), request)?;
         Ok(())
     }

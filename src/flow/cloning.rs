@@ -114,13 +114,7 @@ impl Flow {
             stream
         } else if let Some(destination) = original.destination() {
             let config = config.with_any_port();
-            Link::racing(Box::new(Connector::new(
-                environment,
-                &config,
-                destination,
-                &self.task,
-                now,
-            )?))
+            Link::racing(Connector::new(environment, &config, destination, &self.task, now)?)
         } else {
             fail!(
                 Unable,

@@ -22,8 +22,8 @@ use crate::reactor::{Clock, Task, Waker};
 use crate::security::{Agent, Credentials};
 use crate::transport::Received;
 use crate::transport::framing::Factory;
+pub use connection::{Commons, FilePart, Turn};
 use connection::{Connection, Link, Write};
-pub use connection::{FilePart, Spare, Turn};
 pub use event::{Event, Handler, Wants};
 pub use group::Group;
 use listener::Listener;
@@ -164,7 +164,7 @@ impl Flow {
         config.steer(environment, || Request::to(&destination))?;
         let connector = Connector::new(environment, &config, destination, &self.task, now)
             .map_err(|error| config.blame(error))?;
-        self.start_connection(Link::racing(Box::new(connector)), config, now);
+        self.start_connection(Link::racing(connector), config, now);
         Ok(())
     }
 
@@ -294,24 +294,29 @@ impl Flow {
         data: &[u8],
         options: Option<&WriteOptions>,
         may_batch: bool,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) -> Result<()> {
         let write = Write { data, options, is_tracked: self.handler.wants_reports(), may_batch };
         let (connection, config) = self.connection()?;
-        connection.write(&write, config, spare, &Clock::default())
+        connection.write(&write, config, commons, &Clock::default())
     }
 
-    pub fn write_file(&mut self, file: FilePart, may_batch: bool, spare: &mut Spare) -> Result<()> {
+    pub fn write_file(
+        &mut self,
+        file: FilePart,
+        may_batch: bool,
+        commons: &mut Commons,
+    ) -> Result<()> {
         let write =
             Write { data: &[], options: None, is_tracked: self.handler.wants_reports(), may_batch };
         let (connection, config) = self.connection()?;
-        connection.write_file(&write, file, config, spare, &Clock::default())
+        connection.write_file(&write, file, config, commons, &Clock::default())
     }
 
-    pub fn start_tls(&mut self, environment: &Environment, spare: &mut Spare) -> Result<()> {
+    pub fn start_tls(&mut self, environment: &Environment, commons: &mut Commons) -> Result<()> {
         let owner = Waker::clone(&self.task);
         let (connection, config) = self.connection()?;
-        connection.start_tls(config, &environment.security, &owner, spare, &Clock::default())
+        connection.start_tls(config, &environment.security, &owner, commons, &Clock::default())
     }
 
     pub fn end_batch(&mut self) {
@@ -333,7 +338,7 @@ impl Flow {
     }
 
     /// In a child of `fork`, ends a flow that it has not used, with no word to the peer. Returns whether it did.
-    fn leave_to_parent(&mut self, now: Instant) -> bool {
+    fn leave_to_parent(&mut self, clock: &Clock) -> bool {
         let is_parents =
             matches!(&self.role, Role::Connection(connection) if connection.is_parents());
         if is_parents && self.ending.is_none() {
@@ -342,7 +347,7 @@ impl Flow {
                     Code::Closed,
                     "the flow was inherited with fork, and is left to the parent",
                 )),
-                now,
+                clock.now(),
             );
             self.withhold_failure();
         }
@@ -356,15 +361,15 @@ impl Flow {
         }
     }
 
-    pub fn close(&mut self, now: Instant) {
-        if self.leave_to_parent(now) {
+    pub fn close(&mut self, clock: &Clock) {
+        if self.leave_to_parent(clock) {
             return;
         }
         match &mut self.role {
             Role::Connection(connection) if connection.has_purpose() => {
-                connection.close(&self.config.properties, &Clock::at(now));
+                connection.close(&self.config.properties, clock);
             }
-            _ => self.end(Ok(()), now),
+            _ => self.end(Ok(()), clock.now()),
         }
     }
 
@@ -383,7 +388,7 @@ impl Flow {
 
     /// Ends the flow at once, as its context goes.
     pub fn hand_over(&mut self, now: Instant) {
-        if self.leave_to_parent(now) {
+        if self.leave_to_parent(&Clock::at(now)) {
             return;
         }
         let outcome = match &mut self.role {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::connection::{Due, Settled, Spare, Turn};
+use super::connection::{Commons, Due, Settled, Turn};
 use super::event::Event;
 use super::{Flow, Role};
 use crate::error::Result;
@@ -33,7 +33,7 @@ impl Flow {
 
     /// Anything may change between two calls, so each looks afresh.
     #[inline(always)]
-    pub fn next(&mut self, turn: &mut Turn, spare: &mut Spare, clock: &Clock) -> Next {
+    pub fn next(&mut self, turn: &mut Turn, commons: &mut Commons, clock: &Clock) -> Next {
         self.seen = self.handler.wants();
         if let (Role::Connection(connection), None) = (&mut self.role, &self.ending) {
             let properties = &*self.config.properties;
@@ -48,7 +48,7 @@ impl Flow {
             }
         }
         let next = match self.ending {
-            None => self.advance(turn, spare, clock),
+            None => self.advance(turn, commons, clock),
             Some(_) => self.wind_up(),
         };
         self.unsent_length = match &next {
@@ -59,7 +59,7 @@ impl Flow {
     }
 
     #[inline(always)]
-    fn advance(&mut self, turn: &mut Turn, spare: &mut Spare, clock: &Clock) -> Next {
+    fn advance(&mut self, turn: &mut Turn, commons: &mut Commons, clock: &Clock) -> Next {
         if let Some((id, subject)) = self.agent().and_then(|agent| agent.next_question()) {
             return Next::Call(Event::Question(id, subject));
         }
@@ -94,12 +94,12 @@ impl Flow {
                     Some(Due::Call(Event::Readable { stream })) => return Next::Readable(stream),
                     Some(Due::Call(event)) => return Next::Call(event),
                     Some(Due::Accept(arrival)) => return Next::Accept(arrival),
-                    Some(Due::OnlyReceive) => return self.turn_one_way(turn, spare, clock),
+                    Some(Due::OnlyReceive) => return self.turn_one_way(turn, commons, clock),
                     None => {}
                 }
                 let properties = &self.config.properties;
                 let settled = connection.settle(properties, self.seen, self.task.reactor(), clock);
-                connection.release_queue(spare);
+                connection.release_queue(commons);
                 settled
             }
         };
@@ -124,9 +124,9 @@ impl Flow {
 
     #[cold]
     #[inline(never)]
-    fn turn_one_way(&mut self, turn: &mut Turn, spare: &mut Spare, clock: &Clock) -> Next {
+    fn turn_one_way(&mut self, turn: &mut Turn, commons: &mut Commons, clock: &Clock) -> Next {
         self.only_receive();
-        self.advance(turn, spare, clock)
+        self.advance(turn, commons, clock)
     }
 
     /// The fate of each message, then the failure if there was one, then the close.

@@ -5,17 +5,18 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
 use super::Policy;
 use super::file::File;
 use super::neat;
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{MAX_SIZE, syntax};
+use crate::sys::events::coarse_time;
 use crate::{sys, text};
 
 const SYSTEM: &str = "/etc/taps/policy.d";
-const RECHECK: Duration = Duration::from_secs(1);
+/// In milliseconds.
+const RECHECK: u64 = 1000;
 const MAX_FILES: usize = 1024;
 const MAX_DEPTH: usize = 4;
 
@@ -28,7 +29,7 @@ pub struct Folder {
     /// Why `policy` is not what the files now say.
     pub error: Option<Error>,
     stamps: Vec<Stamp>,
-    checked_at: Option<Instant>,
+    checked_at: Option<u64>,
 }
 
 impl Folder {
@@ -49,11 +50,16 @@ impl Folder {
     }
 
     /// Reads the files again if they have changed, looking at most once a second.
-    pub fn refresh(&mut self, transports: &[&'static str], now: Instant) {
-        if self.checked_at.is_some_and(|time| now < time + RECHECK) {
-            return;
+    pub fn refresh(&mut self, transports: &[&'static str]) {
+        let now = coarse_time();
+        if self.checked_at.is_none_or(|time| now >= time + RECHECK) {
+            self.checked_at = Some(now);
+            self.check(transports);
         }
-        self.checked_at = Some(now);
+    }
+
+    #[cold]
+    fn check(&mut self, transports: &[&'static str]) {
         let error = self.reload(transports).err();
         if let Some(error) = error
             .as_ref()

@@ -1,7 +1,7 @@
 //! Endpoints as people write them: names, literals, brackets, zones and ports.
 
 use std::fmt::{self, Display};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use crate::error::{Result, fail};
 use crate::sys::interfaces;
@@ -23,6 +23,9 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub fn parse(text: &str) -> Result<Self> {
+        if let Ok(ip) = text.parse::<Ipv4Addr>() {
+            return Ok(SocketAddr::from((ip, 0)).into());
+        }
         let (host, port) = match text.trim().rsplit_once(':') {
             Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, Some(port)),
             _ => (text.trim(), None),

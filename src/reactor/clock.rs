@@ -35,3 +35,12 @@ impl Clock {
         self.is_current.set(false);
     }
 }
+
+/// Of two deadlines, where `None` is never.
+#[inline]
+pub fn earlier(one: Option<Instant>, other: Option<Instant>) -> Option<Instant> {
+    match (one, other) {
+        (Some(one), Some(other)) => Some(one.min(other)),
+        _ => one.or(other),
+    }
+}

@@ -28,7 +28,7 @@ use slab::Slab;
 
 use crate::sys::events::{Alarm, Bell};
 use crate::sys::fork::{Process, Replacement};
-pub use clock::Clock;
+pub use clock::{Clock, earlier};
 pub use custody::{Custody, taken_over};
 use deadlines::Deadlines;
 pub use job::{Driver, Job};

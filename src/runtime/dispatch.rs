@@ -167,7 +167,7 @@ impl Context {
             let core = &mut *guard;
             let Some(flow) = core.flows.at(slot) else { break };
             core.current = Some(slot);
-            match flow.next(&mut turn, &mut core.spare, clock) {
+            match flow.next(&mut turn, &mut core.commons, clock) {
                 Next::Done => break,
                 Next::Vanish(outcome) => {
                     flow.abort(clock.now());

@@ -10,9 +10,9 @@ use super::handles::Table;
 use super::{Context, Core};
 use crate::error::{Code, Error, Result, fail};
 use crate::establish::{Config, Destination};
-use crate::flow::{FilePart, Flow, Handler, Spare, WriteOptions};
+use crate::flow::{Commons, FilePart, Flow, Handler, WriteOptions};
 use crate::properties::{self, Change, Names, SocketHook};
-use crate::reactor::{Job, Task};
+use crate::reactor::{Clock, Job, Task};
 use crate::transport::{self, Adopted, Received};
 
 pub(super) fn find(flows: &mut Table<Flow>, handle: u64) -> Result<&mut Flow> {
@@ -35,11 +35,11 @@ impl Core {
     pub(super) fn change<T>(
         &mut self,
         handle: u64,
-        work: impl FnOnce(&mut Flow, bool, &mut Spare) -> Result<T>,
+        work: impl FnOnce(&mut Flow, bool, &mut Commons) -> Result<T>,
     ) -> Result<T> {
         let flow = find(&mut self.flows, handle)?;
         let is_current = self.current == Some(Table::<Flow>::slot(handle));
-        let result = work(flow, is_current, &mut self.spare);
+        let result = work(flow, is_current, &mut self.commons);
         if !is_current
             && flow.is_started()
             && result.as_ref().err().is_none_or(|error| !error.is_would_block())
@@ -221,8 +221,8 @@ impl Context {
                 let is_current = core.change(
                     handle,
                     #[inline(always)]
-                    |flow, is_current, spare| {
-                        flow.write(data, options, is_current, spare).map(|()| is_current)
+                    |flow, is_current, commons| {
+                        flow.write(data, options, is_current, commons).map(|()| is_current)
                     },
                 )?;
                 if !is_current && options.is_some_and(|options| options.in_batch) {
@@ -236,13 +236,15 @@ impl Context {
     pub fn write_file(&self, handle: u64, fd: RawFd, offset: u64, length: u64) -> Result<()> {
         let file = FilePart::new(fd, offset, length)?;
         self.with_core(|core| {
-            core.change(handle, |flow, is_current, spare| flow.write_file(file, is_current, spare))
+            core.change(handle, |flow, is_current, commons| {
+                flow.write_file(file, is_current, commons)
+            })
         })
     }
 
     pub fn start_tls(&self, handle: u64) -> Result<()> {
         self.with_core(|core| {
-            core.change(handle, |flow, _, spare| flow.start_tls(&self.environment, spare))
+            core.change(handle, |flow, _, commons| flow.start_tls(&self.environment, commons))
         })
     }
 
@@ -255,22 +257,22 @@ impl Context {
     }
 
     pub fn close(&self, handle: u64) -> Result<()> {
-        self.end(handle, Flow::close)
+        self.end(handle, |flow| flow.close(&Clock::default()))
     }
 
     pub fn abort(&self, handle: u64) -> Result<()> {
-        self.end(handle, Flow::abort)
+        self.end(handle, |flow| flow.abort(Instant::now()))
     }
 
     /// A Preconnection just goes, with no callback.
-    fn end(&self, handle: u64, end: fn(&mut Flow, Instant)) -> Result<()> {
+    fn end(&self, handle: u64, end: fn(&mut Flow)) -> Result<()> {
         self.with_core(|core| {
             if !find(&mut core.flows, handle)?.is_started() {
                 core.flows.remove(Table::<Flow>::slot(handle));
                 return Ok(());
             }
             core.change(handle, |flow, _, _| {
-                end(flow, Instant::now());
+                end(flow);
                 Ok(())
             })
         })

@@ -24,7 +24,7 @@ use std::time::Instant;
 
 use crate::error::{Code, Error, Result};
 use crate::establish::{Config, Environment};
-use crate::flow::{Flow, Group, Spare};
+use crate::flow::{Commons, Flow, Group};
 use crate::reactor::Reactor;
 pub use dispatch::Mode;
 use handles::Table;
@@ -40,7 +40,7 @@ struct Core {
     current: Option<u32>,
     /// The slots of flows that had a write tagged BATCH outside their turns.
     batching: BTreeSet<u32>,
-    spare: Spare,
+    commons: Commons,
     /// By the number given with TAPS_TAG_FLOW_GROUP.
     numbered_groups: HashMap<i32, Weak<Group>>,
     timers: Table<timers::Timer>,
@@ -91,7 +91,7 @@ impl Context {
             started: 0,
             current: None,
             batching: BTreeSet::new(),
-            spare: None,
+            commons: Commons::default(),
             numbered_groups: HashMap::new(),
             timers: Table::new()?,
             watches: watches::Watches::default(),

@@ -51,6 +51,7 @@ pub struct Paths {
 }
 
 /// The interfaces that `interface` and `pvd` allow, each with a rank.
+#[cold]
 pub fn allowed_links(
     environment: &Environment,
     properties: &PropertySet,
@@ -121,7 +122,7 @@ impl Paths {
                 .then(|| allowed_links(environment, properties))
                 .transpose()?,
             is_sought,
-            is_strict: properties.restricts_links(),
+            is_strict: is_sought && properties.restricts_links(),
             temporary: properties.preference(Id::UseTemporaryLocalAddress),
             has_socket_hook: properties.socket_hook.is_some(),
         })
@@ -144,7 +145,17 @@ impl Paths {
     }
 
     /// The paths to `remote`, or why there is none.
-    pub fn to(&self, remote: SocketAddr) -> Result<Vec<Path>> {
+    #[inline]
+    pub fn to(&self, remote: SocketAddr) -> Result<SmallVec<[Path; 1]>> {
+        let is_free = self.sources.is_empty() && self.port == 0 && self.links.is_none();
+        if is_free && !self.temporary.is_strict() {
+            return Ok([Path { is_usual: true, ..Path::default() }].into());
+        }
+        self.constrained(remote)
+    }
+
+    #[cold]
+    fn constrained(&self, remote: SocketAddr) -> Result<SmallVec<[Path; 1]>> {
         let mut sources: SmallVec<[_; 2]> = self
             .sources
             .iter()
@@ -158,7 +169,7 @@ impl Paths {
             fail!(Unable, "no address of this family is in local_ips");
         }
         let count = sources.len();
-        let mut paths = Vec::with_capacity(count);
+        let mut paths = SmallVec::<[Path; 1]>::new();
         for (place, source) in sources.into_iter().enumerate() {
             let routed = Path {
                 source,
@@ -206,7 +217,7 @@ impl Paths {
         if paths.is_empty() {
             fail!(Unable, "no route leads through an allowed interface");
         }
-        if matches!(self.temporary, Preference::Require | Preference::Prohibit) {
+        if self.temporary.is_strict() {
             let temporary = interfaces::temporary_addresses();
             paths.retain(|path| {
                 self.source(remote, path)

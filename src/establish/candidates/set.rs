@@ -1,6 +1,6 @@
 //! The candidates of one race: each path, by each stack, by each address (RFC 9623 section 4.1.2).
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -40,23 +40,30 @@ pub struct CandidateSet {
     searches: Vec<(usize, Box<dyn PathWatch>)>,
 }
 
+/// The stacks that an adviser could name, beside `stacks`.
+#[cold]
+fn spares(record: &Record, stacks: &[Stack], properties: &PropertySet) -> Vec<Stack> {
+    let mut spares = record.environment.nameable(properties);
+    spares.retain(|spare| {
+        stacks.iter().all(|stack| stack.name() != spare.name())
+            && (record.destination.proxy.is_none() || spare.can_pass_proxy())
+            && stacks.iter().any(|stack| stack.secure == spare.secure)
+    });
+    spares
+}
+
 impl CandidateSet {
     pub fn new(record: Record, stacks: Vec<Stack>, config: &Config, owner: &Waker) -> Result<Self> {
         let (environment, destination, properties) =
             (&record.environment, &record.destination, &config.properties);
         let advisers = Advisers::new(environment, config, || Request::to(destination), Some(owner));
         let is_open = destination.pinned.is_none() && destination.objection.is_none();
-        let mut spares = match &advisers {
+        let spares = match &advisers {
             Some(advisers) if is_open && advisers.can_name_transports() => {
-                environment.nameable(properties)
+                spares(&record, &stacks, properties)
             }
             _ => Vec::new(),
         };
-        spares.retain(|spare| {
-            stacks.iter().all(|stack| stack.name() != spare.name())
-                && (destination.proxy.is_none() || spare.can_pass_proxy())
-                && stacks.iter().any(|stack| stack.secure == spare.secure)
-        });
         Ok(Self {
             race: Race::new(properties.time(Id::RaceDelay).unwrap_or_default()),
             paths: Paths::new(environment, properties, advisers.is_some())?,
@@ -74,6 +81,7 @@ impl CandidateSet {
         (self.stacks, self.spares) = (vec![stack.clone()], Vec::new());
     }
 
+    #[cold]
     fn own_address(&self) -> (Rc<str>, u16) {
         let Destination { text, endpoint, .. } = &self.record.destination;
         (self.properties.text(Id::TransportAddress).map_or(text.clone(), Rc::from), endpoint.port)
@@ -100,7 +108,7 @@ impl CandidateSet {
         self.record.candidates.push(Candidate::at_address(stack, address, port, offer));
         let standing = self.look_up_standing(index, now);
         self.race.add(CandidateRank {
-            stage: stages(&self.stacks)[place],
+            stage: self.stage(place),
             standing,
             stack: place,
             ..CandidateRank::default()
@@ -113,6 +121,7 @@ impl CandidateSet {
     }
 
     /// Makes candidates of the paths that transports have found.
+    #[cold]
     fn add_offers(&mut self, now: Instant) {
         for (place, mut watch) in std::mem::take(&mut self.searches) {
             let stack = self.stacks[place].clone();
@@ -145,7 +154,8 @@ impl CandidateSet {
 
     /// The race is over, and these have not answered.
     pub fn end_searches(&mut self, now: Instant) {
-        for (place, _) in std::mem::take(&mut self.searches) {
+        while !self.searches.is_empty() {
+            let (place, _) = self.searches.remove(0);
             let name = self.stacks[place].name();
             if self.record.candidates.iter().all(|known| known.stack.name() != name) {
                 let index = self.add_own(place, None, now);
@@ -171,20 +181,27 @@ impl CandidateSet {
     }
 
     /// Takes the addresses that have come, and returns whether the race may go on.
-    pub fn admit(&mut self, found: Vec<Found>, is_last: bool, now: Instant) -> bool {
-        self.add_offers(now);
+    pub fn admit(&mut self, found: &[Found], is_last: bool, now: Instant) -> bool {
+        if !self.searches.is_empty() {
+            self.add_offers(now);
+        }
         let is_last = is_last && self.searches.is_empty();
         let is_only = is_last && self.record.candidates.is_empty() && found.len() == 1;
         for found in found {
             self.add(found, is_only && self.advisers.is_none(), now);
-            self.rank_at.get_or_insert(now + GATHERING);
         }
         if is_last {
             self.race.seal();
         }
-        if self.awaits_best_until().is_some_and(|time| now < time) {
+        if !self.searches.is_empty() && self.awaits_best_until().is_some_and(|time| now < time) {
             return false;
         }
+        self.advisers.is_none() || self.consult(is_last, now)
+    }
+
+    /// Has the advisers rank the new candidates, if it is time. Returns whether all are ranked.
+    #[cold]
+    fn consult(&mut self, is_last: bool, now: Instant) -> bool {
         let (Some(advisers), Some(time)) = (&mut self.advisers, &mut self.rank_at) else {
             return true;
         };
@@ -203,8 +220,8 @@ impl CandidateSet {
         let started = (0..candidates.len()).filter(|&index| candidates[index].started.is_some());
         let all: Vec<_> = started.chain(order).collect();
         let stacks: Vec<_> = all.iter().map(|&index| candidates[index].stack.clone()).collect();
-        for (place, stage) in stages(&stacks).into_iter().enumerate() {
-            self.race.impose(all[place], stage, place);
+        for (place, (index, stage)) in all.into_iter().zip(stages(&stacks)).enumerate() {
+            self.race.impose(index, stage, place);
         }
         self.rank_at = None;
         true
@@ -216,86 +233,95 @@ impl CandidateSet {
         self.awaits_best_until().filter(|&time| now < time).or_else(ranked_at)
     }
 
+    /// That of the stack at `place`. The spares come after all.
+    fn stage(&self, place: usize) -> usize {
+        stages(&self.stacks).nth(place).unwrap_or(usize::MAX)
+    }
+
     /// Adds the candidates for one address.
-    fn add(&mut self, found: Found, is_only: bool, now: Instant) {
-        let remote = found.address;
-        let is_same = |known: &&Candidate| {
-            known.remote == remote
-                && known.address.is_none()
-                && known.target == found.target
-                && !matches!(known.fate, Fate::Excluded(_))
-        };
-        // An address may come twice, each time for other transports.
-        let known: Vec<_> =
-            self.record.candidates.iter().filter(is_same).map(|known| known.stack.name()).collect();
-        let paths: Vec<Result<Path>> = match self.paths.to(remote) {
-            Ok(paths) => paths.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error)],
+    fn add(&mut self, found: &Found, is_only: bool, now: Instant) {
+        let (remote, known) = (found.address, self.record.candidates.len());
+        if self.advisers.is_some() {
+            self.rank_at.get_or_insert(now + GATHERING);
+        }
+        let paths = match self.paths.to(remote) {
+            Ok(paths) => paths,
+            Err(error) => return self.add_on(None, Err(&error), found, known, now),
         };
         // With one candidate there is nothing to rank or remember, so spare the system calls.
         let has_choice = !is_only || paths.len() * self.stacks.len() > 1;
-        let stages = stages(&self.stacks);
         if !has_choice {
-            self.record.candidates.reserve_exact(1);
+            self.record.candidates = Vec::with_capacity(1);
         }
-        for path in paths {
-            let network = match &path {
-                Ok(path) if has_choice => self.paths.network(remote, path),
-                Ok(_) => Ok(None),
-                Err(error) => Err(error.clone()),
+        for path in &paths {
+            let network = if has_choice { self.paths.network(remote, path) } else { Ok(None) };
+            let path = Some(path).filter(|path| path.source.is_some() || path.link.is_some());
+            self.add_on(path, network.as_ref().copied(), found, known, now);
+        }
+    }
+
+    /// Adds a candidate for each stack on one path, unless it is among the first `known`.
+    fn add_on(
+        &mut self,
+        path: Option<&Path>,
+        network: std::result::Result<Option<IpAddr>, &Error>,
+        found: &Found,
+        known: usize,
+        now: Instant,
+    ) {
+        let remote = found.address;
+        for place in 0..self.stacks.len() + if network.is_ok() { self.spares.len() } else { 0 } {
+            let stack =
+                self.stacks.get(place).unwrap_or_else(|| &self.spares[place - self.stacks.len()]);
+            // An address may come twice, each time for other transports.
+            let is_same = |other: &Candidate| {
+                (other.remote, &other.target) == (remote, &found.target)
+                    && other.stack.name() == stack.name()
+                    && other.address.is_none()
+                    && !matches!(other.fate, Fate::Excluded(_))
             };
-            let path = path.ok().filter(|path| path.source.is_some() || path.link.is_some());
-            for place in 0..self.stacks.len() + if network.is_ok() { self.spares.len() } else { 0 }
+            let index = self.record.candidates.len();
+            if index == MAX_CANDIDATES
+                || stack.capabilities().has_own_addresses
+                || self.record.candidates[..known].iter().any(is_same)
             {
-                let stack = self
-                    .stacks
-                    .get(place)
-                    .unwrap_or_else(|| &self.spares[place - self.stacks.len()]);
-                let index = self.record.candidates.len();
-                if index == MAX_CANDIDATES
-                    || stack.capabilities().has_own_addresses
-                    || known.contains(&stack.name())
-                {
-                    continue;
-                }
-                let source = path.as_ref().and_then(|path| path.source);
-                let objection =
-                    network.clone().err().or_else(|| self.misfit(&found, source, stack));
-                self.record.candidates.push(Candidate {
-                    target: found.target.clone(),
-                    path: path.clone().map(Box::new),
-                    network: network.clone().ok().flatten(),
-                    is_spare_stack: place >= self.stacks.len(),
-                    ..Candidate::new(stack.clone(), remote)
-                });
-                let standing = self.look_up_standing(index, now);
-                let candidate = &self.record.candidates[index];
-                self.race.add(CandidateRank {
-                    stage: stages.get(place).copied().unwrap_or(usize::MAX),
-                    order: 0,
-                    standing,
-                    tier: (path.as_ref().map_or(0, |path| path.rank), found.priority),
-                    stack: place,
-                    endpoint: found.endpoint,
-                    address: candidate
-                        .network
-                        .map(|source| AddressRank::new(remote.ip(), source))
-                        .unwrap_or_default(),
-                    ipv6: remote.is_ipv6(),
-                });
-                if let Some(error) = objection {
-                    self.exclude(index, error);
-                }
+                continue;
+            }
+            let source = path.and_then(|path| path.source);
+            let objection = network.err().cloned().or_else(|| self.misfit(found, source, stack));
+            let network = network.ok().flatten();
+            self.record.candidates.push(Candidate {
+                target: found.target.clone(),
+                path: path.cloned().map(Box::new),
+                network,
+                is_spare_stack: place >= self.stacks.len(),
+                ..Candidate::new(stack.clone(), remote)
+            });
+            let standing = network.map(|_| self.look_up_standing(index, now));
+            self.race.add(CandidateRank {
+                stage: self.stage(place),
+                order: 0,
+                standing: standing.unwrap_or_default(),
+                tier: (path.map_or(0, |path| path.rank), found.priority),
+                stack: place,
+                endpoint: found.endpoint,
+                address: network
+                    .map(|source| AddressRank::new(remote.ip(), source))
+                    .unwrap_or_default(),
+                ipv6: remote.is_ipv6(),
+            });
+            if let Some(error) = objection {
+                self.exclude(index, error);
             }
         }
     }
 
     /// Why these two endpoints are not for `stack`, if they are not.
     fn misfit(&self, found: &Found, source: Option<SocketAddr>, stack: &Stack) -> Option<Error> {
-        let is_multiplexed = stack.capabilities().has_own_security();
-        let reason = if found.multiplexed.is_some_and(|wanted| wanted != is_multiplexed) {
+        let is_multiplexed = || stack.capabilities().has_own_security();
+        let reason = if found.multiplexed.is_some_and(|wanted| wanted != is_multiplexed()) {
             "the service's DNS record does not offer it"
-        } else if !serves(found.tie.as_deref(), stack.name()) {
+        } else if found.tie.is_some() && !serves(found.tie.as_deref(), stack.name()) {
             "the endpoint is tied to another transport"
         } else if source.is_some_and(|source| !self.paths.serves(source, stack.name())) {
             "the local endpoint is tied to another transport"
@@ -305,6 +331,7 @@ impl CandidateSet {
         Some(Error::new(Code::Unable, reason))
     }
 
+    #[cold]
     pub fn exclude(&mut self, index: usize, why: Error) {
         self.race.withdraw(index);
         self.record.candidates[index].fate = Fate::Excluded(why);

@@ -1,4 +1,4 @@
-//! Runs a race: feeds it addresses, starts the candidates that it names, and records what happens.
+//! Runs a race: starts the candidates that it names, and records what happens.
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
+use super::addresses::Addresses;
 use super::explanation::no_answer;
 use super::failover::Failover;
 use super::record::{Candidate, Fate, Record};
@@ -19,14 +20,11 @@ use crate::establish::listen::proxy_header::refuse_proxy_protocol;
 use crate::establish::opener::Opener;
 use crate::establish::proxy::{Proxy, Tunnel};
 use crate::establish::ranking::measurements::Gauge;
-use crate::establish::resolve::Resolver;
 use crate::establish::select::{Stack, keep_for_multicast};
 use crate::establish::{Config, Environment};
-use crate::properties::endpoint::{Endpoint, serves, untie};
 use crate::properties::{Id, PropertySet};
-use crate::reactor::Waker;
+use crate::reactor::{Waker, earlier};
 use crate::security::Agent;
-use crate::text::quoted;
 use crate::transport::{Channel, EarlyData, EarlyStream, PathChoice, Setup};
 
 /// Once a certificate has failed, the server is there and will hardly show another. So each other
@@ -39,21 +37,16 @@ const WHILE_BUSY: Duration = Duration::from_millis(10);
 pub struct Connector {
     properties: Rc<PropertySet>,
     owner: Waker,
-    /// Each with the transport that it is tied to.
-    others: Vec<(Endpoint, Option<String>)>,
     agent: Option<Rc<Agent>>,
-    resolver: Resolver,
+    addresses: Addresses,
     set: CandidateSet,
     attempts: SmallVec<[(usize, Box<dyn Channel>); 2]>,
-    proxy: Option<Proxy>,
     /// Of the attempts that have yet to get through the proxy.
     tunnels: Vec<(usize, Tunnel)>,
     /// The candidates that have been started a second time.
     retried: Vec<usize>,
     /// Those whose peer was busy, each with what it said and the time for another try.
     postponed: Vec<(usize, Error, Instant)>,
-    /// Addresses that are not to be tried.
-    refused: Vec<SocketAddr>,
     /// Writes that each candidate may send with its handshake.
     early_data: EarlyData,
     /// Set if clones wait for this race; and the early data of their streams.
@@ -65,6 +58,18 @@ pub struct Connector {
     next_step: Option<Instant>,
 }
 
+fn check_zone(address: SocketAddr, properties: &PropertySet) -> Result<()> {
+    if let SocketAddr::V6(v6) = address
+        && (v6.ip().is_unicast_link_local()
+            || matches!(v6.ip().segments()[0] & 0xff0f, 0xff01 | 0xff02))
+        && v6.scope_id() == 0
+        && !properties.is_set(Id::Interface)
+    {
+        fail!(BadArgument, "a link-local address needs a zone, as in {}%eth0", v6.ip());
+    }
+    Ok(())
+}
+
 impl Connector {
     /// Checks all that can be checked without the network. The race begins at the first `poll`.
     pub fn new(
@@ -73,7 +78,7 @@ impl Connector {
         mut destination: Destination,
         owner: &Waker,
         now: Instant,
-    ) -> Result<Self> {
+    ) -> Result<Box<Self>> {
         let mut stacks = match &destination.pinned {
             Some((stack, _)) => {
                 let mut stack = stack.clone();
@@ -87,20 +92,15 @@ impl Connector {
             stacks.retain(|stack| stack.capabilities().has_own_addresses);
             stacks.first().ok_or_else(|| objection.clone())?;
         }
-        if destination.pinned.is_none() {
+        if destination.pinned.is_none() && properties.is_set(Id::Proxy) {
             destination.proxy =
                 Proxy::for_race(properties, &destination, &mut stacks)?.map(Rc::new);
         }
-        if destination.endpoint.literal().is_some_and(|address| address.ip().is_multicast()) {
-            keep_for_multicast(&mut stacks)?;
-        }
-        if let Some(SocketAddr::V6(v6)) = destination.endpoint.literal()
-            && (v6.ip().is_unicast_link_local()
-                || matches!(v6.ip().segments()[0] & 0xff0f, 0xff01 | 0xff02))
-            && v6.scope_id() == 0
-            && !properties.is_set(Id::Interface)
-        {
-            fail!(BadArgument, "a link-local address needs a zone, as in {}%eth0", v6.ip());
+        if let Some(address) = destination.endpoint.literal() {
+            if address.ip().is_multicast() {
+                keep_for_multicast(&mut stacks)?;
+            }
+            check_zone(address, properties)?;
         }
         let agent = || {
             Agent::new(
@@ -113,109 +113,40 @@ impl Connector {
         };
         let agent =
             stacks.iter().any(|stack| stack.needs_agent(properties)).then(agent).transpose()?;
-        let other = |text: &String| {
-            let (place, tie) = untie(text);
-            match Endpoint::parse(place)?.or_port(destination.endpoint.port) {
-                Endpoint { port: 0, .. } => {
-                    fail!(BadArgument, "the remote endpoint {} needs a port", quoted(text))
-                }
-                endpoint => Ok((endpoint, tie.map(str::to_owned))),
-            }
-        };
-        let others: Vec<_> =
-            properties.list(Id::RemoteEndpoints).iter().map(other).collect::<Result<_>>()?;
-        let can_use = |stack: &Stack| {
-            stack.capabilities().has_own_addresses || serves(destination.tie, stack.name())
-        };
-        if let Some(name) = destination.tie
-            && others.is_empty()
-            && !stacks.iter().any(can_use)
-        {
-            fail!(
-                Unable,
-                "the endpoint is tied to {name}, which the properties do not choose; see \"transport\" and \"explanation\""
-            );
-        }
+        let addresses = Addresses::new(environment, properties, &destination, &stacks, owner)?;
         let has_streams = |stack: &Stack| stack.must_have(Id::Multistreaming);
         let keeps_clones = properties.has_explicit_streams() && stacks.iter().any(has_streams);
-        Ok(Self {
+        let record = Record::new(environment, destination, now);
+        let set = CandidateSet::new(record, stacks, config, owner)?;
+        Ok(Box::new(Self {
             clones: keeps_clones.then(Rc::default),
             early_streams: Vec::new(),
-            proxy: destination.proxy.clone().map(Proxy::new),
             tunnels: Vec::new(),
             properties: properties.clone(),
             owner: owner.clone(),
-            others,
             agent,
-            resolver: Resolver::new(environment, properties, owner),
-            set: CandidateSet::new(
-                Record::new(environment, destination, now),
-                stacks,
-                config,
-                owner,
-            )?,
+            addresses,
+            set,
             attempts: SmallVec::new(),
             retried: Vec::new(),
             postponed: Vec::new(),
-            refused: Vec::new(),
             early_data: EarlyData::default(),
             begun: false,
             bad_certificate: None,
             next_step: None,
-        })
+        }))
     }
 
     /// Narrows the race to one stack, at the addresses that have not refused it.
-    pub fn instead_of(mut self, stack: &Stack, refused: &[SocketAddr]) -> Self {
+    pub fn narrow_to(&mut self, stack: &Stack, refused: &[SocketAddr]) {
         self.set.narrow_to(stack);
-        self.refused = refused.into();
-        self
+        self.addresses.leave_out(refused);
     }
 
     fn begin(&mut self, now: Instant) {
-        self.set.record.began = now;
+        (self.begun, self.set.record.began) = (true, now);
         self.set.add_own_addresses(&self.owner);
-        let Destination { endpoint, service, tie, pinned, pinned_target, .. } =
-            &self.set.record.destination;
-        let resolver = &mut self.resolver;
-        match (pinned, &self.proxy) {
-            (Some((_, address)), _) => resolver.resolve(&Endpoint::from(*address), now),
-            (None, Some(proxy)) => resolver.resolve(&proxy.url.endpoint, now),
-            (None, None) => {}
-        }
-        let mut add =
-            |resolver: &mut Resolver, endpoint: &Endpoint, tie: Option<&str>| match &mut self.proxy
-            {
-                Some(proxy) => proxy.add_target(endpoint, tie, resolver, now),
-                None => resolver.tied(tie, |resolver| resolver.resolve(endpoint, now)),
-            };
-        if pinned.is_some() {
-            return pinned_target.as_ref().map_or((), |target| add(resolver, target, None));
-        }
-        match service {
-            _ if self.set.stacks.iter().all(|stack| stack.capabilities().has_own_addresses) => {}
-            _ if self.properties.flag(Id::ServiceBinding) => {
-                resolver.tied(*tie, |own| own.resolve_binding(endpoint, service.as_deref(), now))
-            }
-            Some(name) => resolver.tied(*tie, |own| own.resolve_service(name)),
-            None => add(resolver, endpoint, *tie),
-        }
-        for (endpoint, tie) in &self.others {
-            add(resolver, endpoint, tie.as_deref());
-        }
-    }
-
-    /// Makes candidates of the addresses that have come. Returns whether the race may go on.
-    fn gather(&mut self, now: Instant) -> bool {
-        let mut found = self.resolver.poll(now);
-        if let Some(proxy) = &mut self.proxy {
-            found = proxy.pair(found);
-        }
-        found.retain(|found| !self.refused.contains(&found.address));
-        if !self.resolver.lookups().is_empty() {
-            self.set.record.lookups.clone_from(self.resolver.lookups());
-        }
-        self.set.admit(found, self.resolver.is_done(), now)
+        self.addresses.begin(&self.set, now);
     }
 
     fn started_at(&self, index: usize) -> Instant {
@@ -272,14 +203,15 @@ impl Connector {
         let candidate = &mut self.set.record.candidates[index];
         candidate.choice = candidate.offer.clone().map(PathChoice::new);
         let Candidate { stack, remote, target, .. } = &self.set.record.candidates[index];
-        let Some((proxy, target)) = self.proxy.as_ref().zip(target.as_ref()) else {
+        let proxy = self.set.record.destination.proxy.as_ref();
+        let Some((proxy, target)) = proxy.zip(target.as_ref()) else {
             return self.with_setup(index, sends_early, |setup| {
                 stack.secure_if_layered(stack.transport.connect(*remote, setup)?, setup)
             });
         };
         let channel =
             self.with_setup(index, false, |setup| stack.transport.connect(*remote, setup))?;
-        self.tunnels.push((index, Tunnel::new(&proxy.url, target)));
+        self.tunnels.push((index, Tunnel::new(proxy, target)));
         Ok(channel)
     }
 
@@ -318,6 +250,7 @@ impl Connector {
     }
 
     /// The same for one that has yet to get through the proxy.
+    #[cold]
     fn drive_tunnel(&mut self, place: usize, tunnel: usize) -> Result<bool> {
         let (index, mut channel) = self.attempts.remove(place);
         let (_, mut tunnel) = self.tunnels.swap_remove(tunnel);
@@ -337,6 +270,7 @@ impl Connector {
     }
 
     /// For an attempt that has failed at `place`. If a remembered session is to blame, its candidate gets one more.
+    #[cold]
     fn retry_or_fail(&mut self, index: usize, place: usize, mut error: Error, now: Instant) {
         if error.is_stale_session && !self.retried.contains(&index) {
             log::debug!("trying {} afresh: {error}", self.set.record.candidates[index].label());
@@ -353,12 +287,14 @@ impl Connector {
         self.properties.time(Id::OutcomeCacheLifetime).map(|lifetime| now + lifetime)
     }
 
+    #[cold]
     fn remember_failure(&self, index: usize, now: Instant) {
         if let Some((key, expiry)) = self.set.key(index).zip(self.memory_ends(now)) {
             self.set.record.environment.outcomes.borrow_mut().failed(key, expiry);
         }
     }
 
+    #[cold]
     fn fail(&mut self, index: usize, error: Error, now: Instant) {
         let Candidate { stack, remote, .. } = &self.set.record.candidates[index];
         log::debug!("{stack} {remote} failed: {error}");
@@ -383,7 +319,9 @@ impl Connector {
         }
         let after_failure = place > 0
             || self.set.record.candidates.iter().any(|c| matches!(c.fate, Fate::Failed(_)));
-        if let Some((key, expiry)) = self.set.key(index).zip(self.memory_ends(now)) {
+        if let Some(key) = self.set.key(index)
+            && let Some(expiry) = self.memory_ends(now)
+        {
             self.set.record.environment.outcomes.borrow_mut().won(key, after_failure, now, expiry);
         }
         self.set.settle(index, Fate::Won, now);
@@ -403,6 +341,7 @@ impl Connector {
         (stack, channel)
     }
 
+    #[cold]
     fn give_up(&mut self, timed_out: bool, now: Instant) -> Error {
         for (index, error, _) in std::mem::take(&mut self.postponed) {
             self.fail(index, error, now);
@@ -415,7 +354,7 @@ impl Connector {
             );
         }
         self.set.end_searches(now);
-        let error = self.set.record.failure(self.resolver.failures(), timed_out);
+        let error = self.set.record.failure(self.addresses.failures(), timed_out);
         let error = error.during(format_args!("cannot connect to {}", self.set.record.destination));
         if let Some(clones) = &self.clones {
             clones.fail(&error);
@@ -439,21 +378,21 @@ impl Opener for Connector {
 
     fn poll(&mut self, now: Instant) -> Result<Option<(Stack, Box<dyn Channel>)>> {
         if !self.begun {
-            let early =
-                self.clones.as_ref().map_or(Some(Vec::new()), |clones| clones.early_streams());
-            // The clones have their first turns later in this pass.
-            let Some(streams) = early else {
-                self.owner.wake();
-                return Ok(None);
-            };
-            (self.early_streams, self.begun) = (streams, true);
+            if let Some(clones) = &self.clones {
+                // The clones have their first turns later in this pass.
+                let Some(streams) = clones.early_streams() else {
+                    self.owner.wake();
+                    return Ok(None);
+                };
+                self.early_streams = streams;
+            }
             self.begin(now);
         }
         while let Some(place) = self.postponed.iter().position(|&(.., time)| time <= now) {
             let (index, ..) = self.postponed.remove(place);
             self.attempt(index, now);
         }
-        let is_ranked = self.gather(now);
+        let is_ranked = self.addresses.gather(&mut self.set, now);
 
         let mut next = 0;
         loop {
@@ -503,19 +442,12 @@ impl Opener for Connector {
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
-        let attempts = self
-            .attempts
-            .iter()
-            .flat_map(|(index, channel)| [channel.deadline(), self.cut_off_at(*index)]);
-        attempts
-            .chain([
-                self.next_step,
-                self.postponed.first().map(|&(.., time)| time),
-                self.set.record.give_up_at(&self.properties),
-                self.resolver.deadline(now),
-            ])
-            .flatten()
-            .min()
+        let mut first = earlier(self.next_step, self.set.record.give_up_at(&self.properties));
+        first = earlier(first, self.postponed.first().map(|&(.., time)| time));
+        for (index, channel) in &self.attempts {
+            first = earlier(first, earlier(channel.deadline(), self.cut_off_at(*index)));
+        }
+        earlier(first, self.addresses.deadline(now))
     }
 
     fn configure(&mut self, new: &Rc<PropertySet>) -> Result<()> {
@@ -534,10 +466,8 @@ impl Opener for Connector {
 
     fn finish(mut self: Box<Self>, now: Instant) -> Record {
         self.set.end_searches(now);
-        for (index, _) in std::mem::take(&mut self.attempts) {
-            self.set.settle(index, Fate::Cancelled, now);
-        }
-        for (index, ..) in std::mem::take(&mut self.postponed) {
+        let running = self.attempts.iter().map(|&(index, _)| index);
+        for index in running.chain(self.postponed.iter().map(|&(index, ..)| index)) {
             self.set.settle(index, Fate::Cancelled, now);
         }
         if let Some(clones) = &self.clones {

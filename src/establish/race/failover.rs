@@ -43,7 +43,7 @@ struct Means {
     first: Option<Place>,
     refused: Vec<SocketAddr>,
     /// Set while it looks for the next address, with the refusal that is to be reported if there is none.
-    search: Option<(Connector, Error)>,
+    search: Option<(Box<Connector>, Error)>,
     rests_until: Option<Instant>,
     kept: Vec<(Vec<u8>, SendOptions)>,
     room: usize,
@@ -123,8 +123,9 @@ impl Failover {
             &self.owner,
             now,
         ) {
-            Ok(connector) => {
-                means.search = Some((connector.instead_of(&means.stack, &means.refused), refusal));
+            Ok(mut connector) => {
+                connector.narrow_to(&means.stack, &means.refused);
+                means.search = Some((connector, refusal));
                 None
             }
             Err(_) => Some(refusal),

@@ -1,5 +1,6 @@
 //! The race of candidates, its record and explanation, and what later races learn from it.
 
+mod addresses;
 pub mod connector;
 pub mod explanation;
 pub mod failover;

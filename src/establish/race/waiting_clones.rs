@@ -176,7 +176,7 @@ impl Opener for WaitingClone {
         };
         let (config, destination) = (config.with_any_port(), record.destination.clone());
         let owner = &self.ticket.owner;
-        Ok(Some(Box::new(Connector::new(&record.environment, &config, destination, owner, now)?)))
+        Ok(Some(Connector::new(&record.environment, &config, destination, owner, now)?))
     }
 
     fn deadline(&self, _: Instant) -> Option<Instant> {

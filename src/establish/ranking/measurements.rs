@@ -55,6 +55,11 @@ impl Gauge {
         (self.at, self.bytes) = (Some(now), bytes);
     }
 
+    /// Whether a last sample could tell anything that the one before has not.
+    pub fn has_news(&self, bytes: u64, now: Instant) -> bool {
+        !self.is_routine || bytes.saturating_sub(self.bytes) >= LEAST_BYTES || self.is_due(now)
+    }
+
     pub fn is_due(&self, now: Instant) -> bool {
         self.at.is_none_or(|at| now >= at + INTERVAL)
     }

@@ -49,6 +49,13 @@ pub struct Found {
     pub target: Option<Rc<Endpoint>>,
 }
 
+impl Found {
+    /// For the only endpoint, where that is an address.
+    pub fn at(address: SocketAddr) -> Self {
+        Self { address, endpoint: 0, priority: 0, multiplexed: None, tie: None, target: None }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
     /// One that the program gave.

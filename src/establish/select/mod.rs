@@ -7,8 +7,6 @@ mod stack;
 use std::cmp::Reverse;
 use std::rc::Rc;
 
-use smallvec::SmallVec;
-
 use crate::error::{Result, fail};
 use crate::properties::{Id, Preference, PropertySet};
 use crate::transport::{Capabilities, Transport};
@@ -139,14 +137,13 @@ pub fn keep_for_multicast(stacks: &mut Vec<Stack>) -> Result<()> {
 
 /// For each stack, its stage: a stage starts only when all before it have failed. A stack with no
 /// handshake would win at once, so it has a stage to itself.
-pub fn stages(stacks: &[Stack]) -> SmallVec<[usize; 8]> {
+pub fn stages(stacks: &[Stack]) -> impl Iterator<Item = usize> {
     let together =
         |a: &Stack, b: &Stack| a.has_handshake() && b.has_handshake() && a.secure == b.secure;
-    stacks
-        .chunk_by(together)
-        .enumerate()
-        .flat_map(|(stage, chunk)| chunk.iter().map(move |_| stage))
-        .collect()
+    (0..stacks.len()).scan(0, move |stage, place| {
+        *stage += usize::from(place > 0 && !together(&stacks[place - 1], &stacks[place]));
+        Some(*stage)
+    })
 }
 
 #[cfg(test)]

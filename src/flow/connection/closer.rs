@@ -24,6 +24,12 @@ pub struct CloseProgress {
     pub yielded_at: Option<Instant>,
 }
 
+impl CloseProgress {
+    pub fn is_complete(&self) -> bool {
+        self.outstanding == 0 && !self.must_linger
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     Done,
@@ -44,10 +50,14 @@ impl Closer {
         Self { began: now, outstanding: u64::MAX, progress_at: now, heard_at: now }
     }
 
+    pub fn began(&self) -> Instant {
+        self.began
+    }
+
     /// When to call `assess` for the first time, on a flow that must linger. `None` once that has come.
-    pub fn first_look(&self, timeout: Option<Duration>, now: Instant) -> Option<Instant> {
+    pub fn first_look(began: Instant, timeout: Option<Duration>, now: Instant) -> Option<Instant> {
         let delay = timeout.map_or(FIRST_LOOK, |timeout| FIRST_LOOK.min(timeout / 8));
-        Some(self.began + delay).filter(|&time| now < time)
+        Some(began + delay).filter(|&time| now < time)
     }
 
     pub fn assess(
@@ -68,11 +78,8 @@ impl Closer {
             let longest = timeout.map_or(LINGER, |timeout| timeout.min(LINGER));
             let until =
                 (self.progress_at.max(self.heard_at) + QUIET).min(self.progress_at + longest);
-            return if progress.must_linger && now < until {
-                Verdict::Wait(until)
-            } else {
-                Verdict::Done
-            };
+            let is_done = progress.is_complete() || now >= until;
+            return if is_done { Verdict::Done } else { Verdict::Wait(until) };
         }
         match timeout {
             Some(timeout) if now >= self.progress_at + timeout => {
@@ -113,10 +120,9 @@ mod tests {
     #[test]
     fn the_first_look_takes_little_of_the_timeout() {
         let (zero, ms) = (Instant::now(), Duration::from_millis);
-        let closer = Closer::new(zero);
-        assert_eq!(closer.first_look(None, zero), Some(zero + ms(50)));
-        assert_eq!(closer.first_look(Some(ms(80)), zero + ms(9)), Some(zero + ms(10)));
-        assert_eq!(closer.first_look(Some(ms(80)), zero + ms(10)), None);
+        assert_eq!(Closer::first_look(zero, None, zero), Some(zero + ms(50)));
+        assert_eq!(Closer::first_look(zero, Some(ms(80)), zero + ms(9)), Some(zero + ms(10)));
+        assert_eq!(Closer::first_look(zero, Some(ms(80)), zero + ms(10)), None);
     }
 
     #[test]

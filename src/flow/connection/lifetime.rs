@@ -16,9 +16,13 @@ pub enum Outlook {
 enum State {
     /// `quiet_since` is `None` after activity, which spares reading the clock for each. `held` is
     /// what was unacknowledged when `idleTimeout` last ran out.
-    Open { quiet_since: Option<Instant>, held: u32 },
-    /// The closer is made at the first look.
-    Closing(Option<Box<Closer>>),
+    Open {
+        quiet_since: Option<Instant>,
+        held: u32,
+    },
+    /// Most closes are complete before their first look. This has the time since when one has waited.
+    Closing(Option<Instant>),
+    Assessing(Box<Closer>),
 }
 
 pub struct Lifetime(State);
@@ -41,7 +45,7 @@ impl Lifetime {
     }
 
     pub fn is_closing(&self) -> bool {
-        matches!(self.0, State::Closing(_))
+        !matches!(self.0, State::Open { .. })
     }
 
     pub fn close(&mut self) {
@@ -91,11 +95,16 @@ impl Lifetime {
         remainder: &Remainder,
         now: Instant,
     ) -> Outlook {
-        let State::Closing(closer) = &mut self.0 else { return Outlook::Wait(None) };
-        closer.take_if(|_| remainder.is_capped);
-        let closer = closer.get_or_insert_with(|| Box::new(Closer::new(now)));
+        if remainder.is_capped {
+            self.0 = State::Closing(None);
+        }
+        let began = match &mut self.0 {
+            State::Open { .. } => return Outlook::Wait(None),
+            State::Closing(began) => *began.get_or_insert(now),
+            State::Assessing(closer) => closer.began(),
+        };
         let must_linger = remainder.peer_may_be_reading && delivery.lingers;
-        if let Some(time) = closer.first_look(timeout, now).filter(|_| must_linger) {
+        if must_linger && let Some(time) = Closer::first_look(began, timeout, now) {
             return Outlook::Wait(Some(time));
         }
         let held = delivery.backlog.unacknowledged().saturating_add((!delivery.is_flushed).into());
@@ -105,7 +114,27 @@ impl Lifetime {
             heard: remainder.heard || delivery.awaits_verdict,
             yielded_at: delivery.yielded_at,
         };
-        match closer.assess(&progress, timeout, now) {
+        if progress.is_complete() {
+            return Outlook::Over(Ok(()));
+        }
+        self.assess(&progress, began, timeout, now)
+    }
+
+    #[inline(never)]
+    fn assess(
+        &mut self,
+        progress: &CloseProgress,
+        began: Instant,
+        timeout: Option<Duration>,
+        now: Instant,
+    ) -> Outlook {
+        let mut closer = match std::mem::replace(&mut self.0, State::Closing(None)) {
+            State::Assessing(closer) => closer,
+            _ => Box::new(Closer::new(began)),
+        };
+        let verdict = closer.assess(progress, timeout, now);
+        self.0 = State::Assessing(closer);
+        match verdict {
             Verdict::Wait(until) => Outlook::Wait(Some(until)),
             Verdict::Done => Outlook::Over(Ok(())),
             Verdict::Stalled(left) => {

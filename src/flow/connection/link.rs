@@ -392,6 +392,11 @@ impl Link {
         self.gauge.as_ref().is_some_and(|gauge| gauge.is_due(recently()))
     }
 
+    /// The same for a flow that ends, having carried `bytes`.
+    pub fn is_last_measurement_due(&self, bytes: u64, now: Instant) -> bool {
+        self.gauge.as_ref().is_some_and(|gauge| gauge.has_news(bytes, now))
+    }
+
     /// Adds to what is known of the path, which has carried `bytes` for this flow.
     #[cold]
     pub fn measure(&mut self, bytes: u64, now: Instant) {

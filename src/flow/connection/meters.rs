@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::error::{Code, Error};
 use crate::flow::event::Event;
 use crate::flow::rates::{Advisor, Cap, Floor, Observation};
-use crate::properties::{Id, PropertySet};
+use crate::properties::{Id, IdSet, PropertySet};
 use crate::reactor::Clock;
 use crate::transport::Backlog;
 
@@ -51,7 +51,13 @@ impl Meters {
     }
 
     pub fn configure(&mut self, properties: &PropertySet, now: Instant) {
-        let rates = RATES.map(|id| properties.number(id));
+        if !self.is_unused() || properties.has_any(const { IdSet::of(&RATES) }) {
+            self.set_rates(RATES.map(|id| properties.number(id)), now);
+        }
+    }
+
+    #[cold]
+    fn set_rates(&mut self, rates: [Option<u64>; 4], now: Instant) {
         if rates == self.0.as_ref().map_or([None; 4], |instruments| instruments.rates) {
             return;
         }

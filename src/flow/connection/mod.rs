@@ -5,6 +5,7 @@ mod closer;
 mod facts;
 mod failure;
 mod file;
+mod habit;
 mod lifetime;
 mod link;
 mod meters;
@@ -33,9 +34,8 @@ use lifetime::Lifetime;
 pub use link::Link;
 use link::Progress;
 use meters::Meters;
-pub use queue::Spare;
 use receiver::Receiver;
-pub use sender::Write;
+pub use sender::{Commons, Write};
 use sender::{Outlet, Sender};
 pub use settling::Settled;
 pub use turn::{Due, Turn};
@@ -218,11 +218,11 @@ impl Connection {
         &mut self,
         write: &Write<'_>,
         config: &Config,
-        spare: &mut Spare,
+        commons: &mut Commons,
         clock: &Clock,
     ) -> Result<()> {
         let (sender, mut outlet) = self.sending(clock);
-        sender.write(write, config, &mut outlet, spare)?;
+        sender.write(write, config, &mut outlet, commons)?;
         self.receiver.note_write();
         self.note_use();
         Ok(())
@@ -233,11 +233,11 @@ impl Connection {
         write: &Write<'_>,
         file: FilePart,
         config: &Config,
-        spare: &mut Spare,
+        commons: &mut Commons,
         clock: &Clock,
     ) -> Result<()> {
         let (sender, mut outlet) = self.sending(clock);
-        sender.write_file(write, file, &config.properties, &mut outlet, spare)?;
+        sender.write_file(write, file, &config.properties, &mut outlet, commons)?;
         self.receiver.note_write();
         self.note_use();
         Ok(())
@@ -301,7 +301,7 @@ impl Connection {
     /// Nothing is left but the last callbacks.
     pub fn end(&mut self, outcome: &Result<()>, now: Instant) {
         self.sender.end(outcome.as_ref().err());
-        if outcome.is_ok() {
+        if outcome.is_ok() && self.link.is_last_measurement_due(self.bytes().iter().sum(), now) {
             self.measure(now);
         }
         let channel = self.link.channel();

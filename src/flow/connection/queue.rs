@@ -18,10 +18,6 @@ const CHUNK: usize = 64 * 1024;
 const LOOK_AT_FILES: Duration = Duration::from_millis(100);
 const PARTS_PER_CALL: usize = 64;
 
-/// An empty queue that the context lends out, so that an idle flow holds none and a busy one
-/// allocates none.
-pub type Spare = Option<Box<SendQueue>>;
-
 /// How a write relates to what came before it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Joint {

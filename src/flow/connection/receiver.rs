@@ -116,6 +116,10 @@ impl Receiver {
         reactor: &Reactor,
         failure: &mut Failure,
     ) -> bool {
+        if !self.has_ended() && channel.has_closed() {
+            self.note_input(&Received::end());
+            return true;
+        }
         let mut heard = false;
         for _ in 0..DISCARDS_PER_CALL {
             if !self.is_readable(Some(channel)) {

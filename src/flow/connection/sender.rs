@@ -4,9 +4,10 @@ use std::time::Instant;
 
 use super::failure::Failure;
 use super::file::FilePart;
+use super::habit::Habit;
 use super::link::Link;
 use super::meters::allowance;
-use super::queue::{Joint, SendQueue, Spare};
+use super::queue::{Joint, SendQueue};
 use super::refusal;
 use crate::error::{Error, Result, fail};
 use crate::establish::Config;
@@ -20,7 +21,6 @@ use crate::transport::{Channel, EarlyData, Half, SendOptions};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;
-const LONE_TURNS: u8 = 4;
 /// A flow's share of one pass.
 const CALLS_PER_PASS: usize = 64;
 const BYTES_PER_PASS: u64 = 1024 * 1024;
@@ -60,26 +60,21 @@ pub struct Outlet<'a> {
     pub clock: &'a Clock,
 }
 
-/// Holding a write back is of no use to a flow that makes one in each turn.
+/// What the senders of a context have in common.
 #[derive(Default)]
-struct Habit {
-    writes_in_turn: u8,
-    /// How many of the last turns that wrote did so just once.
-    lone_turns: u8,
+pub struct Commons {
+    /// An empty queue that is lent out, so that an idle flow holds none and a busy one allocates none.
+    spare: Option<Box<SendQueue>>,
+    /// That of the flows that are new.
+    habit: Habit,
 }
 
-impl Habit {
-    /// Counts a write, and returns whether it is likely to be the only one of its turn.
-    fn is_lone_write(&mut self) -> bool {
-        self.writes_in_turn = self.writes_in_turn.saturating_add(1);
-        self.lone_turns >= LONE_TURNS && self.writes_in_turn == 1
-    }
-
-    fn begin_turn(&mut self) {
-        match std::mem::take(&mut self.writes_in_turn) {
-            0 => {}
-            1 => self.lone_turns = self.lone_turns.saturating_add(1),
-            _ => self.lone_turns = 0,
+impl Commons {
+    #[inline(never)]
+    fn take_back(&mut self, lent: &mut Option<Box<SendQueue>>) {
+        if let Some(mut queue) = lent.take_if(|queue| queue.is_unused()) {
+            queue.trim();
+            self.spare = Some(queue);
         }
     }
 }
@@ -140,12 +135,12 @@ impl Sender {
         &mut self,
         properties: &PropertySet,
         outlet: &mut Outlet<'_>,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) {
         self.finish_partial(properties, outlet);
         self.state = State::Open;
         let label = Label::lasting(properties, false, outlet.clock);
-        self.queue(spare).push_barrier(label);
+        self.queue(commons).push_barrier(label);
         self.flush(outlet);
     }
 
@@ -188,10 +183,10 @@ impl Sender {
     }
 
     /// Hands an empty queue to the context, for the next flow that needs one.
-    pub fn release_queue(&mut self, spare: &mut Spare) {
-        if let Some(mut queue) = self.queue.take_if(|queue| queue.is_unused()) {
-            queue.trim();
-            *spare = Some(queue);
+    #[inline]
+    pub fn release_queue(&mut self, commons: &mut Commons) {
+        if self.queue.is_some() {
+            commons.take_back(&mut self.queue);
         }
     }
 
@@ -249,7 +244,7 @@ impl Sender {
         write: &Write<'_>,
         config: &Config,
         outlet: &mut Outlet<'_>,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) -> Result<()> {
         let properties = &*config.properties;
         self.check_state(outlet.failure, properties)?;
@@ -258,10 +253,10 @@ impl Sender {
         }
         refusal::check_room(write.data.len(), self.queue.as_deref(), properties)?;
         let is_plain = write.options.is_none() && !write.is_tracked;
-        if is_plain && self.write_unlabelled(write, config, outlet, spare) {
+        if is_plain && self.write_unlabelled(write, config, outlet, commons) {
             return Ok(());
         }
-        self.write_labelled(write, config, outlet, spare)
+        self.write_labelled(write, config, outlet, commons)
     }
 
     /// Spares the commonest write its label, which would say nothing. Returns false, having done
@@ -272,10 +267,11 @@ impl Sender {
         write: &Write<'_>,
         config: &Config,
         outlet: &mut Outlet<'_>,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) -> bool {
         let (data, properties) = (write.data, &*config.properties);
-        let is_lone = self.habit.is_lone_write() && !outlet.is_metered;
+        let is_lone =
+            write.may_batch && self.habit.is_lone_write(&mut commons.habit) && !outlet.is_metered;
         let is_held = write.may_batch && !is_lone && data.len() < BATCH_BELOW;
         let is_whole = self.state == State::Open && self.queue.is_none() && !data.is_empty();
         let Some(channel) =
@@ -297,7 +293,7 @@ impl Sender {
         self.owes_all_written = true;
         if taken < data.len() {
             let label = Label::new(&WriteOptions::default(), properties, false, true, outlet.clock);
-            outlet.failure.note(self.queue(spare).push(&data[taken..], label, Joint::Rest));
+            outlet.failure.note(self.queue(commons).push(&data[taken..], label, Joint::Rest));
         } else if longest.is_some() {
             self.must_commit = true;
             if !write.may_batch {
@@ -313,7 +309,7 @@ impl Sender {
         write: &Write<'_>,
         config: &Config,
         outlet: &mut Outlet<'_>,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) -> Result<()> {
         let untagged = WriteOptions::default();
         let options = write.options.unwrap_or(&untagged);
@@ -344,7 +340,7 @@ impl Sender {
             self.keep_short(true, outlet.link);
         }
         if is_part {
-            self.queue(spare).add_part(data, label);
+            self.queue(commons).add_part(data, label);
             if !options.unfinished {
                 self.finish_partial(properties, outlet);
             }
@@ -357,7 +353,7 @@ impl Sender {
             self.state = if options.unfinished { State::InsideMessage } else { State::Open };
             let is_held =
                 is_stream && (write.may_batch || options.in_batch) && data.len() < BATCH_BELOW;
-            self.send_or_queue(data, label, joint, is_held, outlet, spare)?;
+            self.send_or_queue(data, label, joint, is_held, outlet, commons)?;
         }
         self.owes_all_written = true;
         if ends_sending && !options.unfinished {
@@ -375,7 +371,7 @@ impl Sender {
         file: FilePart,
         properties: &PropertySet,
         outlet: &mut Outlet<'_>,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) -> Result<()> {
         self.check_state(outlet.failure, properties)?;
         refusal::check_room(0, self.queue.as_deref(), properties)?;
@@ -386,7 +382,7 @@ impl Sender {
         refusal::fit_file(&mut label, outlet.link, properties, outlet.clock)?;
         let is_final = label.is_final();
         let joint = if self.state == State::InsideMessage { Joint::Rest } else { Joint::Bytes };
-        self.queue(spare).push_file(file, label, joint);
+        self.queue(commons).push_file(file, label, joint);
         (self.state, self.owes_all_written) = (State::Open, true);
         if is_final {
             self.shutdown(properties, outlet);
@@ -397,8 +393,8 @@ impl Sender {
         Ok(())
     }
 
-    fn queue(&mut self, spare: &mut Spare) -> &mut SendQueue {
-        self.queue.get_or_insert_with(|| spare.take().unwrap_or_default())
+    fn queue(&mut self, commons: &mut Commons) -> &mut SendQueue {
+        self.queue.get_or_insert_with(|| commons.spare.take().unwrap_or_default())
     }
 
     fn send_or_queue(
@@ -408,7 +404,7 @@ impl Sender {
         joint: Joint,
         is_held: bool,
         outlet: &mut Outlet<'_>,
-        spare: &mut Spare,
+        commons: &mut Commons,
     ) -> Result<()> {
         if joint != Joint::Message && data.is_empty() && label.context.is_none() {
             return Ok(());
@@ -418,11 +414,11 @@ impl Sender {
             self.flush(outlet);
         }
         let taken = if is_direct { self.send_directly(data, &label.how, outlet) } else { None };
-        let Some(taken) = taken else { return self.queue(spare).push(data, label, joint) };
+        let Some(taken) = taken else { return self.queue(commons).push(data, label, joint) };
         self.must_commit = true;
         if taken < data.len() {
             // Part has left, so the write cannot be refused any more.
-            outlet.failure.note(self.queue(spare).push(&data[taken..], label, Joint::Rest));
+            outlet.failure.note(self.queue(commons).push(&data[taken..], label, Joint::Rest));
         }
         Ok(())
     }

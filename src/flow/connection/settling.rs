@@ -10,7 +10,7 @@ use crate::error::{Code, Error, Result, fail};
 use crate::establish::Config;
 use crate::flow::event::Wants;
 use crate::properties::{Id, PropertySet};
-use crate::reactor::{Clock, Reactor, Waker};
+use crate::reactor::{Clock, Reactor, Waker, earlier};
 use crate::transport::Half;
 
 /// How often a context that is being freed discards a flow's input, a mebibyte at a time.
@@ -249,12 +249,4 @@ impl Connection {
 
 fn stopped_short() -> Error {
     Error::new(Code::Remote, "the peer stopped reading before it had all that was written")
-}
-
-#[inline]
-fn earlier(one: Option<Instant>, other: Option<Instant>) -> Option<Instant> {
-    match (one, other) {
-        (Some(one), Some(other)) => Some(one.min(other)),
-        _ => one.or(other),
-    }
 }

@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use super::{Connection, Spare};
+use super::{Commons, Connection};
 use crate::error::{Code, Result, fail};
 use crate::establish::Config;
 use crate::properties::Id;
@@ -23,7 +23,7 @@ impl Connection {
         config: &Config,
         store: &Rc<Store>,
         owner: &Waker,
-        spare: &mut Spare,
+        commons: &mut Commons,
         clock: &Clock,
     ) -> Result<()> {
         let Config { properties, credentials, .. } = config;
@@ -46,7 +46,7 @@ impl Connection {
         let host = record.map(|record| &record.destination.endpoint.host);
         self.link.start_tls(Agent::new(store, properties, credentials, host, owner)?);
         let (sender, mut outlet) = self.sending(clock);
-        sender.hold_later_writes(properties, &mut outlet, spare);
+        sender.hold_later_writes(properties, &mut outlet, commons);
         self.note_use();
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::Connection;
 use super::meters::Reading;
-use super::queue::Spare;
+use super::sender::Commons;
 use crate::error::Error;
 use crate::establish::{Arrival, Config};
 use crate::flow::event::{Event, Wants};
@@ -163,7 +163,7 @@ impl Connection {
     }
 
     /// The steps that concern writes.
-    #[inline]
+    #[inline(always)]
     fn sending_event(
         &mut self,
         turn: &mut Turn,
@@ -257,8 +257,9 @@ impl Connection {
     }
 
     /// After the turn: an idle flow holds no queue.
-    pub fn release_queue(&mut self, spare: &mut Spare) {
-        self.sender.release_queue(spare);
+    #[inline]
+    pub fn release_queue(&mut self, commons: &mut Commons) {
+        self.sender.release_queue(commons);
     }
 
     /// After `end`: a stream from the peer that no other flow is left to announce.

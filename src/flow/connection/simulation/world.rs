@@ -132,7 +132,11 @@ impl<'a> World<'a> {
         let options = options.or(is_tracked.then(WriteOptions::default));
         let options = options.map(|options| WriteOptions { context, ..options });
         let write = Write { data: &data, options: options.as_ref(), is_tracked, may_batch };
-        if self.connection.write(&write, &self.config, &mut None, &Clock::at(self.now)).is_ok() {
+        if self
+            .connection
+            .write(&write, &self.config, &mut Default::default(), &Clock::at(self.now))
+            .is_ok()
+        {
             self.messages.push(Message { data, is_tracked, fates: Vec::new() });
             self.is_woken = true;
         }
@@ -204,7 +208,7 @@ impl<'a> World<'a> {
             }
             Settled::Over(outcome) => self.end(outcome),
         }
-        self.connection.release_queue(&mut None);
+        self.connection.release_queue(&mut Default::default());
     }
 
     fn end(&mut self, outcome: Result<()>) {
