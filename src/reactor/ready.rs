@@ -15,6 +15,8 @@ impl Ready {
     pub const ERROR: Self = Self(4);
     /// A read may stop short although more follows: the end of the stream, or urgent data.
     pub const MARK: Self = Self(8);
+    /// The end of the stream has arrived, or a reset.
+    pub const END: Self = Self(16);
 
     pub fn intersects(self, other: Self) -> bool {
         self.0 & other.0 != 0
@@ -43,5 +45,6 @@ impl From<&Event> for Ready {
             | Self::WRITE.when(event.is_writable() || event.is_write_closed())
             | Self::ERROR.when(event.is_error())
             | Self::MARK.when(event.is_read_closed() || event.is_priority())
+            | Self::END.when(event.is_read_closed())
     }
 }

@@ -130,6 +130,14 @@ pub fn untransmitted(socket: &Socket) -> io::Result<u64> {
     queue_length(socket, libc::SIOCOUTQNSD as _)
 }
 
+/// The first and the last port that the kernel gives to clients, of IPv6 too.
+#[cold]
+pub fn ephemeral_ports() -> Option<[u16; 2]> {
+    let text = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").ok()?;
+    let mut numbers = text.split_whitespace().map(|number| number.parse().ok());
+    Some([numbers.next()??, numbers.next()??])
+}
+
 pub fn path_mtu(socket: &Socket, ipv6: bool) -> io::Result<usize> {
     let (level, name) =
         if ipv6 { (libc::IPPROTO_IPV6, libc::IPV6_MTU) } else { (libc::IPPROTO_IP, libc::IP_MTU) };

@@ -4,7 +4,6 @@ use std::rc::Rc;
 
 use serde_json::{Value as Json, json};
 
-use super::capabilities::Probe;
 use super::{Transport, quic, sctp, tcp, udp, unix};
 use crate::properties::Id;
 
@@ -13,10 +12,10 @@ pub fn built_in() -> Vec<Rc<dyn Transport>> {
     let [quic_streams, quic_datagrams] = quic::Quic::both();
     vec![
         Rc::new(quic_streams),
-        Rc::new(tcp::Tcp::Plain),
+        Rc::new(tcp::Tcp::default()),
         Rc::new(udp::Udp::default()),
         Rc::new(quic_datagrams),
-        Rc::new(tcp::Tcp::Multipath(Probe::default())),
+        Rc::new(tcp::Tcp::multipath()),
         Rc::new(udp::Udp::lite()),
         Rc::new(sctp::Kernel::default()),
         Rc::new(sctp::OverUdp),

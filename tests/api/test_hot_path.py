@@ -167,8 +167,19 @@ def test_system_calls_of_a_short_connection(spawn, tmp_path):
     calls = calls_in(log)
     each = {name: round(n / calls["connect"]) for name, n in calls.items()}
     assert each.pop("epoll_wait") <= 6 and each.pop("timerfd_settime", 0) <= 2
-    once = "socket setsockopt connect epoll_ctl getsockname sendto shutdown ioctl close".split()
-    assert {name: n for name, n in each.items() if n} == dict.fromkeys(once, 1) | {"recvfrom": 2}
+    # How often it asks for its own port depends on how fast the connections come.
+    assert each.pop("getsockname") <= 1
+    once = "socket connect epoll_ctl sendto recvfrom shutdown ioctl close".split()
+    assert {name: n for name, n in each.items() if n} == dict.fromkeys(once, 1)
+
+
+def test_a_burst_of_connections_does_not_ask_each_for_its_port(spawn, tmp_path):
+    start(spawn, "echo", 1, TCP)
+    tracer = ["strace", "--seccomp-bpf", "-f", "-qq", "-e", "getsockname", "-o"]
+    client = start(spawn, "connect", 32, TCP, *tracer, log := tmp_path / "calls")
+    done = progress(client, 10 * TRIPS)
+    client.communicate()
+    assert 0 < log.read_text().count("getsockname(") < done / 2
 
 
 def test_allocations_of_a_short_connection(spawn, tmp_path):
@@ -176,7 +187,7 @@ def test_allocations_of_a_short_connection(spawn, tmp_path):
     client = start(spawn, "connect", 1, TCP, env=counting(counter := tmp_path / "count"))
     progress(client, 10 * TRIPS)
     allocations = count_in(counter)
-    assert 1 < allocations / progress(client, 0) <= 21
+    assert 1 < allocations / progress(client, 0) <= 11
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """What is particular to TCP, checked on the sockets and on the wire."""
 
+import contextlib
+import os
 import resource
 import socket
 import time
@@ -7,7 +9,7 @@ import time
 import pytest
 
 from support import EXAMPLES
-from support.network import counted, nft, socket_of, tcp_listener, wait_for_port
+from support.network import counted, nft, read_all, sh, socket_of, tcp_listener, wait_for_port
 from support.taps import T
 
 TCP = socket.IPPROTO_TCP
@@ -60,6 +62,85 @@ def test_options_change_on_a_live_flow(ctx):
             False,
         )
         assert not flow.set({"keepAliveTimeout": "disabled"})["keepAlive"]
+
+
+def socket_behind(peer):
+    """The other end of `peer`, found without a word to libtaps."""
+    for fd in map(int, os.listdir("/proc/self/fd")):
+        with contextlib.suppress(OSError):
+            sock = socket.fromfd(fd, socket.AF_INET, socket.SOCK_STREAM)
+            if sock.getsockname() == peer.getpeername():
+                return sock
+            sock.close()
+
+
+@pytest.mark.parametrize("is_queued", [False, True])
+@pytest.mark.parametrize("sizes", [[10, 10], [537], ["file"], [10, "file"]], ids=str)
+def test_nagle_is_off_before_it_could_hold_anything_back(ctx, tmp_path, sizes, is_queued):
+    (path := tmp_path / "file").write_bytes(bytes(100_000))
+    with tcp_listener(port=7000) as listener, path.open() as file:
+        flow = ctx.flow({"transport": "TCP"}).open("127.0.0.1", 7000)
+        flow.callbacks(without=["connected"], extra=["all_written"])
+        if not is_queued:
+            ctx.run_for(0.05)
+        for count, size in enumerate(sizes, 1):
+            if size == "file":
+                flow.call("write_file", file.fileno(), 0, 100_000)
+            else:
+                flow.write(bytes(size))
+            flow.events.append(count)
+            ctx.until(lambda: flow.events[-1] == "all_written")
+        with listener.accept()[0] as peer, socket_behind(peer) as own:
+            assert own.getsockopt(TCP, socket.TCP_NODELAY)
+
+
+@pytest.mark.parametrize("way", ["range", "localPort"])
+def test_a_context_that_connects_often_still_does_not_reach_itself(ctx, way):
+    """After many connections it goes by the kernel's range of ports."""
+    sh("echo 40000 40001 > /proc/sys/net/ipv4/ip_local_port_range")
+    port, chosen = (40000, {}) if way == "range" else (7000, {"localPort": 7000})
+    for _ in range(5):
+        others = [ctx.flow({"transport": "TCP"}).open("127.0.0.1", 7001) for _ in range(40)]
+        assert all(flow.ended().status for flow in others)
+        flows = [ctx.flow({"transport": "TCP"}, chosen).open("127.0.0.1", port) for _ in range(4)]
+        assert all("connected" not in flow.settled().events for flow in flows)
+        assert T.REFUSED in [flow.ended().status for flow in flows]
+
+
+@pytest.mark.parametrize("is_read", [True, False])
+def test_a_close_that_leaves_input_unread_tells_whether_the_peer_has_read(ctx, is_read):
+    nft("tcp sport != 7000 tcp flags rst counter")
+    with tcp_listener(port=7000) as listener:
+        flow = ctx.flow({"transport": "TCP"}).open("127.0.0.1", 7000).connected()
+        flow.write(b"question").close()
+        ctx.once()
+        with listener.accept()[0] as peer:
+            if is_read:
+                assert read_all(peer) == b"question"
+            peer.sendall(b"an answer that nobody waits for")
+    assert (flow.ended().status, counted()) == (0 if is_read else T.REMOTE, 0)
+
+
+def test_a_new_flow_merges_its_writes_unless_those_before_it_made_only_one(ctx):
+    listener = ctx.echo_server({"transport": "TCP"}, port=7000)
+    queued = []
+
+    def connect(writes):
+        def on(name, *_):
+            for _ in range(writes * (name == "connected")):
+                flow.write(b"x")
+            queued.append(flow["bytesQueued"])
+            flow.on = lambda *arguments: type(flow).on(flow, *arguments)
+
+        flow = ctx.flow({"transport": "TCP"}).open("127.0.0.1", 7000)
+        flow.on = on
+        ctx.until(lambda: listener.accepted and listener.accepted[-1].data == b"x" * writes)
+        listener.accepted.clear()
+
+    listener.echo = False
+    for writes in [1, 1, 1, 1, 1, 3, 3, 1]:
+        connect(writes)
+    assert queued == [1, 1, 1, 1, 0, 2, 3, 1]
 
 
 def test_the_congestion_controller_is_chosen_or_left_to_the_system(ctx):

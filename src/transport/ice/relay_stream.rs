@@ -29,7 +29,7 @@ impl RelayStream {
         agent: Option<&Rc<Agent>>,
         setup: &Setup<'_>,
     ) -> Result<Self> {
-        let mut channel = Tcp::Plain.connect(server, setup)?;
+        let mut channel = Tcp::default().connect(server, setup)?;
         if let Some(agent) = agent {
             channel = transport::secure(channel, agent, setup)?;
         }

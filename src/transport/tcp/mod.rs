@@ -1,5 +1,7 @@
 //! TCP and MPTCP: connecting and accepting.
 
+mod ephemeral;
+mod nagle;
 mod options;
 mod stream;
 
@@ -19,7 +21,9 @@ use crate::error::Result;
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Ready, Source, Waker};
 use crate::sys;
+use ephemeral::EphemeralPorts;
 use options::Options;
+use stream::Savings;
 pub use stream::Stream;
 
 const FAST_OPEN_BACKLOG: i32 = 1024;
@@ -48,14 +52,20 @@ const MULTIPATH: Capabilities = Capabilities {
     ..PLAIN
 };
 
-pub enum Tcp {
-    Plain,
-    Multipath(Probe),
+#[derive(Default)]
+pub struct Tcp {
+    /// Set for MPTCP.
+    multipath: Option<Probe>,
+    ephemeral: EphemeralPorts,
 }
 
 impl Tcp {
+    pub fn multipath() -> Self {
+        Self { multipath: Some(Probe::default()), ..Self::default() }
+    }
+
     fn protocol(&self) -> Protocol {
-        if let Self::Plain = self { Protocol::TCP } else { Protocol::MPTCP }
+        if self.multipath.is_some() { Protocol::MPTCP } else { Protocol::TCP }
     }
 }
 
@@ -65,16 +75,15 @@ fn open_multipath() -> std::io::Result<Socket> {
 
 impl Transport for Tcp {
     fn capabilities(&self) -> &Capabilities {
-        if let Self::Plain = self { &PLAIN } else { &MULTIPATH }
+        if self.multipath.is_some() { &MULTIPATH } else { &PLAIN }
     }
 
     fn status(&self) -> Result<()> {
-        let Self::Multipath(probe) = self else { return Ok(()) };
-        probe.check(open_multipath)
+        self.multipath.as_ref().map_or(Ok(()), |probe| probe.check(open_multipath))
     }
 
     fn objection(&self, properties: &PropertySet) -> Option<String> {
-        let Self::Multipath(_) = self else { return None };
+        self.multipath.as_ref()?;
         let asks = options::user_timeout(properties).is_some() || properties.is_set(Id::HopLimit);
         // Which addresses are announced is set for the whole host, with `ip mptcp`.
         let would_advertise = || {
@@ -93,7 +102,15 @@ impl Transport for Tcp {
 
     fn connect(&self, remote: SocketAddr, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {
         let socket = setup.client_socket(remote, Type::STREAM, self.protocol())?;
-        Ok(Box::new(Stream::connect(socket, remote, setup)?))
+        // A hook may do anything with the socket, such as bind it.
+        let is_ours_alone = setup.properties.socket_hook.is_none();
+        let savings = Savings {
+            cannot_reach_itself: is_ours_alone
+                && setup.source.is_none()
+                && !self.ephemeral.may_have(remote.port()),
+            defers_no_delay: is_ours_alone && self.multipath.is_none(),
+        };
+        Ok(Box::new(Stream::connect(socket, remote, savings, setup)?))
     }
 
     fn adopt(&self, adopted: &Adopted, _: bool, setup: &Setup<'_>) -> Result<Box<dyn Channel>> {

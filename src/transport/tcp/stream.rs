@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value as Json, json};
 use socket2::Socket;
 
+use super::nagle::Nagle;
 use super::options::{Options, user_timeout};
 use crate::error::{Code, Error, Result};
 use crate::properties::{Id, PropertySet};
@@ -23,6 +24,20 @@ use crate::transport::{
     Side, Streams, connect_failure, local_address, reaches_itself,
 };
 
+/// How far our end of data has come, as far as we know.
+#[derive(Clone, Copy, PartialEq)]
+enum Fin {
+    Unsent,
+    Sent,
+    Acknowledged,
+}
+
+/// The system calls that a client can do without.
+pub(super) struct Savings {
+    pub cannot_reach_itself: bool,
+    pub defers_no_delay: bool,
+}
+
 pub struct Stream {
     source: Source,
     socket: Socket,
@@ -30,10 +45,12 @@ pub struct Stream {
     remote: Option<SocketAddr>,
     /// Set until the handshake ends.
     connecting: Option<Rc<PropertySet>>,
+    may_reach_itself: bool,
+    nagle: Nagle,
     /// The last read may have taken the last byte, so `READ` is only a guess.
     unsure: bool,
     is_aborted: bool,
-    fin_sent: bool,
+    fin: Fin,
     /// The next read begins with the data of the SYN.
     pub is_early: bool,
     /// The bytes that went with our SYN.
@@ -52,9 +69,11 @@ impl Stream {
             source,
             remote,
             connecting: None,
+            may_reach_itself: false,
+            nagle: Nagle::default(),
             unsure: false,
             is_aborted: false,
-            fin_sent: false,
+            fin: Fin::Unsent,
             is_early: false,
             sent_early: 0,
             errno: None,
@@ -75,14 +94,27 @@ impl Stream {
         Self::accepted(socket, None, owner)
     }
 
-    pub fn connect(socket: Socket, remote: SocketAddr, setup: &Setup<'_>) -> Result<Self> {
-        handshake_options(setup.properties).apply(&socket, remote.is_ipv6(), &Options::KERNEL)?;
+    pub(super) fn connect(
+        socket: Socket,
+        remote: SocketAddr,
+        savings: Savings,
+        setup: &Setup<'_>,
+    ) -> Result<Self> {
         // Under TLS, early data is for that layer to send.
         let early_data = if setup.agent.is_none() { setup.early_data } else { &[] };
+        let mut options = handshake_options(setup.properties);
+        let is_deferred = savings.defers_no_delay
+            && early_data.is_empty()
+            && std::mem::take(&mut options.no_delay);
+        options.apply(&socket, remote.is_ipv6(), &Options::KERNEL)?;
         let sent_early = sys::socket::connect_with(&socket, remote, early_data)
             .map_err(|error| connect_failure(error, remote))? as u16;
         let mut stream = Self::new(socket, Some(remote), setup.owner)?;
         (stream.connecting, stream.sent_early) = (Some(setup.properties.clone()), sent_early);
+        stream.may_reach_itself = !savings.cannot_reach_itself;
+        if is_deferred {
+            stream.nagle = Nagle::to_be_turned_off();
+        }
         Ok(stream)
     }
 
@@ -102,7 +134,9 @@ impl Stream {
             Some(libc::ECONNRESET | libc::EPIPE) => {}
             Some(errno) => return Err(io::Error::from_raw_os_error(errno).into()),
             None if !self.source.is(Ready::WRITE) => return Ok(false),
-            None if self.remote.is_some_and(|remote| reaches_itself(&self.socket, remote)) => {
+            None if self.may_reach_itself
+                && self.remote.is_some_and(|remote| reaches_itself(&self.socket, remote)) =>
+            {
                 self.abort();
                 return Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into());
             }
@@ -133,6 +167,39 @@ impl Stream {
                 Err(self.note(&error))
             }
         }
+    }
+
+    #[inline(never)]
+    fn before_first_writes(&self, parts: &[IoSlice<'_>]) {
+        match self.source.is_shared() {
+            true => self.nagle.settle(&self.socket),
+            false => {
+                self.nagle.before_write(&self.socket, parts.iter().map(|part| part.len()).sum())
+            }
+        }
+    }
+
+    /// What the kernel counts, without the FIN.
+    fn outstanding(&self, count: fn(&Socket) -> io::Result<u64>) -> u64 {
+        if self.remote.is_none() || self.fin == Fin::Acknowledged {
+            return 0;
+        }
+        count(&self.socket).map_or(u64::MAX, |n| n.saturating_sub((self.fin == Fin::Sent).into()))
+    }
+
+    /// Whether each end has the other's FIN. The kernel has then let go of the connection, so input that
+    /// is left unread causes no reset. It reports a reset as an error, together with the end.
+    fn has_closed(&mut self) -> bool {
+        if self.fin == Fin::Sent
+            && self.source.is(Ready::END)
+            && !self.source.is(Ready::ERROR)
+            && self.errno.is_none()
+            && self.remote.is_some()
+            && sys::socket::unacknowledged(&self.socket).is_ok_and(|count| count == 0)
+        {
+            self.fin = Fin::Acknowledged;
+        }
+        self.fin == Fin::Acknowledged
     }
 
     #[cold]
@@ -231,6 +298,9 @@ impl Channel for Stream {
         if let Some(errno) = self.errno {
             return Err(failure(errno));
         }
+        if !self.nagle.is_settled() {
+            self.before_first_writes(parts);
+        }
         let sent = match sys::socket::send(&self.socket, parts) {
             Ok(length) => Some(length),
             Err(error) if error.kind() == ErrorKind::WouldBlock => None,
@@ -280,7 +350,7 @@ impl Channel for Stream {
             return Ok(());
         }
         match self.socket.shutdown(Shutdown::Write) {
-            Ok(()) => self.fin_sent = true,
+            Ok(()) => self.fin = Fin::Sent,
             Err(error) => {
                 let cause = self.socket.take_error()?.unwrap_or(error);
                 return Err(self.note(&cause));
@@ -300,6 +370,7 @@ impl Channel for Stream {
         if self.remote.is_none() {
             return Ok(());
         }
+        self.nagle.settle(&self.socket);
         let options =
             |set| if self.connecting.is_some() { handshake_options(set) } else { Options::of(set) };
         options(new).apply(&self.socket, self.is_ipv6(), &options(old))?;
@@ -318,6 +389,9 @@ impl Channel for Stream {
 
     fn fact(&self, id: Id) -> Option<Json> {
         let socket = &self.socket;
+        if matches!(id, Id::SocketDescriptor | Id::TcpNoDelay) {
+            self.nagle.settle(socket);
+        }
         Some(match id {
             Id::SocketDescriptor => socket.as_raw_fd().into(),
             Id::UnixPeerUid | Id::UnixPeerGid | Id::UnixPeerPid if self.remote.is_none() => {
@@ -366,15 +440,11 @@ impl Channel for Stream {
 
 impl Backlog for Stream {
     fn unacknowledged(&self) -> u64 {
-        self.remote
-            .map_or(Ok(0), |_| sys::socket::unacknowledged(&self.socket))
-            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
+        self.outstanding(sys::socket::unacknowledged)
     }
 
     fn untransmitted(&self) -> u64 {
-        self.remote
-            .map_or(Ok(0), |_| sys::socket::untransmitted(&self.socket))
-            .map_or(u64::MAX, |n| n.saturating_sub(self.fin_sent.into()))
+        self.outstanding(sys::socket::untransmitted)
     }
 
     fn congestion(&self) -> Option<Sample> {
@@ -406,6 +476,11 @@ impl dyn Channel {
         }
     }
 
+    /// Whether input that nobody wants can be left unread, because the connection is over.
+    pub fn has_closed(&mut self) -> bool {
+        (self as &mut dyn Any).downcast_mut::<Stream>().is_some_and(Stream::has_closed)
+    }
+
     /// Like `write`, from the kernel's cache. `None` leaves it to the caller to read the file, and so to
     /// find out what is wrong with that.
     pub fn send_file(
@@ -416,6 +491,7 @@ impl dyn Channel {
     ) -> Option<Result<Option<usize>>> {
         let stream =
             (self as &mut dyn Any).downcast_mut::<Stream>().filter(|own| own.errno.is_none())?;
+        stream.nagle.settle(&stream.socket);
         match sys::file::send(&stream.socket, file, offset, length) {
             Ok(sent) => (sent > 0).then_some(Ok(Some(sent))),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
