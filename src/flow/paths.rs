@@ -15,7 +15,7 @@ use crate::transport::{Channel, Edit, Migrating, Paths};
 impl Flow {
     /// Set while it is up.
     fn channel(&self) -> Option<&dyn Channel> {
-        self.link().filter(|_| self.ending.is_none())?.channel()
+        Some(self.link().filter(|_| self.ending.is_none())?.up()?.1)
     }
 
     /// Set if its connection can move.

@@ -18,6 +18,11 @@ impl Deadlines {
         self.heap.is_empty()
     }
 
+    /// The task that has a deadline, if just one has.
+    pub fn only(&self) -> Option<u32> {
+        if let [(_, task)] = self.heap[..] { Some(task) } else { None }
+    }
+
     pub fn first(&self) -> Option<Instant> {
         self.heap.first().map(|&(time, _)| time)
     }

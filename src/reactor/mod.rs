@@ -69,6 +69,13 @@ struct Tables {
 }
 
 impl Tables {
+    /// Whether there is any deadline but the sweep's, to which a stall does no harm.
+    #[inline]
+    fn may_time_out(&self) -> bool {
+        let is_sweep = |id: u32| matches!(self.tasks[id as usize].job, Some(Job::Sweep));
+        !self.deadlines.is_empty() && !self.deadlines.only().is_some_and(is_sweep)
+    }
+
     fn wake(&mut self, id: u32) {
         if let Some(task) = self.tasks.get_mut(id as usize)
             && !task.queued
@@ -214,7 +221,7 @@ impl Reactor {
     /// After a callback: if it took long, collects the events that came meanwhile, and returns true.
     #[inline]
     pub fn recover_from_stall(&self) -> bool {
-        let has_stalled = !self.tables.borrow().deadlines.is_empty() && self.stall.detect();
+        let has_stalled = self.tables.borrow().may_time_out() && self.stall.detect();
         // A failure comes again with the next pass.
         has_stalled && self.poll(false).is_ok()
     }

@@ -221,13 +221,6 @@ impl dyn Channel {
         self.longest(SendOptions::PLAIN)
     }
 
-    /// Whether a read can leave something that has arrived for the next: another message, or the
-    /// end of a stream.
-    #[inline]
-    pub fn has_more_reads(&self) -> bool {
-        self.max_message().is_some() || self.streams().is_some_and(Streams::is_at_end)
-    }
-
     /// The streams within this one flow.
     pub fn stream_count(&self) -> usize {
         self.streams().map_or(1, Streams::count)

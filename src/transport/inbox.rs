@@ -109,7 +109,7 @@ impl Inbox {
         self.bytes.reserve(length + (length / 4).clamp(HEADER, 1024 * HEADER));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, message: &[u8], how: &Received) {
         if self.bytes.capacity() - self.bytes.len() < HEADER + message.len() {
             self.make_room(HEADER + message.len());
@@ -138,7 +138,7 @@ impl Inbox {
     }
 
     /// The header of the next message, and the bytes from there on.
-    #[inline]
+    #[inline(always)]
     fn front(&self) -> Option<(Header, &[u8])> {
         let (header, rest) = self.bytes[self.start..].split_first_chunk()?;
         Some((Header::from_bytes(*header), rest))
@@ -157,7 +157,7 @@ impl Inbox {
     }
 
     /// A channel's read: the next message, else the end of data, else its failure.
-    #[inline]
+    #[inline(always)]
     pub fn read_or_end(
         &mut self,
         buffer: &mut [u8],
@@ -173,7 +173,7 @@ impl Inbox {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let (header, rest) = self.front().ok_or_else(Error::would_block)?;
         let length = header.length.min(buffer.len());

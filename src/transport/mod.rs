@@ -4,6 +4,7 @@ mod adopted;
 mod capabilities;
 mod catalogue;
 mod channel;
+mod channel_box;
 pub mod custom;
 mod datagram_socket;
 mod delivery;
@@ -43,6 +44,7 @@ pub use channel::{
     Streams,
 };
 use channel::{DRAINING_GRACE, NO_MORE_STREAMS};
+pub use channel_box::ChannelBox;
 pub use delivery::{Backlog, Delivery, NoBacklog, Sample};
 pub use offered::{MoveCause, OfferedPath, PathChoice, PathList, PathWatch};
 pub use preamble::{Parser, Preamble};

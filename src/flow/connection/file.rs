@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use crate::error::{Code, Error, Result, fail};
 use crate::sys;
-use crate::transport::{Channel, SendOptions};
+use crate::transport::{ChannelBox, SendOptions};
 
 /// The most in one write: through a buffer, and from the kernel's cache. Each of those ends with a short segment,
 /// so smaller pieces cost speed.
@@ -55,7 +55,7 @@ impl FilePart {
     /// Makes one write of up to `most` bytes. Returns how many were taken, or `None` if the channel is full.
     pub fn send(
         &mut self,
-        channel: &mut dyn Channel,
+        channel: &mut ChannelBox,
         how: &SendOptions,
         most: usize,
         buffer: &mut Vec<u8>,
@@ -76,7 +76,7 @@ impl FilePart {
     /// What the channel does not take is read again for the next write, so nothing is held.
     fn copy(
         &self,
-        channel: &mut dyn Channel,
+        channel: &mut ChannelBox,
         how: &SendOptions,
         most: usize,
         buffer: &mut Vec<u8>,
@@ -113,7 +113,7 @@ impl LentFiles {
     }
 
     /// `written` is all that the channel has taken. Lets go of the parts that the peer has.
-    pub fn check(&mut self, channel: &dyn Channel, written: u64) -> Result<()> {
+    pub fn check(&mut self, channel: &ChannelBox, written: u64) -> Result<()> {
         if self.is_empty() {
             return Ok(());
         }

@@ -14,7 +14,7 @@ pub struct Habit {
 
 impl Habit {
     /// Counts a write. A flow's first turn of writing goes by `usual`: what other flows did in theirs.
-    #[inline]
+    #[inline(always)]
     pub fn is_lone_write(&mut self, usual: &mut Self) -> bool {
         self.writes_in_turn = self.writes_in_turn.saturating_add(1);
         if self.has_history {

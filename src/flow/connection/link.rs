@@ -10,7 +10,7 @@ use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
 use crate::security::Agent;
 use crate::transport::ice::Meeting;
-use crate::transport::{self, Channel, EarlyData, Setup, Streams, framing};
+use crate::transport::{self, Channel, ChannelBox, EarlyData, Setup, Streams, framing};
 
 /// A stream that waits for its connection to allow it, or for the handshakes of its framers.
 struct Joining {
@@ -24,8 +24,7 @@ enum Phase {
     Joining(Box<Joining>),
     Up {
         stack: Stack,
-        channel: Box<dyn Channel>,
-        is_announced: bool,
+        channel: ChannelBox,
         /// Set from `taps_start_tls` until `on_secured`.
         upgrade: Option<Box<Upgrade>>,
     },
@@ -42,6 +41,8 @@ pub struct Link {
     /// The peer that a PROXY header has named.
     client: Option<Box<SocketAddr>>,
     is_accepted: bool,
+    /// It counts only while the link is up.
+    is_announced: bool,
 }
 
 /// The start of TLS on a channel that is up.
@@ -60,7 +61,14 @@ pub enum Progress {
 
 impl Link {
     fn new(phase: Phase) -> Self {
-        Self { phase, record: None, gauge: None, client: None, is_accepted: false }
+        Self {
+            phase,
+            record: None,
+            gauge: None,
+            client: None,
+            is_accepted: false,
+            is_announced: false,
+        }
     }
 
     pub fn racing(opener: Box<dyn Opener>) -> Self {
@@ -111,7 +119,7 @@ impl Link {
 
     /// Whether `on_connected` has been called.
     pub fn is_announced(&self) -> bool {
-        matches!(self.phase, Phase::Up { is_announced: true, .. })
+        self.is_announced && self.channel().is_some()
     }
 
     pub fn is_down(&self) -> bool {
@@ -143,12 +151,12 @@ impl Link {
         self.opener().map(Opener::stacks).or_else(chosen)
     }
 
-    pub fn channel(&self) -> Option<&dyn Channel> {
-        self.up().map(|(_, channel)| channel)
+    pub fn channel(&self) -> Option<&ChannelBox> {
+        if let Phase::Up { channel, .. } = &self.phase { Some(channel) } else { None }
     }
 
-    pub fn channel_mut(&mut self) -> Option<&mut dyn Channel> {
-        if let Phase::Up { channel, .. } = &mut self.phase { Some(&mut **channel) } else { None }
+    pub fn channel_mut(&mut self) -> Option<&mut ChannelBox> {
+        if let Phase::Up { channel, .. } = &mut self.phase { Some(channel) } else { None }
     }
 
     /// The peer's address, as the application is to see it.
@@ -284,7 +292,8 @@ impl Link {
     }
 
     fn come_up(&mut self, stack: Stack, channel: Box<dyn Channel>, now: Instant) {
-        self.enter(Phase::Up { stack, channel, is_announced: false, upgrade: None }, now);
+        let channel = ChannelBox::new(channel);
+        self.enter(Phase::Up { stack, channel, upgrade: None }, now);
     }
 
     fn enter(&mut self, phase: Phase, now: Instant) {
@@ -296,14 +305,10 @@ impl Link {
 
     /// Returns whether `on_connected` is due, which it is once.
     pub fn announce(&mut self) -> bool {
-        let Phase::Up { is_announced: is_announced @ false, .. } = &mut self.phase else {
-            return false;
-        };
-        *is_announced = true;
-        if let Some((stack, _)) = self.up() {
-            let remote = || self.remote().map(|remote| remote.to_string()).unwrap_or_default();
-            log::info!("connected: {stack} with {}", remote());
-        }
+        let Some((stack, _)) = self.up().filter(|_| !self.is_announced) else { return false };
+        let remote = || self.remote().map(|remote| remote.to_string()).unwrap_or_default();
+        log::info!("connected: {stack} with {}", remote());
+        self.is_announced = true;
         true
     }
 
@@ -328,9 +333,9 @@ impl Link {
 
     /// The channel, unless its input is for a handshake.
     #[inline]
-    pub fn input(&mut self) -> Option<&mut dyn Channel> {
+    pub fn input(&mut self) -> Option<&mut ChannelBox> {
         if let Phase::Up { channel, upgrade: None, .. } = &mut self.phase {
-            Some(&mut **channel)
+            Some(channel)
         } else {
             None
         }
@@ -345,12 +350,16 @@ impl Link {
     /// Puts TLS on the channel. If that fails, the link is down.
     pub fn begin_handshake(&mut self, properties: &Rc<PropertySet>, owner: &Waker) -> Result<()> {
         let setup = Setup { service_port: self.service_port(), ..Setup::new(owner, properties) };
-        if let Phase::Up { stack, channel, is_announced, upgrade: Some(mut upgrade) } =
+        if let Phase::Up { stack, channel, upgrade: Some(mut upgrade) } =
             std::mem::replace(&mut self.phase, Phase::Down)
         {
-            let channel = transport::start_tls(channel, &upgrade.agent, &setup)?;
+            let channel = ChannelBox::new(transport::start_tls(
+                channel.into_inner(),
+                &upgrade.agent,
+                &setup,
+            )?);
             upgrade.has_begun = true;
-            self.phase = Phase::Up { stack, channel, is_announced, upgrade: Some(upgrade) };
+            self.phase = Phase::Up { stack, channel, upgrade: Some(upgrade) };
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use crate::flow::event::Event;
 use crate::flow::message::Label;
 use crate::reactor::Clock;
 use crate::security::MAX_EARLY_DATA;
-use crate::transport::{Channel, SendOptions};
+use crate::transport::{ChannelBox, SendOptions};
 
 /// Small writes to a stream are merged into chunks of up to this size.
 const CHUNK: usize = 64 * 1024;
@@ -108,7 +108,7 @@ impl SendQueue {
     }
 
     /// Makes one write of the file at the front.
-    fn send_file(&mut self, channel: &mut dyn Channel, most: usize) -> Result<Option<usize>> {
+    fn send_file(&mut self, channel: &mut ChannelBox, most: usize) -> Result<Option<usize>> {
         let first = &mut self.chunks[0];
         let Some(Other::File(file)) = first.other.as_deref_mut() else { return Ok(None) };
         let taken = file.send(channel, &first.label.how, most, &mut self.recycled)?;
@@ -125,7 +125,7 @@ impl SendQueue {
     }
 
     /// `written` is all that the channel has taken. Lets go of the files that the peer has.
-    pub fn release_files(&mut self, channel: &dyn Channel, written: u64) -> Result<()> {
+    pub fn release_files(&mut self, channel: &ChannelBox, written: u64) -> Result<()> {
         self.lent.check(channel, written)
     }
 
@@ -200,7 +200,7 @@ impl SendQueue {
     /// `None` if the channel is full. `is_ending` says that the end of data follows the queue.
     pub fn send(
         &mut self,
-        channel: &mut dyn Channel,
+        channel: &mut ChannelBox,
         most: usize,
         is_ending: bool,
     ) -> Result<Option<usize>> {

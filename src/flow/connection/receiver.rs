@@ -3,7 +3,7 @@
 use super::failure::Failure;
 use crate::error::{Code, Result};
 use crate::reactor::Reactor;
-use crate::transport::{Channel, Received};
+use crate::transport::{ChannelBox, Received};
 
 /// Of the reactor's buffer, which makes a flow's share of one pass a mebibyte.
 const DISCARDS_PER_CALL: usize = 16;
@@ -80,7 +80,8 @@ impl Receiver {
         }
     }
 
-    pub fn is_readable(&self, channel: Option<&mut dyn Channel>) -> bool {
+    #[inline(always)]
+    pub fn is_readable(&self, channel: Option<&mut ChannelBox>) -> bool {
         !self.has_ended() && channel.is_some_and(|channel| channel.readable())
     }
 
@@ -88,15 +89,15 @@ impl Receiver {
     #[inline(always)]
     pub fn read(
         &mut self,
-        channel: &mut dyn Channel,
+        channel: &mut ChannelBox,
         buffer: &mut [u8],
         in_parts: bool,
         allowance: usize,
         failure: &mut Failure,
     ) -> Result<Received> {
-        let is_cut = allowance < buffer.len() && channel.max_message().is_none();
+        let is_cut = allowance < buffer.len() && !channel.has_messages();
         let room = if is_cut { allowance } else { buffer.len() };
-        let result = channel.read_inline(&mut buffer[..room], in_parts);
+        let result = channel.read(&mut buffer[..room], in_parts);
         match &result {
             Ok(received) => {
                 self.bytes += received.length as u64;
@@ -112,7 +113,7 @@ impl Receiver {
     /// Drops input that nobody will read. Returns whether there was any.
     pub fn discard(
         &mut self,
-        channel: &mut dyn Channel,
+        channel: &mut ChannelBox,
         reactor: &Reactor,
         failure: &mut Failure,
     ) -> bool {

@@ -17,7 +17,7 @@ use crate::flow::rates::Cap;
 use crate::properties::PropertySet;
 use crate::reactor::Clock;
 use crate::transport::framing::BuiltIn;
-use crate::transport::{Channel, EarlyData, Half, SendOptions};
+use crate::transport::{ChannelBox, EarlyData, Half, SendOptions};
 
 /// Shorter writes in a callback are merged, and leave when it returns.
 const BATCH_BELOW: usize = 16 * 1024;
@@ -166,7 +166,7 @@ impl Sender {
         self.owes_all_written
     }
 
-    pub fn is_all_written(&self, channel: Option<&dyn Channel>) -> bool {
+    pub fn is_all_written(&self, channel: Option<&ChannelBox>) -> bool {
         self.owes_all_written
             && self.is_drained()
             && !self.has_reports()
@@ -274,17 +274,19 @@ impl Sender {
             write.may_batch && self.habit.is_lone_write(&mut commons.habit) && !outlet.is_metered;
         let is_held = write.may_batch && !is_lone && data.len() < BATCH_BELOW;
         let is_whole = self.state == State::Open && self.queue.is_none() && !data.is_empty();
-        let Some(channel) =
-            outlet.link.channel().filter(|_| is_whole && !Label::has_defaults(properties))
-        else {
+        let Some(channel) = outlet.link.channel() else { return false };
+        if !is_whole || Label::has_defaults(properties) {
             return false;
-        };
+        }
         let longest = channel.max_message();
-        let is_refused = |longest| {
-            data.len() > longest
-                || self.has_delimiter && refusal::check_framing(&[], data, config).is_err()
+        let must_go_long_way = match longest {
+            None => is_held,
+            Some(longest) => {
+                data.len() > longest
+                    || self.has_delimiter && refusal::check_framing(&[], data, config).is_err()
+            }
         };
-        if longest.is_none() && is_held || longest.is_some_and(is_refused) {
+        if must_go_long_way {
             return false;
         }
         let Some(taken) = self.send_directly(data, SendOptions::PLAIN, outlet) else {
@@ -432,8 +434,11 @@ impl Sender {
         outlet: &mut Outlet<'_>,
     ) -> Option<usize> {
         let is_clear = self.is_drained() && outlet.cap.is_none() && !outlet.failure.is_set();
-        let channel = outlet.link.channel_mut().filter(|channel| is_clear && channel.writable())?;
-        let taken = outlet.failure.note(channel.write_inline(data, how))??;
+        let channel = outlet.link.channel_mut()?;
+        if !is_clear || !channel.writable() {
+            return None;
+        }
+        let taken = outlet.failure.note(channel.write_one(data, how))??;
         self.bytes += taken as u64;
         Some(taken)
     }
@@ -498,7 +503,7 @@ impl Sender {
 
     fn drain(
         &mut self,
-        channel: &mut dyn Channel,
+        channel: &mut ChannelBox,
         mut cap: Option<&mut Cap>,
         clock: &Clock,
     ) -> Result<bool> {

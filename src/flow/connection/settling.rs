@@ -48,8 +48,8 @@ impl Connection {
     ) -> Option<Settled> {
         if !turn.has_offered_input()
             || self.sender.is_busy()
+            || self.link.channel()?.has_messages()
             || !self.is_at_rest(properties, wants)
-            || self.link.channel()?.max_message().is_some()
         {
             return None;
         }
@@ -139,6 +139,7 @@ impl Connection {
         self.sender.is_open() && self.sender.is_drained() && self.has_room()
     }
 
+    #[inline(always)]
     pub(super) fn is_readable(&mut self) -> bool {
         self.receiver.is_readable(self.link.input())
     }

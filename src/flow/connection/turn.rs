@@ -8,7 +8,7 @@ use crate::establish::{Arrival, Config};
 use crate::flow::event::{Event, Wants};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::{Clock, Waker};
-use crate::transport::{Channel, Notice, Streams};
+use crate::transport::{Channel, Notice};
 
 /// The most accepts, reports or messages in one turn.
 const SHARE: u8 = 128;
@@ -238,8 +238,7 @@ impl Connection {
         if is_again {
             self.receiver.forget_progress();
         }
-        let streams = self.link.channel()?.streams().filter(|_| !properties.has_framer());
-        Some(streams.map_or(0, Streams::next_to_read))
+        Some(self.link.channel()?.next_to_read())
     }
 
     #[inline(never)]

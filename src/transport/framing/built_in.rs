@@ -69,6 +69,7 @@ fn beyond_prefix(length: usize) -> Error {
 }
 
 impl Framer for BuiltIn {
+    #[inline(always)]
     fn send(&mut self, framing: &mut Framing, message: &[u8], _: Option<&CStr>) -> Result<()> {
         self.check(message)?;
         match self {
@@ -95,6 +96,7 @@ impl Framer for BuiltIn {
         Ok(())
     }
 
+    #[inline(always)]
     fn receive(&mut self, framing: &mut Framing, bytes: &[u8]) -> Result<Parsed> {
         let (start, length) = match self {
             Self::Length(width) => match (*width, bytes) {

@@ -9,8 +9,9 @@ use std::time::Instant;
 
 use serde_json::Value as Json;
 
+use super::any_framer::AnyFramer;
 use super::cleartext::Cleartext;
-use super::{Framer, Framing, Parsed};
+use super::{Framing, Parsed};
 use crate::error::{Code, Error, Result, fail};
 use crate::properties::{Id, PropertySet};
 use crate::reactor::Waker;
@@ -43,7 +44,7 @@ enum Stage {
 
 pub struct Framed {
     inner: Box<dyn Channel>,
-    framer: Box<dyn Framer>,
+    framer: AnyFramer,
     framing: Framing,
     owner: Waker,
     stage: Stage,
@@ -58,6 +59,8 @@ pub struct Framed {
     inner_ended: bool,
     /// Set once the channel below is up, if it is a byte stream.
     is_over_stream: bool,
+    /// Writes are being gathered, and the channel below had room as they began.
+    is_in_run: bool,
     /// The longest message that the framer can put on a byte stream.
     longest_on_stream: usize,
     /// What the channel below has not taken; of the first, from `offset` on. The bytes that are being
@@ -73,7 +76,7 @@ pub struct Framed {
 impl Framed {
     pub fn new(
         inner: Box<dyn Channel>,
-        framer: Box<dyn Framer>,
+        framer: AnyFramer,
         properties: &PropertySet,
         is_client: bool,
         is_top: bool,
@@ -94,7 +97,7 @@ impl Framed {
         Self {
             cleartext: is_clear.then(Box::default),
             is_ahead: false,
-            longest_on_stream: framer.longest(u32::MAX as usize),
+            longest_on_stream: framer.get().longest(u32::MAX as usize),
             inner,
             framer,
             framing,
@@ -105,6 +108,7 @@ impl Framed {
             needed: 0,
             inner_ended: false,
             is_over_stream: false,
+            is_in_run: false,
             pending: VecDeque::new(),
             offset: 0,
             unasked: 0,
@@ -118,14 +122,14 @@ impl Framed {
     fn call<T>(
         &mut self,
         how: &SendOptions,
-        hook: impl FnOnce(&mut dyn Framer, &mut Framing) -> Result<T>,
+        hook: impl FnOnce(&mut AnyFramer, &mut Framing) -> Result<T>,
     ) -> Result<T> {
         let is_gathered = self.is_gathered(how);
         if !is_gathered && !self.framing.output.is_empty() {
             self.end_gathering();
         }
         self.framing.has_sent = false;
-        let result = hook(&mut *self.framer, &mut self.framing);
+        let result = hook(&mut self.framer, &mut self.framing);
         if self.stage == Stage::Shut {
             self.framing.output.clear();
         } else if self.framing.has_sent && !is_gathered {
@@ -142,6 +146,13 @@ impl Framed {
 
     fn is_gathered(&self, how: &SendOptions) -> bool {
         self.is_over_stream && !how.is_unreliable && how.stream == 0
+    }
+
+    /// The longest message that is not gathered with others.
+    #[inline(never)]
+    fn longest_alone(&self, how: &SendOptions) -> usize {
+        let below = self.inner.longest(how);
+        below.map_or(self.longest_on_stream, |below| self.framer.get().longest(below))
     }
 
     fn end_gathering(&mut self) {
@@ -183,6 +194,7 @@ impl Framed {
     }
 
     fn flush(&mut self) -> Result<()> {
+        self.is_in_run = false;
         if let Some(failure) = &self.write_failure {
             return Err(failure.clone());
         }
@@ -304,7 +316,7 @@ impl Framed {
         let mut outcome = Ok(());
         while outcome.is_ok()
             && self.wants_input()
-            && let Some(bytes) = cleartext.next(self.needed, self.framer.may_keep_input())
+            && let Some(bytes) = cleartext.next(self.needed, self.framer.get().may_keep_input())
         {
             let (shown, was_starting) = (bytes.len(), self.stage == Stage::Starting);
             outcome = self.parse(bytes, false, true).map(|used| {
@@ -349,6 +361,7 @@ impl Framed {
     }
 
     /// Reads until there is a message, or until a handshake has got what it waits for.
+    #[inline(never)]
     fn pull(&mut self) {
         let is_hungry = |framed: &Self| {
             framed.wants_input()
@@ -384,7 +397,9 @@ impl Framed {
             (self.stage, self.is_over_stream) =
                 (Stage::Starting, self.inner.max_message().is_none());
             let is_client = self.is_client;
-            if self.call(SendOptions::PLAIN, |framer, framing| framer.start(framing, is_client))? {
+            if self.call(SendOptions::PLAIN, |framer, framing| {
+                framer.get_mut().start(framing, is_client)
+            })? {
                 self.stage = Stage::Running;
             }
         }
@@ -424,7 +439,7 @@ pub fn replace_stream(
         None => replace_stream(framed.inner, wrap)?,
     };
     (framed.framing.inbox, framed.needed, framed.inner_ended) = (Inbox::default(), 0, false);
-    framed.framer.forget_input();
+    framed.framer.get_mut().forget_input();
     Ok(framed)
 }
 
@@ -454,6 +469,7 @@ impl Channel for Framed {
         self.soft_error.take().map(Notice::SoftError).or_else(|| self.inner.notice())
     }
 
+    #[inline]
     fn readable(&mut self) -> bool {
         if self.wants_input() {
             self.pull();
@@ -461,6 +477,7 @@ impl Channel for Framed {
         !self.framing.inbox.is_empty() || self.inner_ended && self.framing.failure.is_none()
     }
 
+    #[inline(always)]
     fn read(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
         let is_readable = !self.framing.inbox.is_empty() || self.readable();
         let Framing { inbox, failure, .. } = &mut self.framing;
@@ -473,8 +490,9 @@ impl Channel for Framed {
         inbox.read_or_end(buffer, in_parts, is_readable, failure.as_ref())
     }
 
+    #[inline(always)]
     fn writable(&self) -> bool {
-        self.has_room() && self.inner.writable()
+        self.has_room() && (self.is_in_run || self.inner.writable())
     }
 
     fn write(&mut self, parts: &[IoSlice<'_>], how: &SendOptions) -> Result<Option<usize>> {
@@ -483,6 +501,7 @@ impl Channel for Framed {
         }
         if self.framing.output.capacity() == 0 && self.is_gathered(how) {
             self.framing.output.reserve(FIRST_GATHER);
+            self.is_in_run = self.inner.writable();
         }
         self.call(how, |framer, framing| framer.send(framing, &parts[0], how.metadata.as_deref()))?;
         if !self.has_room() || !self.is_over_stream {
@@ -499,9 +518,9 @@ impl Channel for Framed {
         self.inner.keep_short(is_short);
     }
 
+    #[inline(always)]
     fn longest(&self, how: &SendOptions) -> Option<usize> {
-        let below = if self.is_gathered(how) { None } else { self.inner.longest(how) };
-        Some(below.map_or(self.longest_on_stream, |below| self.framer.longest(below)))
+        Some(if self.is_gathered(how) { self.longest_on_stream } else { self.longest_alone(how) })
     }
 
     fn delivery(&self) -> Delivery<'_> {
@@ -521,7 +540,7 @@ impl Channel for Framed {
             return self.inner.shutdown(half);
         }
         self.stage = Stage::Stopping;
-        if self.call(SendOptions::PLAIN, |framer, framing| framer.stop(framing))?
+        if self.call(SendOptions::PLAIN, |framer, framing| framer.get_mut().stop(framing))?
             || self.inner_ended
         {
             self.stage = Stage::Stopped;

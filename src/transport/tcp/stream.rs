@@ -1,6 +1,5 @@
 //! A stream socket: TCP, MPTCP, or of the Unix domain.
 
-use std::any::Any;
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Shutdown, SocketAddr};
@@ -189,7 +188,7 @@ impl Stream {
 
     /// Whether each end has the other's FIN. The kernel has then let go of the connection, so input that
     /// is left unread causes no reset. It reports a reset as an error, together with the end.
-    fn has_closed(&mut self) -> bool {
+    pub fn has_closed(&mut self) -> bool {
         if self.fin == Fin::Sent
             && self.source.is(Ready::END)
             && !self.source.is(Ready::ERROR)
@@ -200,6 +199,28 @@ impl Stream {
             self.fin = Fin::Acknowledged;
         }
         self.fin == Fin::Acknowledged
+    }
+
+    pub fn send_file(
+        &mut self,
+        file: &File,
+        offset: u64,
+        length: usize,
+    ) -> Option<Result<Option<usize>>> {
+        if self.errno.is_some() {
+            return None;
+        }
+        self.nagle.settle(&self.socket);
+        match sys::file::send(&self.socket, file, offset, length) {
+            Ok(sent) => (sent > 0).then_some(Ok(Some(sent))),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.source.clear(Ready::WRITE);
+                Some(Ok(None))
+            }
+            Err(error) => {
+                sys::file::is_from_socket(error.raw_os_error()?).then(|| Err(self.note(&error)))
+            }
+        }
     }
 
     #[cold]
@@ -464,53 +485,6 @@ impl Carrier for Stream {
     }
 
     fn claim_address(&mut self) {}
-}
-
-/// The same calls as a channel's, but a socket's are inlined. `ffi/transfer.rs` has the reason.
-impl dyn Channel {
-    #[inline(always)]
-    pub fn read_inline(&mut self, buffer: &mut [u8], in_parts: bool) -> Result<Received> {
-        match (self as &mut dyn Any).downcast_mut::<Stream>() {
-            Some(socket) => socket.read(buffer, in_parts),
-            None => self.read(buffer, in_parts),
-        }
-    }
-
-    /// Whether input that nobody wants can be left unread, because the connection is over.
-    pub fn has_closed(&mut self) -> bool {
-        (self as &mut dyn Any).downcast_mut::<Stream>().is_some_and(Stream::has_closed)
-    }
-
-    /// Like `write`, from the kernel's cache. `None` leaves it to the caller to read the file, and so to
-    /// find out what is wrong with that.
-    pub fn send_file(
-        &mut self,
-        file: &File,
-        offset: u64,
-        length: usize,
-    ) -> Option<Result<Option<usize>>> {
-        let stream =
-            (self as &mut dyn Any).downcast_mut::<Stream>().filter(|own| own.errno.is_none())?;
-        stream.nagle.settle(&stream.socket);
-        match sys::file::send(&stream.socket, file, offset, length) {
-            Ok(sent) => (sent > 0).then_some(Ok(Some(sent))),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                stream.source.clear(Ready::WRITE);
-                Some(Ok(None))
-            }
-            Err(error) => {
-                sys::file::is_from_socket(error.raw_os_error()?).then(|| Err(stream.note(&error)))
-            }
-        }
-    }
-
-    #[inline(always)]
-    pub fn write_inline(&mut self, data: &[u8], how: &SendOptions) -> Result<Option<usize>> {
-        match (self as &mut dyn Any).downcast_mut::<Stream>() {
-            Some(socket) => socket.write(&[IoSlice::new(data)], how),
-            None => self.write(&[IoSlice::new(data)], how),
-        }
-    }
 }
 
 impl Drop for Stream {
