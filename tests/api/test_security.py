@@ -181,8 +181,21 @@ def test_dtls_retransmits_each_flight(ctx, ca, leaf, name, lost):
         stack.prove(flow)
 
 
-@pytest.mark.parametrize("name", ["UDP", "DTLS 1.2", "DTLS 1.3", "QUIC"])
-@pytest.mark.parametrize("late", range(8))
+class LateFinished(Relay):
+    """Sends each record of DTLS 1.2 on its own, so that data can come between the last two."""
+
+    def forward(self, is_from_client, data, *rest):
+        while data:
+            end = 13 + int.from_bytes(data[11:13], "big")
+            self.late = len(self.seen) if (data[0], data[4]) == (22, 1) else None
+            super().forward(is_from_client, data[:end], *rest)
+            data = data[end:]
+
+
+OVERTAKEN = [(name, n) for name in ("UDP", "DTLS 1.2", "DTLS 1.3", "QUIC") for n in range(8)]
+
+
+@pytest.mark.parametrize(("name", "late"), [*OVERTAKEN, ("DTLS 1.2", "Finished")])
 def test_messages_that_overtake_the_end_of_a_handshake_are_not_lost(ctx, ca, leaf, name, late):
     """Plain UDP is the control. Each end sends as soon as it is connected."""
     stack = Stack("DTLS 1.3" if name == "UDP" else name, ctx, ca, leaf)
@@ -200,7 +213,7 @@ def test_messages_that_overtake_the_end_of_a_handshake_are_not_lost(ctx, ca, lea
                     end.write(word)
         return [sorted(end.messages) for end in ends] == [sorted(words)] * 2
 
-    with Relay(7100, 7000, late=late):
+    with LateFinished(7100, 7000) if late == "Finished" else Relay(7100, 7000, late=late):
         flow = stack.client(datagrams, port=7100)
         ctx.until(have_both_heard)
 
@@ -225,6 +238,22 @@ def test_only_so_much_is_kept_until_a_dtls_handshake_is_done(ctx, ca, leaf):
         flow.write(b"last")
         ctx.until(lambda: b"last" in server.messages)
     assert server.messages == [bytes([number]) * 1000 for number in range(30)] + [b"last"]
+
+
+def test_dtls_messages_wait_for_the_verdict_on_their_sender(ctx, ca, leaf):
+    stack = Stack("DTLS 1.3", ctx, ca, leaf)
+    listener = stack.unbound().ask(trust=True).listen(7000)
+    listener.echo = False
+    flow = stack.client(identity=leaf).connected()
+    messages = [bytes([number]) * 1000 for number in range(50)]
+    for message in messages:
+        flow.write(message)
+    question = listener.question()[0]
+    ctx.run_for(0.1)
+    ctx.answer("trust", question, 1)
+    server = listener.next_accepted()
+    server.receive(50_000)
+    assert server.messages == messages
 
 
 def test_dtls_bounds_what_unproven_addresses_are_sent(ctx, ca):

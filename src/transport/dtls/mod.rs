@@ -1,6 +1,7 @@
 //! DTLS over any datagram channel.
 
 mod amplification;
+mod records;
 
 use std::io::IoSlice;
 use std::net::SocketAddr;
@@ -27,12 +28,6 @@ use amplification::AmplificationLimit;
 const OVERHEAD: u64 = 65;
 const DATAGRAMS_PER_CALL: usize = 64;
 
-/// Whether it begins with a record of application data: by the type in version 1.2, and by the epoch
-/// in 1.3 (RFC 9147 sections 4 and 6.1).
-fn is_application_data(datagram: &[u8]) -> bool {
-    datagram.first().is_some_and(|&first| first == 23 || first & 0b1110_0011 == 0b0010_0011)
-}
-
 struct Handshake {
     negotiation: Rc<Negotiation>,
     /// Set on a server.
@@ -45,7 +40,6 @@ pub struct Dtls {
     owner: Waker,
     custody: Custody,
     handshake: Option<Handshake>,
-    /// The session is fed each of these twice, and its replay window lets only one through.
     premature: Premature,
     /// Holds the next message only.
     inbox: Inbox,
@@ -133,7 +127,9 @@ impl Dtls {
                 return Ok(true);
             }
             let has_kept = self.handshake.is_none() && !self.premature.is_empty();
-            if !self.session.is_hungry() || !has_kept && !self.inner.readable() {
+            // While the program decides on the peer, input waits below, where there is more room.
+            let is_paused = self.handshake.as_ref().is_some_and(|own| own.negotiation.is_waiting());
+            if is_paused || !self.session.is_hungry() || !has_kept && !self.inner.readable() {
                 return Ok(false);
             }
             self.claim()?;
@@ -141,10 +137,11 @@ impl Dtls {
                 let kept = has_kept.then(|| self.premature.take(buffer)).flatten();
                 self.origin = kept.map_or_else(|| self.inner.read(buffer, true), Ok)?;
                 let datagram = &buffer[..self.origin.length];
-                if self.handshake.is_some() && is_application_data(datagram) {
-                    self.premature.keep(datagram, &self.origin);
+                if self.handshake.is_none() {
+                    return self.session.feed(datagram);
                 }
-                self.session.feed(datagram)
+                let keep = |record: &[u8]| self.premature.keep(record, &self.origin);
+                self.session.feed(&records::take_out_data(datagram, keep)).map(|_| datagram.len())
             })?;
             if let Some(limit) = self.limit() {
                 limit.on_received(length);
