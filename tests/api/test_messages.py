@@ -1,5 +1,6 @@
 """Message properties."""
 
+import ctypes as c
 import socket
 import time
 
@@ -11,6 +12,7 @@ from support.taps import T, TapsError
 
 REPORTS = ["sent", "expired", "send_failure"]
 UDP = {"transport": "UDP"}
+MALLINFO = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
 
 
 @pytest.fixture(params=FRAMED)
@@ -24,6 +26,16 @@ def refusal(flow, data, **tags):
     return failure.value.code
 
 
+class Mallinfo(c.Structure):
+    _fields_ = [(name, c.c_size_t) for name in MALLINFO.split()]
+
+
+def heap():
+    """The bytes that malloc has given out."""
+    info = c.CFUNCTYPE(Mallinfo)(("mallinfo2", c.CDLL(None)))()
+    return info.uordblks + info.hblkhd
+
+
 def reports(flow):
     return [event for event in flow.events if isinstance(event, tuple)]
 
@@ -33,6 +45,37 @@ def test_priority_orders_the_queue(pair):
     flow.write(b"a", msg_priority=2).write(b"b", msg_priority=2)
     flow.set({"msgPriority": 60}).write(b"d").write(b"f", msg_priority=0, final=1)
     assert pair.server().receive(6) == b"abcdef"
+
+
+def test_short_messages_that_wait_keep_their_order_and_can_be_overtaken(pair):
+    flow = pair.client().connected().set({"maxSendRate": 8})
+    flow.write(bytes(1000))
+    messages = [b"%d" % number * (1 + number % 3) for number in range(100)]
+    for message in messages:
+        flow.write(message)
+    assert flow["bytesQueued"] >= len(b"".join(messages))
+    flow.write(b"urgent", msg_priority=1).set({"maxSendRate": "unlimited"})
+    server = pair.server()
+    pair.ctx.until(lambda: len(server.messages) == 102)
+    assert server.messages.index(b"urgent") < 2
+    assert (server.messages[2:], flow["bytesQueued"]) == (messages, 0)
+
+
+@pytest.mark.parametrize("message", [b"x", b""])
+def test_a_full_queue_of_short_messages_takes_a_few_times_its_limit(pair, message):
+    limit = 50_000
+    flow = pair.client({"sendQueueLimit": limit}).connected().set({"maxSendRate": 8})
+    # DTLS has no empty messages.
+    message = b"x" if FRAMED["dtls"].items() <= pair.properties.items() else message
+    flow.write(bytes(1000))
+    before, written = heap(), 0
+    with pytest.raises(TapsError) as failure:
+        while written < 2 * limit:
+            flow.write(message)
+            written += 1
+    assert failure.value.code == T.WOULD_BLOCK and limit - 1000 <= written <= limit
+    assert heap() - before < 8 * limit
+    flow.call("abort")
 
 
 def test_ordered_messages_overtake_only_the_others(ctx, ca, leaf):

@@ -9,6 +9,7 @@ mod habit;
 mod lifetime;
 mod link;
 mod meters;
+mod packed;
 mod queue;
 mod receiver;
 mod refusal;

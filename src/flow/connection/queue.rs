@@ -5,6 +5,7 @@ use std::io::IoSlice;
 use std::time::{Duration, Instant};
 
 use super::file::{FilePart, LentFiles};
+use super::packed::{self, Packed};
 use crate::error::{Error, Result, fail};
 use crate::flow::event::Event;
 use crate::flow::message::Label;
@@ -22,6 +23,8 @@ const PARTS_PER_CALL: usize = 64;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Joint {
     Message,
+    /// The same, where the channel is known to take it as one.
+    Whole,
     /// Bytes of a stream, whose boundaries may be given up.
     Bytes,
     /// The rest of a message that has begun to leave, or whose start is at the back of the queue.
@@ -38,6 +41,8 @@ enum Other {
 struct Chunk {
     data: Vec<u8>,
     other: Option<Box<Other>>,
+    /// Set if `data` is several messages.
+    packed: Option<Box<Packed>>,
     label: Label,
     /// Nothing may come between it and what went before.
     is_glued: bool,
@@ -51,6 +56,8 @@ pub struct SendQueue {
     bytes: usize,
     /// Those that are still in their files.
     file_bytes: u64,
+    /// The messages that are packed behind another.
+    followers: usize,
     /// A message whose last part has not been written yet.
     partial: Option<(Vec<u8>, Label)>,
     /// No message expires before this.
@@ -80,7 +87,7 @@ impl SendQueue {
 
     /// What counts towards the limit, which empty messages must reach too.
     pub fn load(&self) -> usize {
-        self.bytes_in_memory().max(self.chunks.len())
+        self.bytes_in_memory().max(self.chunks.len() + self.followers)
     }
 
     pub fn is_at_barrier(&self) -> bool {
@@ -89,7 +96,13 @@ impl SendQueue {
 
     pub fn push_barrier(&mut self, label: Label) {
         let other = Some(Box::new(Other::Barrier));
-        self.chunks.push_back(Chunk { data: Vec::new(), other, label, is_glued: true });
+        self.chunks.push_back(Chunk {
+            data: Vec::new(),
+            other,
+            packed: None,
+            label,
+            is_glued: true,
+        });
     }
 
     pub fn lift_barrier(&mut self) {
@@ -103,7 +116,7 @@ impl SendQueue {
         let (place, other) = (self.place_for(&label, joint), Some(Box::new(Other::File(file))));
         self.chunks.insert(
             place,
-            Chunk { data: Vec::new(), other, label, is_glued: joint == Joint::Rest },
+            Chunk { data: Vec::new(), other, packed: None, label, is_glued: joint == Joint::Rest },
         );
     }
 
@@ -171,14 +184,21 @@ impl SendQueue {
 
     pub fn push(&mut self, data: &[u8], label: Label, joint: Joint) -> Result<()> {
         let place = self.place_for(&label, joint);
-        let is_plain = joint == Joint::Bytes && label.context.is_none() && !label.is_scheduled();
         let fits = |last: &&mut Chunk| {
-            is_plain
-                && last.other.is_none()
-                && label == last.label
-                && last.data.len() + data.len() <= CHUNK
+            let length = last.data.len() + data.len();
+            let has_room = match joint {
+                Joint::Bytes => !label.is_scheduled() && length <= CHUNK,
+                Joint::Whole => label.expires.is_none() && !last.is_glued && length <= packed::ROOM,
+                Joint::Message | Joint::Rest => false,
+            };
+            has_room && label.context.is_none() && last.other.is_none() && label == last.label
         };
         if let Some(last) = place.checked_sub(1).map(|last| &mut self.chunks[last]).filter(fits) {
+            if joint == Joint::Whole {
+                let first = || Box::new(Packed::new(last.data.len()));
+                last.packed.get_or_insert_with(first).add(data.len());
+                self.followers += 1;
+            }
             last.data.extend_from_slice(data);
         } else {
             let mut copy = std::mem::take(&mut self.recycled);
@@ -189,7 +209,13 @@ impl SendQueue {
             self.next_expiry = self.next_expiry.into_iter().chain(label.expires).min();
             self.chunks.insert(
                 place,
-                Chunk { data: copy, other: None, label, is_glued: joint == Joint::Rest },
+                Chunk {
+                    data: copy,
+                    other: None,
+                    packed: None,
+                    label,
+                    is_glued: joint == Joint::Rest,
+                },
             );
         }
         self.bytes += data.len();
@@ -204,9 +230,14 @@ impl SendQueue {
         most: usize,
         is_ending: bool,
     ) -> Result<Option<usize>> {
-        let Some(Chunk { data, other, label: Label { how, .. }, .. }) = self.chunks.front() else {
+        let Some(Chunk { data, other, packed, label: Label { how, .. }, .. }) = self.chunks.front()
+        else {
             return Ok(None);
         };
+        if let Some(packed) = packed {
+            let taken = channel.write(&[IoSlice::new(packed.first(data))], how)?;
+            return Ok(taken.inspect(|&taken| self.advance_packed(taken)));
+        }
         if other.is_some() {
             return self.send_file(channel, most);
         }
@@ -276,6 +307,16 @@ impl SendQueue {
         }
         if let Some(first) = self.chunks.front_mut() {
             first.is_glued |= self.offset > 0;
+        }
+    }
+
+    /// Drops the first message of a packed chunk.
+    fn advance_packed(&mut self, length: usize) {
+        self.bytes -= length;
+        if self.chunks[0].packed.as_mut().is_some_and(|packed| packed.drop_first()) {
+            self.followers -= 1;
+        } else {
+            self.chunks.pop_front();
         }
     }
 
@@ -350,7 +391,7 @@ impl SendQueue {
                 cause: cause.clone(),
             }));
         }
-        (self.bytes, self.file_bytes, self.lent) = Default::default();
+        (self.bytes, self.file_bytes, self.followers, self.lent) = Default::default();
     }
 
     /// Gives back the room that a burst took.

@@ -350,6 +350,7 @@ impl Sender {
             let joint = match self.state {
                 State::InsideMessage => Joint::Rest,
                 _ if is_stream => Joint::Bytes,
+                _ if is_up => Joint::Whole,
                 _ => Joint::Message,
             };
             self.state = if options.unfinished { State::InsideMessage } else { State::Open };
@@ -408,7 +409,8 @@ impl Sender {
         outlet: &mut Outlet<'_>,
         commons: &mut Commons,
     ) -> Result<()> {
-        if joint != Joint::Message && data.is_empty() && label.context.is_none() {
+        if matches!(joint, Joint::Bytes | Joint::Rest) && data.is_empty() && label.context.is_none()
+        {
             return Ok(());
         }
         let is_direct = !is_held && label.context.is_none();
