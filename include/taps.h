@@ -380,7 +380,8 @@ struct taps_flow_operations {
     /**
      * The last callback of every flow that was opened, accepted or listening. `status` is TAPS_OK
      * only if all that was written, and did not expire, was delivered (after taps_free_ctx: has left
-     * this host). The handle dies when it returns.
+     * this host). Delivered data is acknowledged by the peer's host, but perhaps not read by its
+     * program. The handle dies when it returns.
      */
     taps_flow_operations_fx on_close;
     /**
@@ -1456,6 +1457,8 @@ taps_error_code taps_read(struct taps_ctx *ctx,
  * Sends `amount` bytes as one message. It copies all of them or none, at any time from taps_open on.
  * Past "sendQueueLimit" it gives TAPS_ERROR_WOULD_BLOCK; wait for on_all_written. A write that is
  * itself longer than the limit never fits: the property "sendMsgMaxLen" is the longest.
+ * A message that is written before on_connected fails the flow if the transport that wins cannot
+ * carry it.
  *
  * Tags: CONTEXT, FINAL, END_OF_MESSAGE, STREAM_ID, UNORDERED, PARTIAL_RELIABILITY_METHOD and _VALUE,
  * DESTINATION_IP_ADDRESS, SAFELY_REPLAYABLE, the MSG_ tags, NO_FRAGMENTATION, NO_SEGMENTATION, DSCP,

@@ -89,7 +89,8 @@ pub struct taps_flow_operations {
     pub on_timeout: taps_flow_operations_fx,
     /// The last callback of every flow that was opened, accepted or listening. `status` is TAPS_OK
     /// only if all that was written, and did not expire, was delivered (after taps_free_ctx: has left
-    /// this host). The handle dies when it returns.
+    /// this host). Delivered data is acknowledged by the peer's host, but perhaps not read by its
+    /// program. The handle dies when it returns.
     pub on_close: taps_flow_operations_fx,
     /// A write will not be sent. `context` is its TAPS_TAG_CONTEXT; the property "unsentLength" is
     /// the length of `unsent`. Set it before the write.
